@@ -1,0 +1,80 @@
+//! What a storage process replicates: keys, their values and their deadlines.
+
+mod access;
+mod op;
+mod rows;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use self::access::Access;
+pub use self::op::{Op, Outcome, check_ops};
+use crate::Fault;
+use crate::limits::REAP_KEYS_PER_ENTRY;
+use crate::service::{Service, Stamp};
+use crate::table::{Order, Table};
+use crate::time::WallMillis;
+
+/// The part of a storage process's state that is not in its table.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Keyspace {
+    count: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Command {
+    /// Runs in order, with nothing in between.
+    Ops(Vec<Op>),
+    /// Removes keys whose deadline has passed.
+    Reap,
+}
+
+impl Keyspace {
+    /// Includes keys that have expired and are not yet reaped, as `edge_key` does.
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    /// The first key in the given order.
+    pub fn edge_key(table: &Table, order: Order) -> Result<Option<Bytes>, Fault> {
+        let first = table.scan(rows::ALL_KEYS, order)?.next().transpose()?;
+        Ok(first.map(|(row, _)| rows::key_of(&row)))
+    }
+
+    pub fn next_deadline(table: &Table) -> Result<Option<WallMillis>, Fault> {
+        Ok(rows::deadlines(table)?.next().transpose()?.map(|(deadline, _)| deadline))
+    }
+
+    /// Runs operations that only read, without the log.
+    ///
+    /// Gives `None` if one met a key past its deadline. They must then go through the log, which
+    /// removes the key, so that no later leader with a slower clock can show it again.
+    pub fn read(
+        &mut self,
+        table: &mut Table,
+        stamp: Stamp,
+        ops: &[Op],
+    ) -> Result<Option<Vec<Outcome>>, Fault> {
+        let mut access = Access::reading(self, table, stamp);
+        let outcomes = op::run_all(ops, &mut access)?;
+        Ok((!access.met_expired_key()).then_some(outcomes))
+    }
+}
+
+impl Service for Keyspace {
+    type Command = Command;
+    type Output = Vec<Outcome>;
+
+    fn apply(
+        &mut self,
+        table: &mut Table,
+        stamp: Stamp,
+        command: Command,
+    ) -> Result<Vec<Outcome>, Fault> {
+        let mut access = Access::writing(self, table, stamp);
+        match command {
+            Command::Ops(ops) => op::run_all(&ops, &mut access),
+            Command::Reap => access.reap(REAP_KEYS_PER_ENTRY).map(|()| Vec::new()),
+        }
+    }
+}

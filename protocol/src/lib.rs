@@ -1,0 +1,23 @@
+//! Every decision that ringkv makes, with no I/O, clock, thread or unseeded randomness.
+//!
+//! This crate is internal to ringkv and promises no stable API.
+
+pub mod codec;
+mod error;
+pub mod fingers;
+mod ids;
+pub mod keyspace;
+pub mod limits;
+pub mod partition;
+pub mod placement;
+pub mod service;
+pub mod settings;
+mod state;
+pub mod status;
+pub mod table;
+pub mod time;
+
+pub use error::{Error, Fault};
+pub use ids::{GroupId, PeerId, ProcessId, ReplicaId, RingId};
+pub use settings::{Partition, Placement, Settings};
+pub use state::State;

@@ -1,0 +1,91 @@
+//! Every bound and every deadline, in one place.
+
+use std::time::Duration;
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+// What users may ask for.
+pub const MAX_M: u32 = 12;
+pub const MAX_REPLICAS: u32 = 9;
+pub const MAX_NAME_BYTES: usize = 64;
+pub const MAX_KEY_BYTES: usize = 64 * KIB;
+pub const MAX_VALUE_BYTES: usize = 8 * MIB;
+pub const MAX_REQUEST_BYTES: usize = 32 * MIB;
+pub const DEFAULT_TIMEOUT: Duration = ms(5000);
+/// Longer timeouts are cut to this, so that adding one to the clock cannot overflow.
+pub const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+// Nodes.
+pub const HEARTBEAT_EVERY: Duration = ms(200);
+/// A peer that says nothing for this long counts as down.
+pub const SILENT_AFTER: Duration = ms(1000);
+pub const DEFAULT_EVICT_AFTER: Duration = Duration::from_secs(300);
+/// How long a stopping node gives to each of handing over and saying goodbye.
+pub const STOP_PATIENCE: Duration = ms(3000);
+pub const MAP_REPLICAS: usize = 5;
+/// How many evicted nodes the map remembers, so that they know to join again.
+pub const EVICTIONS_REMEMBERED: usize = 1024;
+
+// Elections and leases.
+/// After hearing its leader, or starting, a replica neither votes nor stands for this long.
+pub const VOTE_GUARD: Duration = ms(1000);
+/// Shorter than the guard, so that clocks whose rates differ by up to 25% are safe.
+pub const LEASE: Duration = ms(800);
+/// Spreads candidates in time, so that votes seldom split.
+pub const ELECTION_SPREAD: Duration = ms(300);
+/// A leader that hears no majority for this long steps down.
+pub const QUORUM_PATIENCE: Duration = ms(2000);
+pub const TRANSFER_PATIENCE: Duration = ms(1000);
+pub const QUIET_AFTER: Duration = ms(1000);
+
+// One replica.
+pub const MAX_WAITING_REQUESTS: usize = 8192;
+pub const MAX_WAITING_BYTES: usize = 2 * MAX_REQUEST_BYTES;
+/// Commands are gathered into log entries, and entries into messages, up to about this size.
+pub const BATCH_BYTES: usize = 256 * KIB;
+pub const MAX_INFLIGHT_APPENDS: usize = 64;
+/// A learner this few entries behind holds the data, and may become a voter.
+pub const CAUGHT_UP_ENTRIES: u64 = 64;
+/// Shared among a node's replicas: each checkpoints when it has used its part.
+pub const WRITE_BACK_BYTES: usize = 32 * MIB;
+pub const MIN_WRITE_BACK_BYTES: usize = 32 * KIB;
+/// At this many times its part, a replica takes no more entries until the disk catches up.
+pub const WRITE_BACK_SLACK: usize = 4;
+pub const CHECKPOINT_AFTER: Duration = ms(10_000);
+/// The most log that a leader keeps for a replica that lags, before it copies the data instead.
+pub const LOG_KEPT_BYTES: usize = 16 * MIB;
+pub const REAP_KEYS_PER_ENTRY: usize = 1000;
+/// Keys that expire close together are reaped together.
+pub const REAP_EVERY: Duration = ms(100);
+
+// Moves.
+pub const MIN_MOVES: usize = 16;
+pub const MAX_MOVES: usize = 128;
+pub const COPY_CHUNK_BYTES: usize = 256 * KIB;
+pub const COPY_RESEND_AFTER: Duration = ms(1000);
+pub const COPY_PATIENCE: Duration = ms(10_000);
+
+// Controllers.
+pub const MAX_CALLS: usize = 65_536;
+pub const MAX_CALL_BYTES: usize = 256 * MIB;
+/// What is safe to repeat is sent again after this long without an answer.
+pub const RESEND_AFTER: Duration = ms(1000);
+pub const MAX_RETRY_PAUSE: Duration = ms(100);
+pub const REPORT_PATIENCE: Duration = ms(2000);
+
+// Links.
+pub const FRAME_BYTES: usize = 256 * KIB;
+/// Sent and not yet acknowledged. Also the most that a heartbeat can wait behind.
+pub const LINK_WINDOW_BYTES: usize = MIB;
+pub const LINK_QUEUE_BYTES: usize = 128 * MIB;
+pub const MAX_MESSAGE_BYTES: usize = 2 * MAX_REQUEST_BYTES + MIB;
+pub const MAX_LINKS: usize = 8192;
+pub const HANDSHAKE_PATIENCE: Duration = ms(3000);
+pub const LINK_DEAD_AFTER: Duration = ms(5000);
+pub const MIN_REDIAL_PAUSE: Duration = ms(20);
+pub const MAX_REDIAL_PAUSE: Duration = ms(500);

@@ -1,0 +1,39 @@
+//! Which nodes should hold, and lead, each storage process.
+
+mod cone;
+
+use itertools::Itertools;
+
+use crate::{PeerId, Placement, ProcessId, Settings};
+
+/// A node that may be given processes.
+#[derive(Clone, Copy, Debug)]
+pub struct Host {
+    pub node: PeerId,
+    pub id: ProcessId,
+    /// Finite and positive.
+    pub capacity: f64,
+}
+
+/// The nodes of one process, all different, its leader first.
+pub type Target = Vec<PeerId>;
+
+/// The target of every process, each with `min(replicas, hosts)` nodes.
+///
+/// `hosts` is not empty and is in id order. `current` has the previous target of every process,
+/// which may name nodes that are no longer hosts.
+pub fn place(settings: &Settings, hosts: &[Host], _current: &[Target]) -> Vec<Target> {
+    let copies = hosts.len().min(settings.replicas as usize);
+    match settings.placement {
+        Placement::Balanced | Placement::Cone => cone::place(settings.m, copies, hosts),
+    }
+}
+
+/// The id for a new node: the middle of the widest gap, or `None` if the ring is full.
+pub fn choose_id(m: u32, taken: &[ProcessId]) -> Option<ProcessId> {
+    let size = 1 << m;
+    let Some(&lowest) = taken.iter().min() else { return Some(0) };
+    let ids = taken.iter().copied().sorted().chain([lowest + size]);
+    let (from, to) = ids.tuple_windows().min_by_key(|&(from, to)| size - (to - from))?;
+    (to - from > 1).then_some((from + to) / 2 % size)
+}

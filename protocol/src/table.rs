@@ -1,0 +1,177 @@
+//! A replica's data: a write-back buffer over its last checkpoint.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use itertools::{EitherOrBoth, Itertools};
+
+use crate::Fault;
+
+pub type Row = (Bytes, Bytes);
+pub type Rows<'a> = Box<dyn Iterator<Item = Result<Row, Fault>> + 'a>;
+pub type KeyRange<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
+/// Rows to write, and with `None` rows to remove.
+pub type Changes = BTreeMap<Bytes, Option<Bytes>>;
+
+/// What a buffered row costs beyond its bytes.
+const ROW_OVERHEAD: usize = 96;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    Ascending,
+    Descending,
+}
+
+/// One replica's rows as of its latest checkpoint. Writes reach it only as disk jobs.
+pub trait Store: Send + Sync {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault>;
+    fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault>;
+    /// The rows as they are now, whatever is checkpointed later.
+    fn freeze(&self) -> Result<Box<dyn Store>, Fault>;
+}
+
+pub struct Table {
+    store: Box<dyn Store>,
+    /// On their way to the disk. The store may or may not show them yet.
+    flushing: Arc<Changes>,
+    dirty: Changes,
+    dirty_bytes: usize,
+}
+
+impl Table {
+    pub fn new(store: Box<dyn Store>) -> Self {
+        Self { store, flushing: Arc::default(), dirty: Changes::new(), dirty_bytes: 0 }
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
+        match self.dirty.get(key).or_else(|| self.flushing.get(key)) {
+            Some(buffered) => Ok(buffered.clone()),
+            None => self.store.get(key),
+        }
+    }
+
+    /// Writes a row, or with `None` removes it.
+    pub fn set(&mut self, key: Bytes, value: Option<Bytes>) {
+        let key_cost = key.len() + ROW_OVERHEAD;
+        let cost = |value: &Option<Bytes>| key_cost + value.as_ref().map_or(0, Bytes::len);
+        self.dirty_bytes += cost(&value);
+        if let Some(replaced) = self.dirty.insert(key, value) {
+            self.dirty_bytes -= cost(&replaced);
+        }
+    }
+
+    /// The range's start must not lie after its end.
+    pub fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault> {
+        let stored = self.store.scan(range, order)?;
+        let flushed = overlay(&self.flushing, stored, range, order);
+        Ok(overlay(&self.dirty, flushed, range, order))
+    }
+
+    /// The table as it is now, whatever is written later.
+    pub fn freeze(&self) -> Result<Self, Fault> {
+        let (flushing, dirty) = (self.flushing.clone(), self.dirty.clone());
+        Ok(Self { store: self.store.freeze()?, flushing, dirty, dirty_bytes: self.dirty_bytes })
+    }
+
+    pub(crate) fn dirty_bytes(&self) -> usize {
+        self.dirty_bytes
+    }
+
+    /// Hands out the changes for a checkpoint. The previous one must have finished.
+    pub(crate) fn start_flush(&mut self) -> Arc<Changes> {
+        self.dirty_bytes = 0;
+        self.flushing = Arc::new(std::mem::take(&mut self.dirty));
+        self.flushing.clone()
+    }
+
+    pub(crate) fn finish_flush(&mut self) {
+        self.flushing = Arc::default();
+    }
+
+    /// For when the store has been replaced by a leader's copy.
+    pub(crate) fn forget_changes(&mut self) {
+        self.start_flush();
+        self.finish_flush();
+    }
+}
+
+fn overlay<'a>(
+    changes: &'a Changes,
+    below: Rows<'a>,
+    range: KeyRange<'_>,
+    order: Order,
+) -> Rows<'a> {
+    let within = changes.range::<[u8], _>(range);
+    let above = match order {
+        Order::Ascending => itertools::Either::Left(within),
+        Order::Descending => itertools::Either::Right(within.rev()),
+    };
+    let merged = above.merge_join_by(below, move |(changed, _), row| match (row, order) {
+        (Ok((key, _)), Order::Ascending) => changed.cmp(&key),
+        (Ok((key, _)), Order::Descending) => key.cmp(changed),
+        // A fault comes out first, because the row that it hides might have.
+        (Err(_), _) => std::cmp::Ordering::Greater,
+    });
+    Box::new(merged.filter_map(|pair| match pair {
+        EitherOrBoth::Left((key, value)) | EitherOrBoth::Both((key, value), _) => {
+            value.clone().map(|value| Ok((key.clone(), value)))
+        }
+        EitherOrBoth::Right(row) => Some(row),
+    }))
+}
+
+/// Rows in memory are a store too, for tests and the simulator.
+impl Store for BTreeMap<Bytes, Bytes> {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
+        Ok(BTreeMap::get(self, key).cloned())
+    }
+
+    fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault> {
+        let rows =
+            self.range::<[u8], _>(range).map(|(key, value)| Ok((key.clone(), value.clone())));
+        Ok(match order {
+            Order::Ascending => Box::new(rows),
+            Order::Descending => Box::new(rows.rev()),
+        })
+    }
+
+    fn freeze(&self) -> Result<Box<dyn Store>, Fault> {
+        Ok(Box::new(self.clone()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn three_layers_read_as_one_map() {
+        for seed in 0..200 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut byte = |below: u8| Bytes::from(vec![rng.u8(..below)]);
+            let mut model: BTreeMap<_, _> = (0..6).map(|_| (byte(12), byte(255))).collect();
+            let mut table = Table::new(Box::new(model.clone()));
+            for step in 0..12 {
+                let (key, value) = (byte(12), Some(byte(255)).filter(|value| value[0] % 2 == 0));
+                table.set(key.clone(), value.clone());
+                match value {
+                    Some(value) => model.insert(key, value),
+                    None => model.remove(&key),
+                };
+                if step == 5 {
+                    table.start_flush();
+                }
+            }
+            let range = (Bound::Excluded(&[1][..]), Bound::Included(&[9][..]));
+            for order in [Order::Ascending, Order::Descending] {
+                let expected = model.scan(range, order).unwrap().collect_vec();
+                assert_eq!(table.scan(range, order).unwrap().collect_vec(), expected);
+            }
+            for key in 0..12 {
+                assert_eq!(table.get(&[key]).unwrap(), model.get(&[key][..]).cloned());
+            }
+        }
+    }
+}
