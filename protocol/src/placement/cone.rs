@@ -13,7 +13,8 @@ pub(super) fn place(m: u32, copies: usize, hosts: &[Host]) -> Vec<Target> {
     (0..1 << m).map(target).collect()
 }
 
+/// The logarithm of the formula: it ranks the same, and no capacity makes it overflow.
 fn height(m: u32, host: &Host, process: ProcessId) -> f64 {
     let distance = f64::from(process.wrapping_sub(host.id) % (1 << m)) / f64::from(1u32 << m);
-    -(-distance).ln_1p() / host.capacity
+    (-(-distance).ln_1p()).ln() - host.capacity.ln()
 }

@@ -1,10 +1,17 @@
 //! Which nodes should hold, and lead, each storage process.
 
+mod balanced;
 mod cone;
+mod process_set;
+mod relay;
+mod seating;
+mod shares;
 
 use itertools::Itertools;
 
 use crate::{PeerId, Placement, ProcessId, Settings};
+
+pub use shares::{Share, shares};
 
 /// A node that may be given processes.
 #[derive(Clone, Copy, Debug)]
@@ -22,11 +29,15 @@ pub type Target = Vec<PeerId>;
 ///
 /// `hosts` is not empty and is in id order. `current` has the previous target of every process,
 /// which may name nodes that are no longer hosts.
-pub fn place(settings: &Settings, hosts: &[Host], _current: &[Target]) -> Vec<Target> {
-    let copies = hosts.len().min(settings.replicas as usize);
+pub fn place(settings: &Settings, hosts: &[Host], current: &[Target]) -> Vec<Target> {
     match settings.placement {
-        Placement::Balanced | Placement::Cone => cone::place(settings.m, copies, hosts),
+        Placement::Balanced => balanced::place(settings, hosts, current),
+        Placement::Cone => cone::place(settings.m, copies(settings, hosts), hosts),
     }
+}
+
+fn copies(settings: &Settings, hosts: &[Host]) -> usize {
+    hosts.len().min(settings.replicas as usize)
 }
 
 /// The id for a new node: the middle of the widest gap, or `None` if the ring is full.
