@@ -3,19 +3,30 @@
 //! This crate is internal to ringkv and promises no stable API.
 
 pub mod codec;
+pub mod controller;
+pub mod directory;
+pub mod disk;
 mod error;
 pub mod fingers;
+pub mod group;
 mod ids;
 pub mod keyspace;
 pub mod limits;
+pub mod link;
+pub mod map;
+pub mod message;
+pub mod node;
 pub mod partition;
 pub mod placement;
+pub mod process;
+pub mod replica;
 pub mod service;
 pub mod settings;
 mod state;
 pub mod status;
 pub mod table;
 pub mod time;
+pub mod view;
 
 pub use error::{Error, Fault};
 pub use ids::{GroupId, PeerId, ProcessId, ReplicaId, RingId};

@@ -27,9 +27,21 @@ pub const SILENT_AFTER: Duration = ms(1000);
 pub const DEFAULT_EVICT_AFTER: Duration = Duration::from_secs(300);
 /// How long a stopping node gives to each of handing over and saying goodbye.
 pub const STOP_PATIENCE: Duration = ms(3000);
+/// A new node may take the name of one that has been down for this long, which is then evicted.
+pub const REPLACE_NAMESAKE_AFTER: Duration = ms(3000);
+/// A restarted node reports ready when its replicas have caught up, or after this long.
+pub const CATCH_UP_PATIENCE: Duration = ms(1500);
+/// A replica without a seat gets this long to answer the callers that still wait for it.
+pub const RETIRE_PATIENCE: Duration = ms(2000);
+/// How often a node looks at its replicas while it waits for them.
+pub const WATCH_EVERY: Duration = ms(10);
+pub const ASK_FOR_NEWS_EVERY: Duration = ms(50);
 pub const MAP_REPLICAS: usize = 5;
 /// How many evicted nodes the map remembers, so that they know to join again.
 pub const EVICTIONS_REMEMBERED: usize = 1024;
+/// A replica that fails more often than this within the window stops its whole node.
+pub const MAX_RESTARTS: usize = 5;
+pub const RESTART_WINDOW: Duration = ms(10_000);
 
 // Elections and leases.
 /// After hearing its leader, or starting, a replica neither votes nor stands for this long.
@@ -76,7 +88,20 @@ pub const MAX_CALL_BYTES: usize = 256 * MIB;
 /// What is safe to repeat is sent again after this long without an answer.
 pub const RESEND_AFTER: Duration = ms(1000);
 pub const MAX_RETRY_PAUSE: Duration = ms(100);
-pub const REPORT_PATIENCE: Duration = ms(2000);
+/// A write is not tried again this near its deadline: a clean failure beats an unknown outcome.
+pub const LAST_TRY_MARGIN: Duration = ms(150);
+pub const REPORT_PATIENCE: Duration = ms(3000);
+/// How long a leave or a wait may go without progress, unless a timeout is given.
+pub const DEFAULT_STALL: Duration = ms(30_000);
+
+// Disks.
+pub const CACHE_BYTES: usize = 128 * MIB;
+pub const LOG_FILE_BYTES: u64 = 16 * MIB as u64;
+/// Beyond this, what is still needed of old log files is rewritten so that they can be reused.
+pub const LOG_PURGE_BYTES: u64 = 8 * LOG_FILE_BYTES;
+/// The most jobs that share one fsync.
+pub const DISK_BATCH_JOBS: usize = 4096;
+pub const DISK_BATCH_BYTES: usize = 64 * MIB;
 
 // Links.
 pub const FRAME_BYTES: usize = 256 * KIB;
@@ -89,3 +114,4 @@ pub const HANDSHAKE_PATIENCE: Duration = ms(3000);
 pub const LINK_DEAD_AFTER: Duration = ms(5000);
 pub const MIN_REDIAL_PAUSE: Duration = ms(20);
 pub const MAX_REDIAL_PAUSE: Duration = ms(500);
+pub const KEEP_ALIVE_EVERY: Duration = ms(1000);

@@ -35,7 +35,7 @@ pub struct Status {
     pub failures_tolerated: Option<u32>,
     /// How many steps are left until the ring is settled. It falls as the ring makes progress.
     pub steps_left: u64,
-    /// The bytes that the nodes have copied to each other since they started.
+    /// The bytes that the running replicas have received as copies. It shows a long move advancing.
     pub copied_bytes: u64,
     /// In id order.
     pub nodes: Vec<NodeStatus>,

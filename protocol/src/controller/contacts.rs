@@ -1,0 +1,119 @@
+//! Which nodes a controller can send to, and why not the others.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::limits::SILENT_AFTER;
+use crate::link::{DialFailure, LinkEvent};
+use crate::message::Phase;
+use crate::time::Moment;
+use crate::{Error, PeerId};
+
+/// Failures are kept by address, and addresses come and go.
+const FAILURES_KEPT: usize = 8192;
+
+pub(super) struct Contacts {
+    me: PeerId,
+    /// The addresses that the user gave, and who answers at each.
+    seeds: BTreeMap<String, Option<PeerId>>,
+    failures: BTreeMap<String, DialFailure>,
+    heard: BTreeMap<PeerId, (Phase, Moment)>,
+    /// Closing nodes that are yet to be released.
+    closing: BTreeSet<PeerId>,
+}
+
+impl Contacts {
+    pub fn new(me: PeerId, seeds: Vec<String>) -> Self {
+        Self {
+            me,
+            seeds: seeds.into_iter().map(|seed| (seed, None)).collect(),
+            failures: BTreeMap::new(),
+            heard: BTreeMap::new(),
+            closing: BTreeSet::new(),
+        }
+    }
+
+    pub fn seeds(&self) -> impl Iterator<Item = &String> {
+        self.seeds.keys()
+    }
+
+    pub fn is_seed(&self, peer: PeerId) -> bool {
+        self.seeds.values().any(|&seed| seed == Some(peer))
+    }
+
+    pub fn reached_a_seed(&self) -> bool {
+        self.seeds.values().any(Option::is_some)
+    }
+
+    pub fn all_seeds_failed(&self) -> bool {
+        self.seeds().all(|seed| self.has_failed(seed))
+    }
+
+    pub fn has_failed(&self, address: &str) -> bool {
+        self.failures.contains_key(address)
+    }
+
+    /// Whether a node runs under this controller's identity.
+    pub fn has_node(&self) -> bool {
+        self.heard.contains_key(&self.me)
+    }
+
+    pub fn is_usable(&self, node: PeerId, now: Moment) -> bool {
+        self.heard.get(&node).is_some_and(|&(phase, at)| {
+            phase != Phase::Closing && (node == self.me || now < at + SILENT_AFTER)
+        })
+    }
+
+    pub fn any_usable(&self, now: Moment) -> bool {
+        self.heard.keys().any(|&node| self.is_usable(node, now))
+    }
+
+    /// Says whether the node has just become usable.
+    pub fn hear(&mut self, node: PeerId, phase: Phase, now: Moment) -> bool {
+        let was_usable = self.is_usable(node, now);
+        self.heard.insert(node, (phase, now));
+        self.closing.extend((phase == Phase::Closing).then_some(node));
+        !was_usable && self.is_usable(node, now)
+    }
+
+    /// For a node of another ring, which now listens where a seed did.
+    pub fn disown(&mut self, peer: PeerId) {
+        self.seeds.values_mut().filter(|seed| **seed == Some(peer)).for_each(|seed| *seed = None);
+    }
+
+    pub fn on_link(&mut self, event: &LinkEvent) {
+        match event {
+            LinkEvent::Up { peer, dialled: Some(address) } => {
+                self.failures.remove(address);
+                self.seeds.entry(address.clone()).and_modify(|seed| *seed = Some(*peer));
+            }
+            LinkEvent::Up { .. } => {}
+            LinkEvent::Lost(peer) => {
+                self.heard.remove(peer);
+                self.closing.remove(peer);
+                self.disown(*peer);
+            }
+            LinkEvent::DialFailed { address, failure } => {
+                if self.failures.len() >= FAILURES_KEPT {
+                    self.failures.clear();
+                }
+                self.failures.insert(address.clone(), failure.clone());
+            }
+        }
+    }
+
+    pub fn take_releasable(&mut self, awaited: impl Fn(PeerId) -> bool) -> Vec<PeerId> {
+        self.closing.extract_if(.., |&node| !awaited(node)).collect()
+    }
+
+    /// A refusal says more than a silence, so it is the one to report.
+    pub fn why_unreachable(&self) -> Error {
+        let failures = self.seeds().filter_map(|seed| Some((seed, self.failures.get(seed)?)));
+        match (failures.min_by_key(|(_, failure)| !failure.is_refusal()), self.seeds().next()) {
+            (Some((seed, failure)), _) => failure.to_error(seed),
+            (None, Some(seed)) => {
+                DialFailure::Unreachable("it did not answer in time".into()).to_error(seed)
+            }
+            (None, None) => Error::Unreachable("no node answers; check that the ring runs".into()),
+        }
+    }
+}

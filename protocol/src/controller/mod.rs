@@ -1,0 +1,317 @@
+//! A controller: it finds each request's leader, tries again what is safe to, and keeps deadlines.
+
+mod calls;
+mod contacts;
+mod report;
+mod survey;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use self::calls::Pending;
+use self::contacts::Contacts;
+use self::survey::Survey;
+use crate::directory::{Directory, News};
+use crate::keyspace::{Op, Outcome};
+use crate::limits::{MAX_CALLS, MAX_TIMEOUT};
+use crate::link::LinkEvent;
+use crate::map::{Admin, RingMap};
+use crate::message::{Message, Reply};
+use crate::process::{Question, Tally};
+use crate::status::Status;
+use crate::time::{Moment, earliest};
+use crate::{Error, GroupId, PeerId, ProcessId};
+
+#[derive(Clone, Debug)]
+pub enum Call {
+    /// Waits for one of the seeds to answer.
+    Connect,
+    /// Operations on one process, run in order with nothing in between. Without `owner`, the
+    /// first key decides.
+    Keyed {
+        ops: Vec<Op>,
+        owner: Option<ProcessId>,
+        via: Option<ProcessId>,
+    },
+    Question {
+        question: Question,
+        via: Option<ProcessId>,
+    },
+    Admin(Admin),
+    Status,
+}
+
+#[derive(Debug)]
+pub enum Done {
+    Reply(Reply),
+    Status(Box<Status>),
+}
+
+impl Done {
+    /// The outcomes of a keyed call, and the processes that it passed.
+    pub fn into_outcomes(self) -> Result<(Vec<Outcome>, Vec<ProcessId>), Error> {
+        match self {
+            Self::Reply(Reply::Outcomes { outcomes, path }) => Ok((outcomes, path)),
+            _ => Err(Self::mismatch()),
+        }
+    }
+
+    /// What the key of a call with one operation held, and the processes that the call passed.
+    pub fn into_value(self) -> Result<(Option<Bytes>, Vec<ProcessId>), Error> {
+        let (mut outcomes, path) = self.into_outcomes()?;
+        match outcomes.pop() {
+            Some(Outcome::Value(value)) => Ok((value, path)),
+            _ => Err(Self::mismatch()),
+        }
+    }
+
+    pub fn into_tally(self) -> Result<Tally, Error> {
+        match self {
+            Self::Reply(Reply::Tally(tally)) => Ok(tally),
+            _ => Err(Self::mismatch()),
+        }
+    }
+
+    pub fn into_map(self) -> Result<Arc<RingMap>, Error> {
+        match self {
+            Self::Reply(Reply::Map(map)) if map.is_well_formed() => Ok(map),
+            _ => Err(Self::mismatch()),
+        }
+    }
+
+    pub fn into_status(self) -> Result<Status, Error> {
+        match self {
+            Self::Status(status) => Ok(*status),
+            Self::Reply(_) => Err(Self::mismatch()),
+        }
+    }
+
+    fn mismatch() -> Error {
+        Error::Unknown("the node's answer does not fit the request".into())
+    }
+}
+
+#[derive(Debug)]
+pub enum Input<T> {
+    /// `T` comes back with the result.
+    Call(T, Call, Duration),
+    Message(PeerId, Message),
+    Link(LinkEvent),
+    Timer,
+}
+
+#[derive(Debug)]
+pub enum Effect<T> {
+    Send(PeerId, Message),
+    /// Keep a link to each of these addresses, unless there is one to the peer expected there.
+    Reach(BTreeMap<String, Option<PeerId>>),
+    Complete(T, Result<Done, Error>),
+}
+
+pub struct Context<'a, T> {
+    pub now: Moment,
+    pub effects: &'a mut Vec<Effect<T>>,
+}
+
+impl<T> Context<'_, T> {
+    fn send(&mut self, to: PeerId, message: Message) {
+        self.effects.push(Effect::Send(to, message));
+    }
+
+    fn complete(&mut self, token: T, result: Result<Done, Error>) {
+        self.effects.push(Effect::Complete(token, result));
+    }
+}
+
+pub struct Controller<T> {
+    me: PeerId,
+    directory: Option<Directory>,
+    contacts: Contacts,
+    /// Where each group's leader last answered from.
+    leaders: BTreeMap<GroupId, PeerId>,
+    next_call: u64,
+    calls: BTreeMap<u64, Pending<T>>,
+    call_bytes: usize,
+    timers: BTreeSet<(Moment, u64)>,
+    connecting: Vec<(T, Moment)>,
+    surveys: BTreeMap<u64, Survey<T>>,
+}
+
+impl<T> Controller<T> {
+    /// A node's controller keeps its identity through restarts, so `first_call` must be random.
+    pub fn new(
+        cx: &mut Context<'_, T>,
+        me: PeerId,
+        seeds: Vec<String>,
+        map: Option<Arc<RingMap>>,
+        first_call: u64,
+    ) -> Self {
+        let controller = Self {
+            me,
+            directory: map.map(Directory::new),
+            contacts: Contacts::new(me, seeds),
+            leaders: BTreeMap::new(),
+            next_call: first_call,
+            calls: BTreeMap::new(),
+            call_bytes: 0,
+            timers: BTreeSet::new(),
+            connecting: Vec::new(),
+            surveys: BTreeMap::new(),
+        };
+        controller.reach(cx);
+        controller
+    }
+
+    pub fn handle(&mut self, cx: &mut Context<'_, T>, input: Input<T>) {
+        match input {
+            Input::Call(token, call, timeout) => {
+                self.start(cx, token, call, cx.now + timeout.min(MAX_TIMEOUT));
+            }
+            Input::Message(from, message) => self.on_message(cx, from, message),
+            Input::Link(event) => self.on_link(cx, event),
+            Input::Timer => {}
+        }
+        self.run_timers(cx);
+        self.tend_connecting(cx);
+        self.tend_surveys(cx);
+        self.release_closing_nodes(cx);
+    }
+
+    pub fn wake_at(&self) -> Option<Moment> {
+        earliest([
+            self.timers.first().map(|&(at, _)| at),
+            self.connecting.iter().map(|&(_, deadline)| deadline).min(),
+            self.surveys.values().map(Survey::wake_at).min(),
+        ])
+    }
+
+    /// The newest that it has heard of, which may be stale.
+    pub fn directory(&self) -> Option<&Directory> {
+        self.directory.as_ref()
+    }
+
+    /// Fails every call, because the controller is stopping.
+    pub fn abandon(&mut self, cx: &mut Context<'_, T>) {
+        while let Some(&call) = self.calls.keys().next() {
+            self.fail(cx, call, Error::Stopped);
+        }
+        let surveys = std::mem::take(&mut self.surveys).into_values().map(|survey| survey.token);
+        for token in self.connecting.drain(..).map(|(token, _)| token).chain(surveys) {
+            cx.complete(token, Err(Error::Stopped));
+        }
+    }
+
+    fn start(&mut self, cx: &mut Context<'_, T>, token: T, call: Call, deadline: Moment) {
+        let id = self.next_call;
+        self.next_call = id.wrapping_add(1);
+        if self.calls.len() + self.surveys.len() + self.connecting.len() >= MAX_CALLS {
+            return cx.complete(token, Err(Error::Busy));
+        }
+        match (call, &self.directory) {
+            (Call::Connect, _) => self.connecting.push((token, deadline)),
+            (_, None) => cx.complete(token, Err(self.contacts.why_unreachable())),
+            (Call::Status, _) => {
+                drop(self.surveys.insert(id, Survey::new(token, cx.now, deadline)))
+            }
+            (call, Some(directory)) => {
+                let settings = directory.map.settings;
+                self.start_request(cx, id, token, call, &settings, deadline);
+            }
+        }
+    }
+
+    fn on_message(&mut self, cx: &mut Context<'_, T>, from: PeerId, message: Message) {
+        match message {
+            Message::Response(response) => self.on_response(cx, from, response),
+            Message::Report { call, report } => {
+                self.surveys.entry(call).and_modify(|survey| survey.add(from, report));
+            }
+            Message::News(news) if self.directory.is_some() || self.contacts.is_seed(from) => {
+                self.learn(cx, news);
+            }
+            Message::Heartbeat(heartbeat) => {
+                let wants_news = match &mut self.directory {
+                    Some(directory) if directory.map.ring != heartbeat.digest.ring => {
+                        return self.contacts.disown(from);
+                    }
+                    // A node passes its news on to its own controller.
+                    Some(_) if self.contacts.has_node() => false,
+                    Some(directory) => directory.should_ask(heartbeat.digest, cx.now),
+                    None => self.contacts.is_seed(from),
+                };
+                if wants_news {
+                    self.ask_for_news(cx, from);
+                }
+                if self.contacts.hear(from, heartbeat.phase, cx.now) {
+                    self.retry_waiting(cx);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn on_link(&mut self, cx: &mut Context<'_, T>, event: LinkEvent) {
+        self.contacts.on_link(&event);
+        match event {
+            // The answer brings a heartbeat too, which is what makes the node usable.
+            LinkEvent::Up { peer, .. }
+                if self.directory.is_some() || self.contacts.is_seed(peer) =>
+            {
+                self.ask_for_news(cx, peer);
+            }
+            LinkEvent::Lost(peer) => {
+                self.on_lost(cx, peer);
+                self.surveys.values_mut().for_each(|survey| survey.ask_again(peer));
+            }
+            _ => {}
+        }
+    }
+
+    fn ask_for_news(&self, cx: &mut Context<'_, T>, node: PeerId) {
+        let epoch = self.directory.as_ref().map_or(0, |directory| directory.map.epoch);
+        cx.send(node, Message::WantNews { epoch });
+    }
+
+    fn learn(&mut self, cx: &mut Context<'_, T>, news: News) {
+        let first = news.map.clone().filter(|map| self.directory.is_none() && map.is_well_formed());
+        let is_first = first.is_some();
+        self.directory = self.directory.take().or(first.map(Directory::new));
+        if self.directory.as_mut().is_some_and(|directory| directory.learn(news)) || is_first {
+            self.reach(cx);
+        }
+    }
+
+    fn reach(&self, cx: &mut Context<'_, T>) {
+        let members = self.directory.iter().flat_map(|directory| {
+            let others = directory.map.members.keys().filter(|&&node| node != self.me);
+            others.filter_map(|&node| Some((directory.address(node)?.clone(), Some(node))))
+        });
+        // Seeds come last, and win: they are dialled whoever the map expects there.
+        let seeds = self.contacts.seeds().map(|seed| (seed.clone(), None));
+        cx.effects.push(Effect::Reach(members.chain(seeds).collect()));
+    }
+
+    fn tend_connecting(&mut self, cx: &mut Context<'_, T>) {
+        if self.connecting.is_empty() {
+            return;
+        }
+        let map = self.directory.as_ref().filter(|_| self.contacts.reached_a_seed());
+        let (settled, now) = (map.is_some() || self.contacts.all_seeds_failed(), cx.now);
+        for (token, _) in
+            self.connecting.extract_if(.., |(_, deadline)| settled || *deadline <= now)
+        {
+            let reply = map.map(|directory| Done::Reply(Reply::Map(directory.map.clone())));
+            cx.complete(token, reply.ok_or_else(|| self.contacts.why_unreachable()));
+        }
+    }
+
+    fn release_closing_nodes(&mut self, cx: &mut Context<'_, T>) {
+        let awaited = |node| self.calls.values().any(|pending| pending.awaits(node));
+        for node in self.contacts.take_releasable(awaited) {
+            cx.send(node, Message::Released);
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Puts the map and the nodes' reports together into a status.
+
+use std::collections::BTreeMap;
+
+use crate::directory::Directory;
+use crate::map::Plan;
+use crate::message::Report;
+use crate::replica::Summary;
+use crate::status::{NodeStatus, ProcessStatus, ReplicaStatus, Status};
+use crate::{GroupId, PeerId, ReplicaId, State};
+
+/// One group as its replicas see it.
+struct Observed<'a> {
+    plan: &'a Plan,
+    running: Vec<(PeerId, &'a Summary)>,
+}
+
+impl Observed<'_> {
+    /// A deposed leader may not know yet, but then some replica has a later term.
+    fn leader(&self) -> Option<PeerId> {
+        let term = self.running.iter().map(|(_, summary)| summary.term).max()?;
+        let leading =
+            self.running.iter().find(|(_, summary)| summary.leads && summary.term == term);
+        leading.map(|&(node, _)| node)
+    }
+
+    fn keys(&self) -> Option<u64> {
+        self.running.iter().map(|(_, it)| it).max_by_key(|it| it.applied).map(|it| it.keys)
+    }
+
+    fn steps_left(&self) -> usize {
+        let following = self.running.iter().filter(|(_, summary)| summary.caught_up).count();
+        let misled = self.leader() != self.plan.target.first().copied();
+        self.plan.steps_left() + (self.plan.seats.len() - following) + usize::from(misled)
+    }
+
+    fn failures_tolerated(&self) -> Option<u32> {
+        let voters = self.plan.seats.iter().filter(|seat| seat.state != State::Joining);
+        let runs = |node| self.running.iter().any(|&(running, _)| running == node);
+        let up = voters.clone().filter(|seat| runs(seat.node)).count();
+        up.checked_sub(voters.count() / 2 + 1).map(|spare| spare as u32)
+    }
+}
+
+pub(super) fn status(directory: &Directory, reports: &BTreeMap<PeerId, Report>) -> Status {
+    let map = &*directory.map;
+    let summaries: BTreeMap<ReplicaId, &Summary> =
+        reports.values().flat_map(|report| &report.replicas).map(|it| (it.replica, it)).collect();
+    let running = |plan: &Plan| {
+        plan.seats.iter().filter_map(|it| Some((it.node, *summaries.get(&it.replica)?))).collect()
+    };
+    let groups: Vec<_> = map
+        .plans()
+        .map(|(group, plan)| (group, Observed { plan, running: running(plan) }))
+        .collect();
+    let processes = groups.iter().filter_map(|(group, observed)| match group {
+        GroupId::Process(id) => Some((*id, observed)),
+        GroupId::Map => None,
+    });
+    let name = |node| map.name_of(node).to_owned();
+
+    let nodes = map.in_id_order().map(|(node, member)| {
+        let ids_where = |test: &dyn Fn(&Observed<'_>) -> bool| {
+            processes.clone().filter(|(_, observed)| test(observed)).map(|(id, _)| id).collect()
+        };
+        let links = reports.get(&node).map_or(&[][..], |report| &report.links);
+        NodeStatus {
+            name: member.name.clone(),
+            id: member.id,
+            state: member.state,
+            up: reports.contains_key(&node),
+            capacity: member.capacity,
+            address: directory.address(node).cloned(),
+            leads: ids_where(&|observed| observed.leader() == Some(node)),
+            hosts: ids_where(&|observed| observed.plan.seat_on(node).is_some()),
+            links: map
+                .in_id_order()
+                .filter(|(it, _)| links.contains(it))
+                .map(|(it, _)| name(it))
+                .collect(),
+        }
+    });
+    let describe = |(id, observed): (_, &Observed<'_>)| ProcessStatus {
+        id,
+        keys: observed.keys(),
+        live: true,
+        leader: observed.leader().map(name),
+        replicas: (observed.plan.seats.iter())
+            .map(|seat| ReplicaStatus { node: name(seat.node), state: seat.state })
+            .collect(),
+    };
+
+    let unsettled_nodes = map.members.iter().filter(|(node, member)| {
+        member.state != State::Available || reports.get(node).is_none_or(|it| it.epoch != map.epoch)
+    });
+    let group_steps: usize = groups.iter().map(|(_, observed)| observed.steps_left()).sum();
+    let steps_left = (group_steps + unsettled_nodes.count()) as u64;
+    Status {
+        m: map.settings.m,
+        replicas: map.settings.replicas,
+        settled: steps_left == 0,
+        storage_factor: None,
+        partition: map.settings.partition,
+        placement: map.settings.placement,
+        failures_tolerated: processes
+            .clone()
+            .map(|(_, it)| it.failures_tolerated())
+            .min()
+            .flatten(),
+        steps_left,
+        copied_bytes: summaries.values().map(|summary| summary.copied_bytes).sum(),
+        nodes: nodes.collect(),
+        processes: processes.clone().map(describe).collect(),
+    }
+}

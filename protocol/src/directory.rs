@@ -1,0 +1,101 @@
+//! What a peer knows of the ring: the newest map that it has seen, and addresses newer than that.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::limits::ASK_FOR_NEWS_EVERY;
+use crate::map::{Contact, RingMap};
+use crate::time::Moment;
+use crate::{PeerId, RingId};
+
+#[derive(Clone, Debug)]
+pub struct Directory {
+    pub map: Arc<RingMap>,
+    /// Addresses spread without the map's group, which may need them to find its majority.
+    contacts: BTreeMap<PeerId, Contact>,
+    ask_after: Moment,
+}
+
+/// Enough to tell whether two directories differ.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digest {
+    pub ring: RingId,
+    pub epoch: u64,
+    starts: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct News {
+    pub ring: RingId,
+    /// Left out when the receiver has it.
+    pub map: Option<Arc<RingMap>>,
+    pub contacts: BTreeMap<PeerId, Contact>,
+}
+
+impl From<Arc<RingMap>> for News {
+    fn from(map: Arc<RingMap>) -> Self {
+        Self { ring: map.ring, map: Some(map), contacts: BTreeMap::new() }
+    }
+}
+
+impl Directory {
+    pub fn new(map: Arc<RingMap>) -> Self {
+        let contacts = map.members.iter().map(|(&node, it)| (node, it.contact.clone())).collect();
+        Self { map, contacts, ask_after: Moment::ZERO }
+    }
+
+    pub fn contact(&self, node: PeerId) -> Option<&Contact> {
+        self.contacts.get(&node)
+    }
+
+    pub fn address(&self, node: PeerId) -> Option<&String> {
+        self.contact(node)?.address.as_ref()
+    }
+
+    pub fn digest(&self) -> Digest {
+        let starts = self.contacts.values().fold(0u64, |sum, it| sum.wrapping_add(it.start));
+        Digest { ring: self.map.ring, epoch: self.map.epoch, starts }
+    }
+
+    /// Whether to ask the owner of this digest for news now. Many peers may have the same news.
+    pub fn should_ask(&mut self, theirs: Digest, now: Moment) -> bool {
+        let mine = self.digest();
+        let may_know_more =
+            theirs.ring == mine.ring && theirs.epoch >= mine.epoch && theirs != mine;
+        let ask = may_know_more && now >= self.ask_after;
+        if ask {
+            self.ask_after = now + ASK_FOR_NEWS_EVERY;
+        }
+        ask
+    }
+
+    pub fn news_since(&self, epoch: u64) -> News {
+        let map = (self.map.epoch > epoch).then(|| self.map.clone());
+        News { ring: self.map.ring, map, contacts: self.contacts.clone() }
+    }
+
+    /// Says whether any of it was new.
+    pub fn learn(&mut self, news: News) -> bool {
+        let before = self.digest();
+        if news.ring != before.ring {
+            return false;
+        }
+        if let Some(map) = news.map.filter(|map| map.epoch > before.epoch && map.is_well_formed()) {
+            let known = std::mem::replace(self, Self::new(map));
+            self.learn_contacts(known.contacts);
+        }
+        self.learn_contacts(news.contacts);
+        self.digest() != before
+    }
+
+    pub fn learn_contacts(&mut self, contacts: impl IntoIterator<Item = (PeerId, Contact)>) {
+        for (node, contact) in contacts {
+            if let Some(known) = self.contacts.get_mut(&node).filter(|it| it.start < contact.start)
+            {
+                *known = contact;
+            }
+        }
+    }
+}

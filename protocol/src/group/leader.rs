@@ -1,0 +1,165 @@
+//! A leader's clock: heartbeats, stepping down without a majority, and going quiet.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use raft::{INVALID_ID, ProgressState};
+
+use super::Group;
+use super::copy::Outgoing;
+use super::packet::Body;
+use super::reads::Reads;
+use crate::limits::{
+    CAUGHT_UP_ENTRIES, HEARTBEAT_EVERY, QUIET_AFTER, QUORUM_PATIENCE, SILENT_AFTER,
+};
+use crate::replica::Context;
+use crate::service::Service;
+use crate::time::Moment;
+use crate::{Fault, ReplicaId};
+
+/// What a leader knows that does not outlast its term.
+pub(super) struct Leadership<W> {
+    term: u64,
+    pub reads: Reads<W>,
+    pub copies: BTreeMap<ReplicaId, Outgoing>,
+    followers: BTreeMap<ReplicaId, Follower>,
+    /// `None` while the group is quiet.
+    heartbeat_at: Option<Moment>,
+    awake_since: Moment,
+    busy_at: Moment,
+    /// When the transfer under way is given up, and after that, when the next may begin.
+    pub transfer_until: Moment,
+    /// The order last reported as done, and when.
+    pub reported: Option<(u64, Moment)>,
+}
+
+#[derive(Clone, Copy)]
+struct Follower {
+    heard_at: Moment,
+    durable: u64,
+}
+
+impl<W> Leadership<W> {
+    pub fn wake_at(&self) -> Option<Moment> {
+        self.heartbeat_at
+    }
+
+    pub fn hear(&mut self, from: ReplicaId, durable: u64, now: Moment) {
+        self.followers.insert(from, Follower { heard_at: now, durable });
+    }
+
+    fn heard_within(&self, replica: ReplicaId, span: Duration, now: Moment) -> bool {
+        self.followers.get(&replica).is_some_and(|follower| follower.heard_at + span >= now)
+    }
+}
+
+impl<S: Service, W> Group<S, W> {
+    /// Call after anything that may have changed Raft's role.
+    pub(super) fn follow_role(&mut self, cx: &mut Context<'_>) {
+        let (term, now) = (self.term(), cx.now.mono);
+        if self.leadership.as_ref().is_some_and(|it| it.term != term || !self.is_leader()) {
+            tracing::info!("{} is no longer led here (term {term})", self.id);
+            self.reject_reads(&self.redirect(cx.view));
+            self.leadership = None;
+            self.campaign_after(cx, HEARTBEAT_EVERY);
+        }
+        if self.leadership.is_none() && self.is_leader() {
+            tracing::info!("{} is led here (term {term})", self.id);
+            self.leadership = Some(Leadership {
+                term,
+                reads: Reads::default(),
+                copies: BTreeMap::new(),
+                followers: BTreeMap::new(),
+                heartbeat_at: Some(now + HEARTBEAT_EVERY),
+                awake_since: now,
+                busy_at: now,
+                transfer_until: Moment::ZERO,
+                reported: None,
+            });
+        }
+    }
+
+    pub(super) fn step_down(&mut self, cx: &mut Context<'_>) {
+        let term = self.term();
+        self.raw.raft.become_follower(term, INVALID_ID);
+        self.follow_role(cx);
+    }
+
+    pub(super) fn wake_leader(&mut self, now: Moment, heartbeat_now: bool) {
+        let Some(leadership) = &mut self.leadership else { return };
+        leadership.busy_at = now;
+        if leadership.heartbeat_at.is_none() {
+            leadership.awake_since = now;
+            leadership.heartbeat_at = Some(now + HEARTBEAT_EVERY);
+        }
+        if heartbeat_now {
+            leadership.heartbeat_at = Some(now);
+        }
+    }
+
+    pub(super) fn run_leader_timers(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
+        let now = cx.now.mono;
+        let due = |leadership: &&Leadership<W>| leadership.heartbeat_at.is_some_and(|at| at <= now);
+        let Some(leadership) = self.leadership.as_ref().filter(due) else { return Ok(()) };
+        let heard = |it| it == self.replica || leadership.heard_within(it, QUORUM_PATIENCE, now);
+        if now > leadership.awake_since + QUORUM_PATIENCE && !self.membership.has_majority(heard) {
+            self.step_down(cx);
+            return Ok(());
+        }
+        let quiet = now >= leadership.busy_at + QUIET_AFTER && self.has_nothing_to_do(cx);
+        if quiet {
+            for &follower in self.membership.nodes.keys().filter(|&&it| it != self.replica) {
+                self.send(cx, follower, Body::Quiet { commit: self.applied });
+            }
+        } else {
+            self.raw.ping();
+        }
+        if let Some(leadership) = &mut self.leadership {
+            leadership.heartbeat_at = (!quiet).then_some(now + HEARTBEAT_EVERY);
+            leadership.followers.retain(|replica, _| self.membership.nodes.contains_key(replica));
+        }
+        self.trim_log(cx.view);
+        self.tend_copies(cx);
+        Ok(())
+    }
+
+    fn has_nothing_to_do(&self, cx: &Context<'_>) -> bool {
+        let raft = &self.raw.raft;
+        let last = raft.raft_log.last_index();
+        let in_step = |(&replica, progress): (&ReplicaId, &raft::Progress)| {
+            let has_all = progress.matched == last && progress.committed_index == last;
+            replica == self.replica || has_all || !self.is_up(cx.view, replica)
+        };
+        self.waiting().0 == 0
+            && self.applied == last
+            && raft.lead_transferee.is_none()
+            && self.leadership.as_ref().is_some_and(|it| it.copies.is_empty())
+            && !cx.view.plan(self.id).is_moving()
+            && !self.membership.is_joint()
+            && self.majority_is_up(cx.view)
+            && self.successors(cx.view).next().is_none()
+            && raft.prs().iter().all(in_step)
+    }
+
+    /// Whether the replica answers, and holds the data but for the latest entries.
+    pub(super) fn is_caught_up(&self, cx: &Context<'_>, replica: ReplicaId) -> bool {
+        let raft = &self.raw.raft;
+        let answers = |it: &Leadership<W>| it.heard_within(replica, SILENT_AFTER, cx.now.mono);
+        let near = |progress: &raft::Progress| {
+            progress.state == ProgressState::Replicate
+                && progress.matched + CAUGHT_UP_ENTRIES >= raft.raft_log.committed
+        };
+        replica == self.replica
+            || (self.is_up(cx.view, replica)
+                && self.leadership.as_ref().is_some_and(answers)
+                && raft.prs().get(replica).is_some_and(near))
+    }
+
+    /// Whether the replica would still have the present membership after a crash.
+    pub(super) fn has_saved_membership(&self, replica: ReplicaId) -> bool {
+        let reported = || Some(self.leadership.as_ref()?.followers.get(&replica)?.durable);
+        let durable =
+            if replica == self.replica { Some(self.checkpointer.durable) } else { reported() };
+        durable.is_some_and(|durable| durable >= self.membership.index)
+    }
+}

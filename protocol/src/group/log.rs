@@ -1,0 +1,147 @@
+//! The untrimmed part of a replica's log, in memory. The disk's copy is read only after a restart.
+
+use std::collections::VecDeque;
+
+use raft::eraftpb::{self, Entry, Snapshot};
+use raft::{GetEntriesContext, RaftState, StorageError};
+
+use crate::Fault;
+use crate::disk::{Checkpoint, HardState};
+
+/// What an entry costs in memory beyond its payload.
+const ENTRY_OVERHEAD: usize = 160;
+
+pub(super) fn entry_bytes(entry: &Entry) -> usize {
+    ENTRY_OVERHEAD + entry.data.len() + entry.context.len()
+}
+
+pub(super) struct Log {
+    initial: RaftState,
+    /// The index and term of the entry before the first.
+    base: (u64, u64),
+    entries: VecDeque<Entry>,
+    pub bytes: usize,
+}
+
+impl Log {
+    /// Also says whether the disk's entries are from before a copy was installed, and must go.
+    pub fn recover(
+        checkpoint: &Checkpoint,
+        hard_state: HardState,
+        mut entries: Vec<Entry>,
+    ) -> Result<(Self, bool), Fault> {
+        let base = (checkpoint.index, checkpoint.term);
+        let continues = match entries.first() {
+            Some(first) if first.index > checkpoint.index + 1 => {
+                let (from, to) = (checkpoint.index + 1, first.index - 1);
+                return Err(Fault(format!("log entries {from} to {to} are missing")));
+            }
+            Some(first) if first.index <= checkpoint.index => {
+                entries.iter().any(|entry| (entry.index, entry.term) == base)
+            }
+            _ => true,
+        };
+        entries.retain(|entry| continues && entry.index > checkpoint.index);
+        let last = checkpoint.index + entries.len() as u64;
+        if hard_state.commit > last {
+            return Err(Fault(format!(
+                "the log ends at {last}, before commit {}",
+                hard_state.commit
+            )));
+        }
+        let hard_state = eraftpb::HardState {
+            term: hard_state.term.max(checkpoint.term),
+            vote: if hard_state.term >= checkpoint.term {
+                hard_state.vote
+            } else {
+                raft::INVALID_ID
+            },
+            commit: hard_state.commit.max(checkpoint.index),
+            ..Default::default()
+        };
+        let initial = RaftState::new(hard_state, checkpoint.membership.conf_state());
+        let bytes = entries.iter().map(entry_bytes).sum();
+        Ok((Self { initial, base, entries: entries.into(), bytes }, !continues))
+    }
+
+    pub fn append(&mut self, entries: &[Entry]) {
+        let Some(first) = entries.first() else { return };
+        while let Some(replaced) = self.entries.pop_back_if(|last| last.index >= first.index) {
+            self.bytes -= entry_bytes(&replaced);
+        }
+        self.bytes += entries.iter().map(entry_bytes).sum::<usize>();
+        self.entries.extend(entries.iter().cloned());
+    }
+
+    pub fn reset(&mut self, index: u64, term: u64) {
+        self.base = (index, term);
+        self.entries.clear();
+        self.bytes = 0;
+    }
+
+    /// Drops entries up to `through`, but no more once the log is down to `keep_bytes`.
+    pub fn trim(&mut self, through: u64, keep_bytes: usize) {
+        while self.bytes > keep_bytes
+            && let Some(first) = self.entries.pop_front_if(|first| first.index <= through)
+        {
+            self.base = (first.index, first.term);
+            self.bytes -= entry_bytes(&first);
+        }
+        if self.entries.is_empty() {
+            self.entries.shrink_to_fit();
+        }
+    }
+
+    fn offset(&self, index: u64) -> raft::Result<usize> {
+        let offset = index.checked_sub(self.base.0 + 1).ok_or(StorageError::Compacted)?;
+        Ok(usize::try_from(offset).map_err(|_| StorageError::Unavailable)?)
+    }
+}
+
+impl raft::Storage for Log {
+    fn initial_state(&self) -> raft::Result<RaftState> {
+        Ok(self.initial.clone())
+    }
+
+    fn entries(
+        &self,
+        low: u64,
+        high: u64,
+        max_size: impl Into<Option<u64>>,
+        _: GetEntriesContext,
+    ) -> raft::Result<Vec<Entry>> {
+        let (low, high) = (self.offset(low)?, self.offset(high)?);
+        if high > self.entries.len() {
+            return Err(StorageError::Unavailable.into());
+        }
+        let (limit, mut size) = (max_size.into().unwrap_or(u64::MAX), 0);
+        let fits = |entry: &&Entry| {
+            let is_first = size == 0;
+            size += entry_bytes(entry) as u64;
+            is_first || size <= limit
+        };
+        Ok(self.entries.range(low..high).take_while(fits).cloned().collect())
+    }
+
+    fn term(&self, index: u64) -> raft::Result<u64> {
+        if index == self.base.0 {
+            return Ok(self.base.1);
+        }
+        Ok(self.entries.get(self.offset(index)?).ok_or(StorageError::Unavailable)?.term)
+    }
+
+    fn first_index(&self) -> raft::Result<u64> {
+        Ok(self.base.0 + 1)
+    }
+
+    fn last_index(&self) -> raft::Result<u64> {
+        Ok(self.base.0 + self.entries.len() as u64)
+    }
+
+    /// Only a signal: the message that carries it is replaced by a copy in chunks.
+    fn snapshot(&self, _: u64, _: u64) -> raft::Result<Snapshot> {
+        let mut snapshot = Snapshot::default();
+        (snapshot.mut_metadata().index, snapshot.mut_metadata().term) = self.base;
+        Ok(snapshot)
+    }
+}

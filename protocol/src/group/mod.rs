@@ -1,0 +1,299 @@
+//! One replica of a Raft group, whatever the group replicates.
+//!
+//! The raft crate keeps the log consistent. It is never ticked: every timeout here is measured on
+//! the clock, because a paused process counts no ticks.
+
+mod checkpoint;
+mod copy;
+mod election;
+mod leader;
+mod log;
+mod membership;
+mod packet;
+mod reads;
+mod ready;
+mod reconfigure;
+mod writes;
+
+use std::collections::BTreeMap;
+
+use raft::{RawNode, StateRole};
+
+use self::checkpoint::Checkpointer;
+use self::copy::Incoming;
+use self::election::Election;
+use self::leader::Leadership;
+use self::log::Log;
+pub use self::membership::Membership;
+use self::packet::Body;
+pub use self::packet::Packet;
+use self::ready::Unsynced;
+use self::writes::Writes;
+use crate::codec::decode;
+use crate::disk::{DiskDone, Stored};
+use crate::limits::{BATCH_BYTES, MAX_INFLIGHT_APPENDS, MAX_WAITING_BYTES, MAX_WAITING_REQUESTS};
+use crate::message::{Message, Rejection};
+use crate::replica::{Context, Input, Summary};
+use crate::service::Service;
+use crate::table::Table;
+use crate::time::{Moment, earliest};
+use crate::view::View;
+use crate::{Fault, GroupId, PeerId, ReplicaId};
+
+/// What became of a read or a write. `W` is whatever the caller needs to go on.
+pub(crate) enum Resolved<W, Output> {
+    Applied(W, Output),
+    /// The service's state is now at least as new as any answer that the group has given.
+    Readable(W),
+    Rejected(W, Rejection),
+}
+
+pub(crate) struct Group<S: Service, W> {
+    id: GroupId,
+    replica: ReplicaId,
+    raw: RawNode<Log>,
+    service: S,
+    table: Table,
+    membership: Membership,
+    applied: u64,
+    applied_term: u64,
+    /// Where replicas are that the membership does not have yet, learnt from their packets.
+    strangers: BTreeMap<ReplicaId, PeerId>,
+    election: Election,
+    leadership: Option<Leadership<W>>,
+    writes: Writes<S::Command, W>,
+    unsynced: Unsynced,
+    checkpointer: Checkpointer,
+    incoming: Incoming,
+    resolved: Vec<Resolved<W, S::Output>>,
+}
+
+impl<S: Service, W> Group<S, W> {
+    pub fn new(
+        cx: &mut Context<'_>,
+        id: GroupId,
+        replica: ReplicaId,
+        stored: Stored,
+    ) -> Result<Self, Fault> {
+        let service = stored.checkpoint.as_ref().map(|it| decode(&it.service)).transpose()?;
+        let checkpoint = stored.checkpoint.unwrap_or_default();
+        let (log, stale) = Log::recover(&checkpoint, stored.hard_state, stored.entries)?;
+        let config = raft::Config {
+            id: replica,
+            applied: checkpoint.index,
+            pre_vote: true,
+            skip_bcast_commit: true,
+            max_size_per_msg: BATCH_BYTES as u64,
+            max_inflight_msgs: MAX_INFLIGHT_APPENDS,
+            ..raft::Config::default()
+        };
+        let raw = RawNode::new(&config, log, &slog::Logger::root(slog::Discard, slog::o!()))?;
+        let mut group = Self {
+            id,
+            replica,
+            unsynced: Unsynced::new(stored.hard_state.term, stale),
+            raw,
+            service: service.unwrap_or_default(),
+            table: Table::new(stored.store),
+            applied: checkpoint.index,
+            applied_term: checkpoint.term,
+            checkpointer: Checkpointer::new(checkpoint.index, cx.view.map().settings.processes()),
+            membership: checkpoint.membership,
+            strangers: BTreeMap::new(),
+            election: Election::default(),
+            leadership: None,
+            writes: Writes::default(),
+            incoming: Incoming::default(),
+            resolved: Vec::new(),
+        };
+        group.start_following(cx);
+        Ok(group)
+    }
+
+    pub fn service(&self) -> &S {
+        &self.service
+    }
+
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    /// For reads only, and only on being told [`Resolved::Readable`].
+    pub fn state(&mut self) -> (&mut S, &mut Table) {
+        (&mut self.service, &mut self.table)
+    }
+
+    pub fn applied(&self) -> u64 {
+        self.applied
+    }
+
+    pub fn is_leader(&self) -> bool {
+        self.raw.raft.state == StateRole::Leader
+    }
+
+    /// A new leader may lack what its predecessor applied, until it applies an entry of its own.
+    pub fn is_serving(&self) -> bool {
+        self.is_leader() && self.applied_term == self.term()
+    }
+
+    pub fn majority_is_up(&self, view: &View) -> bool {
+        self.membership.has_majority(|replica| self.is_up(view, replica))
+    }
+
+    pub fn handle(&mut self, cx: &mut Context<'_>, input: Input) -> Result<(), Fault> {
+        match input {
+            Input::Message(from, Message::Packet(_, packet)) => self.on_packet(cx, from, packet)?,
+            Input::Message(..) | Input::PeersAdvanced => {}
+            Input::Disk(DiskDone::Logged { number }) => self.on_logged(cx, number)?,
+            Input::Disk(DiskDone::Checkpointed { index }) => self.on_checkpointed(cx, index),
+            Input::Disk(DiskDone::Staged { copy }) => self.on_staged(cx, copy),
+            Input::Disk(DiskDone::Installed) => self.on_installed(cx)?,
+            Input::Refresh => {
+                self.wake_leader(cx.now.mono, true);
+                self.reconsider_leader(cx);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn flush(&mut self, cx: &mut Context<'_>) -> Result<Vec<Resolved<W, S::Output>>, Fault> {
+        if self.incoming.is_installing() {
+            self.propose_writes(cx)?;
+        } else {
+            self.run_election_timer(cx)?;
+            self.run_leader_timers(cx)?;
+            loop {
+                self.reconfigure(cx)?;
+                self.propose_writes(cx)?;
+                self.serve_reads(cx);
+                if !self.raw.has_ready() {
+                    break;
+                }
+                self.process_ready(cx)?;
+            }
+            self.checkpoint_if_due(cx);
+        }
+        Ok(std::mem::take(&mut self.resolved))
+    }
+
+    pub fn wake_at(&self) -> Option<Moment> {
+        if self.incoming.is_installing() {
+            return None;
+        }
+        let role_timer = match &self.leadership {
+            Some(leadership) => leadership.wake_at(),
+            None => self.election.campaign_at,
+        };
+        earliest([role_timer, self.checkpointer.wake_at()])
+    }
+
+    pub fn summary(&self) -> Summary {
+        let follows = self.raw.raft.leader_id != raft::INVALID_ID
+            && self.applied_term == self.term()
+            && self.applied >= self.raw.raft.raft_log.committed;
+        Summary {
+            group: self.id,
+            replica: self.replica,
+            term: self.term(),
+            applied: self.applied,
+            leads: self.is_serving(),
+            caught_up: self.is_serving() || follows,
+            owes_answers: self.waiting().0 > 0,
+            keys: 0,
+            copied_bytes: self.incoming.copied_bytes,
+        }
+    }
+
+    pub fn abandon(&mut self) -> Vec<Resolved<W, S::Output>> {
+        self.reject_reads(&Rejection::NotHere);
+        self.reject_unproposed(&Rejection::NotHere);
+        self.give_up_proposals(u64::MAX);
+        std::mem::take(&mut self.resolved)
+    }
+
+    fn term(&self) -> u64 {
+        self.raw.raft.term
+    }
+
+    fn node_of(&self, replica: ReplicaId) -> Option<PeerId> {
+        self.membership.nodes.get(&replica).or(self.strangers.get(&replica)).copied()
+    }
+
+    fn is_up(&self, view: &View, replica: ReplicaId) -> bool {
+        self.node_of(replica).is_some_and(|node| view.is_up(node))
+    }
+
+    /// How many requests wait, and their bytes.
+    fn waiting(&self) -> (usize, usize) {
+        let reads = self.leadership.as_ref().map(|it| it.reads.waiting()).unwrap_or_default();
+        (self.writes.count + reads.0, self.writes.bytes + reads.1)
+    }
+
+    /// Whether one more request may wait here.
+    fn admit(&mut self, cx: &Context<'_>, size: usize) -> Result<(), Rejection> {
+        let (count, bytes) = self.waiting();
+        if self.leadership.is_none() || !self.majority_is_up(cx.view) {
+            Err(self.redirect(cx.view))
+        } else if count >= MAX_WAITING_REQUESTS || bytes + size > MAX_WAITING_BYTES {
+            Err(Rejection::Busy)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// What to tell a caller whom this replica cannot serve.
+    fn redirect(&self, view: &View) -> Rejection {
+        let raft = &self.raw.raft;
+        // Just after a transfer, the replica that got the vote is about to lead.
+        let likely = if raft.leader_id == raft::INVALID_ID { raft.vote } else { raft.leader_id };
+        match self.node_of(likely).filter(|&node| node != view.me && view.is_up(node)) {
+            _ if self.applied > 0 && !self.majority_is_up(view) => Rejection::NoMajority,
+            Some(node) => Rejection::LeaderIs(node),
+            None => Rejection::NoLeader,
+        }
+    }
+
+    fn send(&self, cx: &mut Context<'_>, to: ReplicaId, body: Body) {
+        if let Some(node) = self.node_of(to) {
+            self.send_to_node(cx, node, to, body);
+        }
+    }
+
+    fn send_to_node(&self, cx: &mut Context<'_>, node: PeerId, to: ReplicaId, body: Body) {
+        let (term, durable) = (self.term(), self.checkpointer.durable);
+        let packet = Packet { from: self.replica, to, term, durable, body };
+        cx.send(node, Message::Packet(self.id, packet));
+    }
+
+    fn on_packet(
+        &mut self,
+        cx: &mut Context<'_>,
+        node: PeerId,
+        packet: Packet,
+    ) -> Result<(), Fault> {
+        let Packet { from, to, term, durable, body } = packet;
+        if to != self.replica || from == raft::INVALID_ID || self.incoming.is_installing() {
+            return Ok(());
+        }
+        if !self.membership.nodes.contains_key(&from) {
+            // A node has one replica of a group at a time, which bounds this.
+            self.strangers.retain(|_, known| *known != node);
+            self.strangers.insert(from, node);
+        }
+        let current = term == self.term();
+        if let Some(leadership) = self.leadership.as_mut().filter(|_| current) {
+            leadership.hear(from, durable, cx.now.mono);
+        }
+        match body {
+            Body::Raft(message) => self.on_raft(cx, message.into_raft(from, to))?,
+            Body::Wake => self.wake_leader(cx.now.mono, true),
+            Body::Quiet { commit } if current => self.on_quiet(cx, from, commit),
+            Body::Chunk(chunk) if current => self.on_chunk(cx, from, *chunk)?,
+            Body::ChunkTaken { copy, next } if current => {
+                self.on_chunk_taken(cx, from, copy, next)?
+            }
+            Body::Durable | Body::Quiet { .. } | Body::Chunk(_) | Body::ChunkTaken { .. } => {}
+        }
+        Ok(())
+    }
+}

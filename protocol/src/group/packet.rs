@@ -1,0 +1,133 @@
+//! What replicas of one group say to each other, in our own types: no protobuf is read off a socket.
+
+use bytes::Bytes;
+use raft::eraftpb::{self, EntryType, MessageType};
+use serde::{Deserialize, Serialize};
+
+use crate::ReplicaId;
+use crate::disk::Checkpoint;
+use crate::table::Row;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Packet {
+    pub(super) from: ReplicaId,
+    pub(super) to: ReplicaId,
+    pub(super) term: u64,
+    /// The index of the sender's latest durable checkpoint.
+    pub(super) durable: u64,
+    pub(super) body: Body,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Body {
+    Raft(RaftMessage),
+    /// From the leader: expect no more heartbeats.
+    Quiet {
+        commit: u64,
+    },
+    /// To whoever leads: send a heartbeat.
+    Wake,
+    /// Only carries the packet's `durable`.
+    Durable,
+    Chunk(Box<Chunk>),
+    /// `next` is the chunk that the receiver wants, or `None` if it wants no more of this copy.
+    ChunkTaken {
+        copy: u64,
+        next: Option<u64>,
+    },
+}
+
+/// A piece of a leader's whole table.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Chunk {
+    pub copy: u64,
+    pub number: u64,
+    pub rows: Vec<Row>,
+    /// Set on the last chunk.
+    pub checkpoint: Option<Checkpoint>,
+}
+
+/// The Raft messages that cross the network. A message's kind is its place in this list.
+const KINDS: [MessageType; 9] = [
+    MessageType::MsgAppend,
+    MessageType::MsgAppendResponse,
+    MessageType::MsgHeartbeat,
+    MessageType::MsgHeartbeatResponse,
+    MessageType::MsgRequestPreVote,
+    MessageType::MsgRequestPreVoteResponse,
+    MessageType::MsgRequestVote,
+    MessageType::MsgRequestVoteResponse,
+    MessageType::MsgTimeoutNow,
+];
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct RaftMessage {
+    kind: u8,
+    term: u64,
+    log_term: u64,
+    index: u64,
+    commit: u64,
+    commit_term: u64,
+    reject: bool,
+    reject_hint: u64,
+    context: Bytes,
+    /// They follow `index` without a gap.
+    entries: Vec<(u64, Payload)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Payload {
+    Commands(Bytes),
+    Change(Bytes),
+}
+
+impl RaftMessage {
+    pub fn from_raft(message: eraftpb::Message) -> Option<Self> {
+        let entry = |entry: eraftpb::Entry| match entry.entry_type {
+            EntryType::EntryNormal => (entry.term, Payload::Commands(entry.data)),
+            _ => (entry.term, Payload::Change(entry.context)),
+        };
+        Some(Self {
+            kind: KINDS.iter().position(|&kind| kind == message.msg_type)? as u8,
+            term: message.term,
+            log_term: message.log_term,
+            index: message.index,
+            commit: message.commit,
+            commit_term: message.commit_term,
+            reject: message.reject,
+            reject_hint: message.reject_hint,
+            context: message.context,
+            entries: message.entries.into_iter().map(entry).collect(),
+        })
+    }
+
+    /// Gives `None` for what no replica sends. Raft would take term 0 for a local command.
+    pub fn into_raft(self, from: ReplicaId, to: ReplicaId) -> Option<eraftpb::Message> {
+        let first = self.index.checked_add(1)?;
+        let end = first.checked_add(self.entries.len() as u64)?;
+        let entry = |(index, (term, payload))| {
+            let plain = eraftpb::Entry { term, index, ..Default::default() };
+            match payload {
+                Payload::Commands(data) => eraftpb::Entry { data, ..plain },
+                Payload::Change(context) => {
+                    eraftpb::Entry { entry_type: EntryType::EntryConfChangeV2, context, ..plain }
+                }
+            }
+        };
+        Some(eraftpb::Message {
+            msg_type: *KINDS.get(usize::from(self.kind))?,
+            from,
+            to,
+            term: Some(self.term).filter(|&term| term > 0)?,
+            log_term: self.log_term,
+            index: self.index,
+            commit: self.commit,
+            commit_term: self.commit_term,
+            reject: self.reject,
+            reject_hint: self.reject_hint,
+            context: self.context,
+            entries: (first..end).zip(self.entries).map(entry).collect(),
+            ..Default::default()
+        })
+    }
+}

@@ -1,0 +1,145 @@
+//! Carries out what Raft has ready: log writes, messages that wait for them, and committed entries.
+
+use std::collections::VecDeque;
+use std::mem::take;
+
+use raft::eraftpb::{Entry, EntryType, Message, MessageType};
+
+use super::Group;
+use super::log::entry_bytes;
+use super::membership::Change;
+use super::packet::{Body, RaftMessage};
+use crate::Fault;
+use crate::codec::decode;
+use crate::disk::{HardState, LogWrite};
+use crate::replica::{Context, Effect};
+use crate::service::Service;
+
+/// Log writes that the disk has not yet confirmed.
+pub(super) struct Unsynced {
+    writes: VecDeque<PendingWrite>,
+    synced_term: u64,
+    /// The disk has entries from before the installed copy, which the next write must drop.
+    log_is_stale: bool,
+}
+
+struct PendingWrite {
+    number: u64,
+    /// Later readies that needed no write of their own are done when this one is.
+    last_ready: u64,
+    term: u64,
+    held: Vec<Message>,
+}
+
+impl Unsynced {
+    pub fn new(synced_term: u64, log_is_stale: bool) -> Self {
+        Self { writes: VecDeque::new(), synced_term, log_is_stale }
+    }
+}
+
+impl<S: Service, W> Group<S, W> {
+    pub(super) fn process_ready(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
+        let mut ready = self.raw.ready();
+        let (number, term) = (ready.number(), self.term());
+        let mut held = ready.take_persisted_messages();
+        let mut at_once = ready.take_messages();
+        if term > self.unsynced.synced_term {
+            // A sole voter leads before its term is on disk. If it spoke now and then crashed, it
+            // could lead the same term twice.
+            held.append(&mut at_once);
+        }
+        if !ready.snapshot().is_empty() {
+            let copied = ready.snapshot().get_metadata();
+            self.raw.mut_store().reset(copied.index, copied.term);
+            self.unsynced.log_is_stale = true;
+        }
+        if ready.must_sync() {
+            let entries = ready.take_entries();
+            self.raw.mut_store().append(&entries);
+            let raft = &self.raw.raft;
+            // The commit index rides along, so that a restarted replica is never two changes of
+            // membership behind its log.
+            let hard_state = HardState { term, vote: raft.vote, commit: raft.raft_log.committed };
+            let reset = take(&mut self.unsynced.log_is_stale);
+            cx.effects.push(Effect::Log(LogWrite::Append { number, reset, entries, hard_state }));
+            let write = PendingWrite { number, last_ready: number, term, held: Vec::new() };
+            self.unsynced.writes.push_back(write);
+        }
+        let (committed, confirmed) = (ready.take_committed_entries(), ready.take_read_states());
+        self.raw.advance_append_async(ready);
+        match self.unsynced.writes.back_mut() {
+            Some(write) => {
+                write.last_ready = number;
+                write.held.append(&mut held);
+            }
+            None => {
+                self.raw.on_persist_ready(number);
+                at_once.append(&mut held);
+            }
+        }
+        self.send_raft(cx, at_once)?;
+        confirmed.iter().for_each(|state| self.on_confirmed(state));
+        committed.iter().try_for_each(|entry| self.apply(cx, entry))?;
+        self.raw.advance_apply_to(self.applied);
+        Ok(())
+    }
+
+    pub(super) fn on_logged(&mut self, cx: &mut Context<'_>, number: u64) -> Result<(), Fault> {
+        while let Some(write) = self.unsynced.writes.pop_front_if(|write| write.number <= number) {
+            self.unsynced.synced_term = write.term;
+            self.raw.on_persist_ready(write.last_ready);
+            self.send_raft(cx, write.held)?;
+        }
+        Ok(())
+    }
+
+    fn send_raft(&mut self, cx: &mut Context<'_>, messages: Vec<Message>) -> Result<(), Fault> {
+        for message in messages {
+            let to = message.to;
+            if message.msg_type == MessageType::MsgSnapshot {
+                self.start_copy(cx, to)?;
+            } else if let Some(message) = RaftMessage::from_raft(message) {
+                self.send(cx, to, Body::Raft(message));
+            }
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, cx: &mut Context<'_>, entry: &Entry) -> Result<(), Fault> {
+        let opens_term = entry.term > self.applied_term;
+        (self.applied, self.applied_term) = (entry.index, entry.term);
+        self.checkpointer.count(entry_bytes(entry), cx.now.mono);
+        if opens_term {
+            self.reject_overtaken(cx);
+            if self.is_serving() {
+                // The old leader's callers wait to hear of this commit.
+                self.raw.raft.bcast_append();
+            }
+        }
+        match entry.entry_type {
+            EntryType::EntryNormal => self.apply_commands(entry),
+            _ => self.apply_change(cx, entry.index, &decode(&entry.context)?),
+        }
+    }
+
+    fn apply_change(
+        &mut self,
+        cx: &mut Context<'_>,
+        index: u64,
+        change: &Change,
+    ) -> Result<(), Fault> {
+        let mut state = Default::default();
+        for step in change.step.to_raft() {
+            state = self.raw.apply_conf_change(&step)?;
+        }
+        self.membership.update(change, index, state);
+        if let Some(leadership) = &mut self.leadership {
+            leadership.reads.drop_lease();
+            if !self.membership.is_voter(self.replica) {
+                self.step_down(cx);
+            }
+        }
+        self.reconsider_leader(cx);
+        Ok(())
+    }
+}

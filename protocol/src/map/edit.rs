@@ -1,0 +1,55 @@
+//! The map as a replicated service. Only the leader decides; the log holds the results, so
+//! replicas agree even where their floating point, or their version of placement, would not.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Member, Plan, RingMap};
+use crate::service::{Service, Stamp};
+use crate::table::Table;
+use crate::{Fault, GroupId, PeerId, ReplicaId};
+
+/// Empty on a replica that has not yet received its copy.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(super) struct StoredMap(pub Option<Arc<RingMap>>);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Edit {
+    epoch: u64,
+    members: BTreeMap<PeerId, Member>,
+    evicted: VecDeque<PeerId>,
+    next_replica: ReplicaId,
+    changed_plans: Vec<(GroupId, Plan)>,
+}
+
+impl Edit {
+    /// `next` has the epoch after that of `current`. Gives `None` if nothing else differs.
+    pub fn between(current: &RingMap, next: RingMap) -> Option<Self> {
+        let RingMap { epoch, members, evicted, next_replica, plans, .. } = next;
+        let changed = |(group, plan): &(GroupId, Plan)| plan != current.plan(*group);
+        let changed_plans: Vec<_> = plans.into_iter().filter(changed).collect();
+        let differs = !changed_plans.is_empty() || members != current.members;
+        differs.then_some(Self { epoch, members, evicted, next_replica, changed_plans })
+    }
+}
+
+impl Service for StoredMap {
+    type Command = Edit;
+    /// Whether the edit was made from the map that it met.
+    type Output = bool;
+
+    fn apply(&mut self, _: &mut Table, _: Stamp, edit: Edit) -> Result<bool, Fault> {
+        let Some(map) = self.0.as_mut().filter(|map| map.epoch + 1 == edit.epoch) else {
+            return Ok(false);
+        };
+        let map = Arc::make_mut(map);
+        map.epoch = edit.epoch;
+        map.members = edit.members;
+        map.evicted = edit.evicted;
+        map.next_replica = edit.next_replica;
+        map.plans.extend(edit.changed_plans);
+        Ok(true)
+    }
+}
