@@ -1,0 +1,177 @@
+//! The controller actor, and the messages that programs may send it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
+use ringkv_protocol::Error;
+use ringkv_protocol::controller::{Call, Context, Controller, Done, Effect, Input};
+use ringkv_protocol::directory::Directory;
+use ringkv_protocol::keyspace::Op;
+use ringkv_protocol::limits::DEFAULT_TIMEOUT;
+use ringkv_protocol::map::{Admin, RingMap};
+use ringkv_protocol::process::Question;
+use ringkv_protocol::status::{NodeInfo, Status};
+use tokio::sync::watch;
+
+use crate::clock::{self, Alarm};
+use crate::net::GatewayMessage;
+use crate::post::Post;
+
+/// Where the controller sends the result of a [`ControllerMessage`].
+pub type ReplyPort<T> = RpcReplyPort<Result<T, Error>>;
+
+/// What the controller actor accepts. Each ends with its reply port, as `ractor::call!` expects.
+///
+/// The controller answers within the port's timeout, or within five seconds if it has none.
+#[non_exhaustive]
+pub enum ControllerMessage {
+    /// Stores a key's value. Answers with the old one.
+    Store(Bytes, Bytes, ReplyPort<Option<Bytes>>),
+    /// Answers with the key's value.
+    Retrieve(Bytes, ReplyPort<Option<Bytes>>),
+    /// Removes the key. Answers with its old value.
+    Delete(Bytes, ReplyPort<Option<Bytes>>),
+    /// Takes a key, the expected value and the new one, where `None` means absent. Answers with
+    /// what the key held: the swap took place if that is what was expected.
+    CompareAndSwap(Bytes, Option<Bytes>, Option<Bytes>, ReplyPort<Option<Bytes>>),
+    /// Answers with the lowest key in byte order.
+    FirstKey(ReplyPort<Option<Bytes>>),
+    /// Answers with the highest key in byte order.
+    LastKey(ReplyPort<Option<Bytes>>),
+    /// Answers with the number of keys.
+    NumKeys(ReplyPort<u64>),
+    /// Answers with the nodes in id order.
+    NodeList(ReplyPort<Vec<NodeInfo>>),
+    /// Answers with the state of every node and storage process.
+    Status(ReplyPort<Status>),
+    #[doc(hidden)]
+    Internal(Internal),
+}
+
+impl ractor::Message for ControllerMessage {}
+
+pub(crate) type Completion = Box<dyn FnOnce(Result<Done, Error>) + Send>;
+
+/// What ringkv's own actors send. Programs cannot make one.
+pub struct Internal(pub(crate) Input<Completion>);
+
+impl ControllerMessage {
+    fn into_input(self) -> Input<Completion> {
+        let keyed = |op, port| {
+            let call = Call::Keyed { ops: vec![op], owner: None, via: None };
+            to_port(call, port, |done| Ok(done.into_value()?.0))
+        };
+        let ask = |question| Call::Question { question, via: None };
+        let key = |done: Done| Ok(done.into_tally()?.key);
+        match self {
+            Self::Store(key, value, port) => {
+                keyed(Op::Store { key, value, ttl_millis: None }, port)
+            }
+            Self::Retrieve(key, port) => keyed(Op::Retrieve { key }, port),
+            Self::Delete(key, port) => keyed(Op::Delete { key }, port),
+            Self::CompareAndSwap(key, expected, new, port) => {
+                keyed(Op::CompareAndSwap { key, expected, new }, port)
+            }
+            Self::FirstKey(port) => to_port(ask(Question::FirstKey), port, key),
+            Self::LastKey(port) => to_port(ask(Question::LastKey), port, key),
+            Self::NumKeys(port) => {
+                to_port(ask(Question::NumKeys), port, |done| Ok(done.into_tally()?.count))
+            }
+            Self::NodeList(port) => {
+                to_port(Call::Admin(Admin::Read), port, |done| Ok(done.into_map()?.node_list()))
+            }
+            Self::Status(port) => to_port(Call::Status, port, Done::into_status),
+            Self::Internal(Internal(input)) => input,
+        }
+    }
+}
+
+fn to_port<T: Send + 'static>(
+    call: Call,
+    port: ReplyPort<T>,
+    convert: fn(Done) -> Result<T, Error>,
+) -> Input<Completion> {
+    // A little short of the port's own limit, so that the caller gets the cause and not a timeout.
+    let timeout = port.get_timeout().map_or(DEFAULT_TIMEOUT, |timeout: Duration| timeout / 10 * 9);
+    Input::Call(Box::new(move |done| drop(port.send(done.and_then(convert)))), call, timeout)
+}
+
+pub(crate) struct ControllerActor {
+    pub post: Arc<Post>,
+    pub directory: watch::Sender<Option<Arc<Directory>>>,
+}
+
+pub(crate) struct ControllerState {
+    machine: Controller<Completion>,
+    effects: Vec<Effect<Completion>>,
+    alarm: Alarm,
+}
+
+impl ControllerActor {
+    fn carry_out(&self, state: &mut ControllerState) {
+        for effect in state.effects.drain(..) {
+            match effect {
+                Effect::Send(to, message) => self.post.send(to, message),
+                Effect::Reach(addresses) => {
+                    self.directory.send_replace(state.machine.directory().cloned().map(Arc::new));
+                    if let Some(gateway) = self.post.gateway.get() {
+                        let _ = gateway.cast(GatewayMessage::Reach(addresses));
+                    }
+                }
+                Effect::Complete(completion, result) => completion(result),
+            }
+        }
+    }
+}
+
+impl Actor for ControllerActor {
+    type Msg = ControllerMessage;
+    type State = ControllerState;
+    /// The seeds, and the map if one is known.
+    type Arguments = (Vec<String>, Option<Arc<RingMap>>);
+
+    async fn pre_start(
+        &self,
+        myself: ActorRef<Self::Msg>,
+        (seeds, map): Self::Arguments,
+    ) -> Result<ControllerState, ActorProcessingErr> {
+        let _ = self.post.controller.set(myself);
+        let mut effects = Vec::new();
+        let mut cx = Context { now: clock::moment(), effects: &mut effects };
+        let machine = Controller::new(&mut cx, self.post.me, seeds, map, crate::random()? >> 1);
+        let mut state = ControllerState { machine, effects, alarm: Alarm::default() };
+        self.carry_out(&mut state);
+        Ok(state)
+    }
+
+    async fn handle(
+        &self,
+        myself: ActorRef<Self::Msg>,
+        message: ControllerMessage,
+        state: &mut ControllerState,
+    ) -> Result<(), ActorProcessingErr> {
+        let input = message.into_input();
+        if matches!(input, Input::Timer) {
+            state.alarm.clear();
+        }
+        state
+            .machine
+            .handle(&mut Context { now: clock::moment(), effects: &mut state.effects }, input);
+        self.carry_out(state);
+        let timer = ControllerMessage::Internal(Internal(Input::Timer));
+        state.alarm.ring_by(state.machine.wake_at(), &myself, timer);
+        Ok(())
+    }
+
+    async fn post_stop(
+        &self,
+        _: ActorRef<Self::Msg>,
+        state: &mut ControllerState,
+    ) -> Result<(), ActorProcessingErr> {
+        state.machine.abandon(&mut Context { now: clock::moment(), effects: &mut state.effects });
+        self.carry_out(state);
+        Ok(())
+    }
+}

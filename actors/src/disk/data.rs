@@ -1,0 +1,202 @@
+//! The data of all of a node's replicas, and its copy of the map, in one redb file.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use ractor::ActorRef;
+use raft_engine::Engine;
+use redb::{
+    Database, ReadableDatabase, ReadableTable, TableDefinition, TableHandle, WriteTransaction,
+};
+use ringkv_protocol::codec::{decode, encode};
+use ringkv_protocol::disk::{Checkpoint, DataWrite};
+use ringkv_protocol::limits::CACHE_BYTES;
+use ringkv_protocol::map::RingMap;
+use ringkv_protocol::table::Store;
+use ringkv_protocol::{PeerId, ReplicaId};
+use serde::de::DeserializeOwned;
+use tokio::sync::oneshot;
+
+use super::log::LogJob;
+use super::rows::{LiveRows, RowTable, rows_name, seal, staged_name, unseal};
+use super::{Cause, Queue, Worker, notify};
+use crate::replica::ReplicaMessage;
+
+/// The map under `MAP`, and each replica's checkpoint under its id.
+const META: RowTable<'_> = TableDefinition::new("meta");
+const MAP: &[u8] = b"map";
+
+pub(super) enum DataJob {
+    Write(ReplicaId, DataWrite, Option<ActorRef<ReplicaMessage>>),
+    SaveMap(Arc<RingMap>),
+    Delete(ReplicaId),
+    Sweep(Arc<RingMap>, PeerId),
+    Load(ReplicaId, oneshot::Sender<(Option<Checkpoint>, Box<dyn Store>)>),
+    LoadMap(oneshot::Sender<Option<Arc<RingMap>>>),
+}
+
+pub(super) struct DataFile {
+    database: Arc<Database>,
+    path: Arc<Path>,
+    engine: Arc<Engine>,
+    log: Queue<LogJob>,
+}
+
+impl DataFile {
+    pub fn open(path: &Path, engine: Arc<Engine>, log: Queue<LogJob>) -> Result<Self, Cause> {
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
+        Ok(Self { database: Arc::new(database), path: path.into(), engine, log })
+    }
+
+    fn read_meta<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, Cause> {
+        let table = match self.database.begin_read()?.open_table(META) {
+            Err(redb::TableError::TableDoesNotExist(_)) => return Ok(None),
+            table => table?,
+        };
+        let Some(sealed) = table.get(key)? else { return Ok(None) };
+        Ok(Some(decode(unseal(key, sealed.value())?)?))
+    }
+
+    /// Gives the replicas whose logs are to go, once this transaction is durable.
+    fn write(
+        &self,
+        transaction: &WriteTransaction,
+        jobs: &[DataJob],
+    ) -> Result<Vec<ReplicaId>, Cause> {
+        let mut deleted = Vec::new();
+        let mut newest_map = None;
+        for job in jobs {
+            match job {
+                DataJob::Write(replica, write, _) => write_replica(transaction, *replica, write)?,
+                DataJob::SaveMap(map) => newest_map = Some(map),
+                DataJob::Delete(replica) => deleted.push(*replica),
+                DataJob::Sweep(map, me) => deleted.extend(self.leftovers(transaction, map, *me)?),
+                DataJob::Load(..) | DataJob::LoadMap(_) => {}
+            }
+        }
+        if let Some(map) = newest_map {
+            write_meta(transaction, MAP, &encode(map))?;
+        }
+        for &replica in &deleted {
+            transaction.open_table(META)?.remove(&replica.to_be_bytes()[..])?;
+            transaction.delete_table(RowTable::new(&rows_name(replica)))?;
+            transaction.delete_table(RowTable::new(&staged_name(replica)))?;
+        }
+        Ok(deleted)
+    }
+
+    fn leftovers(
+        &self,
+        transaction: &WriteTransaction,
+        map: &RingMap,
+        me: PeerId,
+    ) -> Result<BTreeSet<ReplicaId>, Cause> {
+        let mut found: BTreeSet<_> = self.engine.raft_groups().into_iter().collect();
+        for row in transaction.open_table(META)?.iter()? {
+            found.extend(row?.0.value().try_into().map(ReplicaId::from_be_bytes));
+        }
+        for table in transaction.list_tables()? {
+            found.extend(
+                table.name().rsplit('-').next().and_then(|id| id.parse::<ReplicaId>().ok()),
+            );
+        }
+        for (_, seat) in map.seats_on(me) {
+            found.remove(&seat.replica);
+        }
+        // A later id belongs to a map that had not reached the disk, and will come again.
+        found.retain(|&replica| replica < map.next_replica);
+        Ok(found)
+    }
+}
+
+fn write_meta(transaction: &WriteTransaction, key: &[u8], value: &[u8]) -> Result<(), Cause> {
+    transaction.open_table(META)?.insert(key, &seal(key, value)[..])?;
+    Ok(())
+}
+
+fn write_replica(
+    transaction: &WriteTransaction,
+    replica: ReplicaId,
+    write: &DataWrite,
+) -> Result<(), Cause> {
+    let (rows, staged) = (rows_name(replica), staged_name(replica));
+    let (rows, staged) = (RowTable::new(&rows), RowTable::new(&staged));
+    let save = |checkpoint| write_meta(transaction, &replica.to_be_bytes(), &encode(checkpoint));
+    match write {
+        DataWrite::Checkpoint { checkpoint, changes } => {
+            let mut table = transaction.open_table(rows)?;
+            for (key, value) in changes.iter() {
+                match value {
+                    Some(value) => table.insert(&key[..], &seal(key, value)[..])?,
+                    None => table.remove(&key[..])?,
+                };
+            }
+            save(checkpoint)?;
+        }
+        DataWrite::Stage { first, rows, .. } => {
+            if *first {
+                transaction.delete_table(staged)?;
+            }
+            let mut table = transaction.open_table(staged)?;
+            for (key, value) in rows {
+                table.insert(&key[..], &seal(key, value)[..])?;
+            }
+        }
+        DataWrite::Install(checkpoint) => {
+            transaction.delete_table(rows)?;
+            transaction.rename_table(staged, rows)?;
+            save(checkpoint)?;
+        }
+        DataWrite::Unstage => drop(transaction.delete_table(staged)?),
+    }
+    Ok(())
+}
+
+impl Worker for DataFile {
+    type Job = DataJob;
+
+    fn bytes(job: &DataJob) -> usize {
+        match job {
+            DataJob::Write(_, DataWrite::Checkpoint { changes, .. }, _) => changes
+                .iter()
+                .map(|(key, value)| key.len() + value.as_ref().map_or(0, |it| it.len()))
+                .sum(),
+            DataJob::Write(_, DataWrite::Stage { rows, .. }, _) => {
+                rows.iter().map(|(key, value)| key.len() + value.len()).sum()
+            }
+            _ => 0,
+        }
+    }
+
+    fn run(&mut self, jobs: Vec<DataJob>) -> Result<(), Cause> {
+        let writes = jobs.iter().any(|job| !matches!(job, DataJob::Load(..) | DataJob::LoadMap(_)));
+        if writes {
+            let transaction = self.database.begin_write()?;
+            let deleted = self.write(&transaction, &jobs)?;
+            transaction.commit()?;
+            deleted
+                .into_iter()
+                .for_each(|replica| drop(self.log.send(Some(LogJob::Delete(replica)))));
+        }
+        for job in jobs {
+            match job {
+                DataJob::Write(_, write, Some(actor)) => notify(&actor, write.done()),
+                DataJob::Load(replica, sender) => {
+                    let store = LiveRows::new(self.database.clone(), self.path.clone(), replica);
+                    let _ = sender.send((self.read_meta(&replica.to_be_bytes())?, Box::new(store)));
+                }
+                DataJob::LoadMap(sender) => {
+                    let map: Option<Arc<RingMap>> = self.read_meta(MAP)?;
+                    let _ = sender.send(map.filter(|map| map.is_well_formed()));
+                }
+                _ => {}
+            }
+        }
+        if writes {
+            // Here, because it may rewrite files, and acknowledgements wait for the log thread.
+            self.engine.purge_expired_files()?;
+        }
+        Ok(())
+    }
+}

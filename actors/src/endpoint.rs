@@ -1,0 +1,97 @@
+//! One peer's presence on the ring: a controller, and a gateway if it has a network.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ractor::{Actor, ActorRef};
+use ringkv_protocol::controller::{Call, Done, Input};
+use ringkv_protocol::directory::Directory;
+use ringkv_protocol::limits::STOP_PATIENCE;
+use ringkv_protocol::map::RingMap;
+use ringkv_protocol::{Error, PeerId};
+use tokio::sync::{oneshot, watch};
+
+use crate::controller::{ControllerActor, ControllerMessage, Internal};
+use crate::net::{Gateway, Network};
+use crate::post::Post;
+use crate::spawn_failed;
+
+/// Its actors stop when it is dropped.
+pub struct Endpoint {
+    pub(crate) post: Arc<Post>,
+    controller: ActorRef<ControllerMessage>,
+    directory: watch::Receiver<Option<Arc<Directory>>>,
+}
+
+impl Endpoint {
+    /// A controller on its own, connected to the ring that one of the seeds belongs to.
+    pub async fn connect(network: Network, timeout: Duration) -> Result<Self, Error> {
+        let endpoint = Self::start(PeerId(crate::random()?), Some(network), None).await?;
+        endpoint.call(Call::Connect, timeout).await?;
+        Ok(endpoint)
+    }
+
+    pub(crate) async fn start(
+        me: PeerId,
+        network: Option<Network>,
+        map: Option<Arc<RingMap>>,
+    ) -> Result<Self, Error> {
+        let post = Arc::new(Post::new(me));
+        if let Some(map) = &map {
+            let _ = post.ring.set(map.ring);
+        }
+        let seeds = network.as_ref().map(|network| network.seeds.clone()).unwrap_or_default();
+        if let Some(network) = network {
+            Actor::spawn(None, Gateway, (post.clone(), network)).await.map_err(spawn_failed)?;
+        }
+        let (sender, directory) = watch::channel(None);
+        let actor = ControllerActor { post: post.clone(), directory: sender };
+        let (controller, _) =
+            Actor::spawn(None, actor, (seeds, map)).await.map_err(spawn_failed)?;
+        Ok(Self { post, controller, directory })
+    }
+
+    pub fn id(&self) -> PeerId {
+        self.post.me
+    }
+
+    pub fn controller(&self) -> &ActorRef<ControllerMessage> {
+        &self.controller
+    }
+
+    /// The newest that the controller has heard of, which may be stale.
+    pub fn directory(&self) -> Option<Arc<Directory>> {
+        self.directory.borrow().clone()
+    }
+
+    /// The call is handed over at once, and goes on even if the future is dropped.
+    pub fn call(
+        &self,
+        call: Call,
+        timeout: Duration,
+    ) -> impl Future<Output = Result<Done, Error>> + use<> {
+        let (sender, receiver) = oneshot::channel();
+        let input =
+            Input::Call(Box::new(move |result| drop(sender.send(result))) as _, call, timeout);
+        let _ = self.controller.cast(ControllerMessage::Internal(Internal(input)));
+        // A stopping controller answers every call that it has begun.
+        async move { receiver.await.unwrap_or(Err(Error::Stopped)) }
+    }
+
+    /// Returns when the port is free again.
+    pub(crate) async fn close(&self) {
+        let _ = self.controller.stop_and_wait(None, Some(STOP_PATIENCE)).await;
+        if let Some(gateway) = self.post.gateway.get() {
+            let _ = gateway.stop_and_wait(None, Some(STOP_PATIENCE)).await;
+        }
+    }
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        self.controller.stop(None);
+        if let Some(gateway) = self.post.gateway.get() {
+            gateway.stop(None);
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! Which addresses to dial, and when to dial each again.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ringkv_protocol::PeerId;
+use ringkv_protocol::limits::{LINK_DEAD_AFTER, MAX_REDIAL_PAUSE, MIN_REDIAL_PAUSE};
+use ringkv_protocol::link::DialFailure;
+use ringkv_protocol::time::Moment;
+
+#[derive(Default)]
+pub(super) struct Dialler {
+    dials: BTreeMap<String, Dial>,
+}
+
+#[derive(Default)]
+struct Dial {
+    expected: Option<PeerId>,
+    /// From the dial until its link closes.
+    in_use: bool,
+    not_before: Moment,
+    pause: Duration,
+    cookie_is_suspect: bool,
+}
+
+impl Dialler {
+    pub fn want(&mut self, addresses: BTreeMap<String, Option<PeerId>>) {
+        let mut old = std::mem::take(&mut self.dials);
+        for (address, expected) in addresses {
+            let dial = old.remove(&address).unwrap_or_default();
+            let not_before = if dial.expected == expected { dial.not_before } else { Moment::ZERO };
+            self.dials.insert(address, Dial { expected, not_before, ..dial });
+        }
+    }
+
+    /// The addresses to dial now, and when the next is due.
+    pub fn take_due(
+        &mut self,
+        now: Moment,
+        is_linked: impl Fn(PeerId) -> bool,
+    ) -> (Vec<String>, Option<Moment>) {
+        let (mut due, mut next) = (Vec::new(), None::<Moment>);
+        for (address, dial) in &mut self.dials {
+            if dial.in_use || dial.expected.is_some_and(&is_linked) {
+                continue;
+            }
+            if dial.not_before <= now {
+                dial.in_use = true;
+                due.push(address.clone());
+            } else {
+                next = Some(next.map_or(dial.not_before, |next| next.min(dial.not_before)));
+            }
+        }
+        (due, next)
+    }
+
+    /// For a link that had worked.
+    pub fn closed(&mut self, address: &str, now: Moment) {
+        if let Some(dial) = self.dials.get_mut(address) {
+            *dial = Dial {
+                expected: dial.expected,
+                not_before: now + MIN_REDIAL_PAUSE,
+                ..Dial::default()
+            };
+        }
+    }
+
+    /// Says whether the failure is certain enough to report.
+    pub fn failed(&mut self, address: &str, failure: &DialFailure, now: Moment) -> bool {
+        let Some(dial) = self.dials.get_mut(address) else { return false };
+        // A wrong cookie shows only as a socket that closes, and so does a peer that dies just then.
+        let suspect = *failure == DialFailure::OtherCookie;
+        let certain = !suspect || dial.cookie_is_suspect;
+        let hopeless = certain && (failure.is_refusal() || *failure == DialFailure::Myself);
+        dial.cookie_is_suspect = suspect;
+        dial.pause = (dial.pause * 2).clamp(MIN_REDIAL_PAUSE, MAX_REDIAL_PAUSE);
+        dial.not_before = now + if hopeless { LINK_DEAD_AFTER } else { dial.pause };
+        dial.in_use = false;
+        certain
+    }
+}

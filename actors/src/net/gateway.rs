@@ -1,0 +1,378 @@
+//! The one actor of a peer that others can see. It packs each peer's messages into frames, and
+//! keeps the links alive.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::Shutdown;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use ractor::message::{BoxedDowncastErr, SerializedMessage};
+use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
+use ringkv_protocol::PeerId;
+use ringkv_protocol::codec::{decode, encode};
+use ringkv_protocol::limits::{
+    HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER, MAX_LINKS, MAX_RETRY_PAUSE,
+};
+use ringkv_protocol::link::{Channel, DialFailure, Frame, LinkEvent};
+use ringkv_protocol::message::Message;
+use ringkv_protocol::time::{Moment, earliest};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::JoinSet;
+
+use super::Network;
+use super::dialler::Dialler;
+use super::greeting::{Greeted, Greeting, greet};
+use super::session::SessionKeeper;
+use crate::clock::{self, Alarm};
+use crate::post::Post;
+
+pub(crate) enum GatewayMessage {
+    /// The only one that crosses the network: a link's token and a frame.
+    Frame(Vec<u8>),
+    Send(PeerId, Message),
+    /// Sent to itself, so that the messages already in the mailbox share frames.
+    Flush,
+    Reach(BTreeMap<String, Option<PeerId>>),
+    Accepted(Greeted, OwnedSemaphorePermit),
+    Dialled(String, Result<Greeted, DialFailure>),
+    /// The link's cookie check has passed, and this is the proxy of the peer's gateway.
+    Ready(u64, ActorRef<GatewayMessage>),
+    Timer,
+}
+
+impl ractor::Message for GatewayMessage {
+    fn serializable() -> bool {
+        true
+    }
+
+    fn serialize(self) -> Result<SerializedMessage, BoxedDowncastErr> {
+        let Self::Frame(args) = self else { return Err(BoxedDowncastErr) };
+        Ok(SerializedMessage::Cast { variant: String::new(), args, metadata: None })
+    }
+
+    /// It never fails, because ractor would stop the actor.
+    fn deserialize(message: SerializedMessage) -> Result<Self, BoxedDowncastErr> {
+        Ok(Self::Frame(if let SerializedMessage::Cast { args, .. } = message {
+            args
+        } else {
+            Vec::new()
+        }))
+    }
+}
+
+pub(crate) struct Gateway;
+
+pub(crate) struct GatewayState {
+    myself: ActorRef<GatewayMessage>,
+    post: Arc<Post>,
+    cookie: String,
+    incarnation: u64,
+    /// By the token that the peer puts on its frames.
+    links: HashMap<u64, Link>,
+    /// The link to send on. Peers that dial each other at once have two.
+    routes: HashMap<PeerId, u64>,
+    unflushed: Vec<u64>,
+    dialler: Dialler,
+    tasks: JoinSet<()>,
+    alarm: Alarm,
+}
+
+struct Link {
+    theirs: Greeting,
+    dialled: Option<String>,
+    keeper: ActorCell,
+    /// A second handle, because ractor_cluster does not close a socket that has stalled.
+    socket: std::net::TcpStream,
+    proxy: Option<ActorRef<GatewayMessage>>,
+    established: bool,
+    channel: Channel,
+    dead_at: Moment,
+    sent_at: Moment,
+    is_unflushed: bool,
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        let _ = self.socket.shutdown(Shutdown::Both);
+        self.keeper.stop(None);
+    }
+}
+
+impl Link {
+    fn flush(&mut self, now: Moment) {
+        self.is_unflushed = false;
+        let Some(proxy) = &self.proxy else { return };
+        while let Some(frame) = self.channel.next_frame(now >= self.sent_at + KEEP_ALIVE_EVERY) {
+            self.sent_at = now;
+            let _ = proxy.cast(GatewayMessage::Frame(encode(&(self.theirs.token, frame)).into()));
+        }
+    }
+}
+
+fn greeting(post: &Post, gateway: &ActorRef<GatewayMessage>, incarnation: u64) -> Greeting {
+    let (ring, gateway_pid) = (post.ring.get().copied(), gateway.get_id().pid());
+    Greeting { peer: post.me, incarnation, ring, gateway_pid, token: fastrand::u64(..) }
+}
+
+async fn accept(
+    listener: TcpListener,
+    post: Arc<Post>,
+    gateway: ActorRef<GatewayMessage>,
+    incarnation: u64,
+) {
+    let permits = Arc::new(Semaphore::new(MAX_LINKS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Out of file descriptors, most likely. Links that close will free some.
+            tokio::time::sleep(MAX_RETRY_PAUSE).await;
+            continue;
+        };
+        let (mine, gateway) = (greeting(&post, &gateway, incarnation), gateway.clone());
+        tokio::spawn(async move {
+            if let Ok(greeted) = greet(async { Ok(stream) }, mine).await {
+                let _ = gateway.cast(GatewayMessage::Accepted(greeted, permit));
+            }
+        });
+    }
+}
+
+impl GatewayState {
+    fn send(&mut self, to: PeerId, message: Message) {
+        let route =
+            self.routes.get(&to).and_then(|&token| Some((token, self.links.get_mut(&token)?)));
+        let Some((token, link)) = route else { return self.post.bounce(self.post.me, to, message) };
+        match link.channel.push(message) {
+            Some(refused) => self.post.bounce(self.post.me, to, refused),
+            None => self.flush_soon(token),
+        }
+    }
+
+    fn flush_soon(&mut self, token: u64) {
+        if self
+            .links
+            .get_mut(&token)
+            .is_some_and(|link| !std::mem::replace(&mut link.is_unflushed, true))
+        {
+            self.unflushed.push(token);
+            if self.unflushed.len() == 1 {
+                let _ = self.myself.cast(GatewayMessage::Flush);
+            }
+        }
+    }
+
+    fn receive(&mut self, bytes: &[u8]) {
+        let Ok((token, frame)) = decode::<(u64, Frame)>(bytes) else { return };
+        // The peer's first frame may overtake the word that the link is ready.
+        self.establish(token);
+        let Some(link) = self.links.get_mut(&token) else { return };
+        link.dead_at = clock::moment() + LINK_DEAD_AFTER;
+        let peer = link.theirs.peer;
+        match link.channel.receive(frame) {
+            Ok(messages) => {
+                messages.into_iter().for_each(|message| self.post.deliver(peer, message))
+            }
+            Err(error) => {
+                tracing::warn!("closing a link: {error}");
+                self.close(token, None);
+            }
+        }
+        self.flush_soon(token);
+    }
+
+    async fn open(
+        &mut self,
+        greeted: Greeted,
+        dialled: Option<String>,
+        permit: Option<OwnedSemaphorePermit>,
+    ) {
+        let (token, theirs, now) = (greeted.token, greeted.theirs, clock::moment());
+        let (gateway, cookie) = (self.myself.clone(), self.cookie.clone());
+        let keeper = SessionKeeper { gateway, cookie, accepted: dialled.is_none() };
+        let socket = greeted.stream.as_fd().try_clone_to_owned();
+        let keeper = Actor::spawn_linked(None, keeper, greeted, self.myself.get_cell()).await;
+        let (Ok(socket), Ok((keeper, _))) = (socket, keeper) else {
+            let failure = DialFailure::Unreachable("too many files are open here".into());
+            return dialled
+                .into_iter()
+                .for_each(|address| self.dial_failed(address, failure.clone()));
+        };
+        let link = Link {
+            theirs,
+            dialled,
+            keeper: keeper.get_cell(),
+            socket: socket.into(),
+            proxy: None,
+            established: false,
+            channel: Channel::default(),
+            dead_at: now + HANDSHAKE_PATIENCE,
+            sent_at: now,
+            is_unflushed: false,
+            _permit: permit,
+        };
+        self.links.insert(token, link);
+    }
+
+    fn establish(&mut self, token: u64) {
+        let Some(link) = self.links.get(&token).filter(|link| !link.established) else { return };
+        let (Greeting { peer, incarnation, .. }, dialled) = (link.theirs, link.dialled.clone());
+        let route = self.routes.get(&peer).copied();
+        if let Some(old) = route.filter(|old| self.links[old].theirs.incarnation != incarnation) {
+            self.close(old, None);
+        }
+        self.links.entry(token).and_modify(|link| {
+            link.established = true;
+            link.dead_at = clock::moment() + LINK_DEAD_AFTER;
+        });
+        self.routes.entry(peer).or_insert(token);
+        *self.post.linked.lock() = self.routes.keys().copied().collect();
+        self.post.announce(LinkEvent::Up { peer, dialled });
+    }
+
+    /// `failure` is what to report if the link never got as far as working.
+    fn close(&mut self, token: u64, failure: Option<DialFailure>) {
+        let Some(link) = self.links.get(&token) else { return };
+        let peer = link.theirs.peer;
+        if !link.established {
+            let address = self.links.remove(&token).and_then(|mut link| link.dialled.take());
+            return address
+                .zip(failure)
+                .into_iter()
+                .for_each(|(address, it)| self.dial_failed(address, it));
+        }
+        // All of a peer's links go together, so that both sides agree on what may have been lost.
+        for (_, link) in
+            self.links.extract_if(|_, link| link.established && link.theirs.peer == peer)
+        {
+            link.dialled.iter().for_each(|address| self.dialler.closed(address, clock::moment()));
+        }
+        self.routes.remove(&peer);
+        self.post.linked.lock().retain(|&linked| linked != peer);
+        self.post.announce(LinkEvent::Lost(peer));
+    }
+
+    fn dial_failed(&mut self, address: String, failure: DialFailure) {
+        if self.dialler.failed(&address, &failure, clock::moment()) {
+            self.post.announce(LinkEvent::DialFailed { address, failure });
+        }
+    }
+
+    /// Closes dead links, keeps the others alive, and dials what is due.
+    fn tend(&mut self) {
+        let now = clock::moment();
+        let dead =
+            self.links.iter().filter(|(_, link)| link.dead_at <= now).map(|(&token, _)| token);
+        for token in dead.collect::<Vec<_>>() {
+            self.close(token, Some(DialFailure::Unreachable("it did not answer in time".into())));
+        }
+        self.links.values_mut().for_each(|link| link.flush(now));
+        while self.tasks.try_join_next().is_some() {}
+        let (due, next_dial) = self.dialler.take_due(now, |peer| self.routes.contains_key(&peer));
+        for address in due {
+            let (mine, gateway) =
+                (greeting(&self.post, &self.myself, self.incarnation), self.myself.clone());
+            self.tasks.spawn(async move {
+                let greeted = greet(TcpStream::connect(&address), mine).await;
+                let _ = gateway.cast(GatewayMessage::Dialled(address, greeted));
+            });
+        }
+        let wake_at = earliest([next_dial, Some(now + KEEP_ALIVE_EVERY)]);
+        self.alarm.ring_by(wake_at, &self.myself, GatewayMessage::Timer);
+    }
+}
+
+impl Actor for Gateway {
+    type Msg = GatewayMessage;
+    type State = GatewayState;
+    type Arguments = (Arc<Post>, Network);
+
+    async fn pre_start(
+        &self,
+        myself: ActorRef<GatewayMessage>,
+        (post, network): Self::Arguments,
+    ) -> Result<GatewayState, ActorProcessingErr> {
+        let _ = post.gateway.set(myself.clone());
+        let (incarnation, mut tasks) = (crate::random()?, JoinSet::new());
+        if let Some(listener) = network.listener {
+            tasks.spawn(accept(listener, post.clone(), myself.clone(), incarnation));
+        }
+        Ok(GatewayState {
+            myself,
+            post,
+            cookie: network.cookie,
+            incarnation,
+            links: HashMap::new(),
+            routes: HashMap::new(),
+            unflushed: Vec::new(),
+            dialler: Dialler::default(),
+            tasks,
+            alarm: Alarm::default(),
+        })
+    }
+
+    async fn handle(
+        &self,
+        _: ActorRef<GatewayMessage>,
+        message: GatewayMessage,
+        state: &mut GatewayState,
+    ) -> Result<(), ActorProcessingErr> {
+        let is_traffic = matches!(
+            message,
+            GatewayMessage::Frame(_) | GatewayMessage::Send(..) | GatewayMessage::Flush
+        );
+        match message {
+            GatewayMessage::Frame(bytes) => state.receive(&bytes),
+            GatewayMessage::Send(to, message) => state.send(to, message),
+            GatewayMessage::Flush => {
+                let now = clock::moment();
+                for token in state.unflushed.drain(..) {
+                    state.links.entry(token).and_modify(|link| link.flush(now));
+                }
+            }
+            GatewayMessage::Reach(addresses) => state.dialler.want(addresses),
+            GatewayMessage::Accepted(greeted, permit) => {
+                state.open(greeted, None, Some(permit)).await
+            }
+            GatewayMessage::Dialled(address, Ok(greeted)) => {
+                state.open(greeted, Some(address), None).await
+            }
+            GatewayMessage::Dialled(address, Err(failure)) => state.dial_failed(address, failure),
+            GatewayMessage::Ready(token, proxy) => {
+                state.links.entry(token).and_modify(|link| link.proxy = Some(proxy));
+                state.establish(token);
+            }
+            GatewayMessage::Timer => state.alarm.clear(),
+        }
+        if !is_traffic {
+            state.tend();
+        }
+        Ok(())
+    }
+
+    async fn handle_supervisor_evt(
+        &self,
+        _: ActorRef<GatewayMessage>,
+        event: SupervisionEvent,
+        state: &mut GatewayState,
+    ) -> Result<(), ActorProcessingErr> {
+        if let SupervisionEvent::ActorTerminated(keeper, ..)
+        | SupervisionEvent::ActorFailed(keeper, _) = event
+            && let Some((&token, _)) = state.links.iter().find(|(_, link)| link.keeper == keeper)
+        {
+            state.close(token, Some(DialFailure::OtherCookie));
+            state.tend();
+        }
+        Ok(())
+    }
+
+    async fn post_stop(
+        &self,
+        _: ActorRef<GatewayMessage>,
+        state: &mut GatewayState,
+    ) -> Result<(), ActorProcessingErr> {
+        state.links.clear();
+        state.tasks.shutdown().await;
+        Ok(())
+    }
+}

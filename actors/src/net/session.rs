@@ -1,0 +1,123 @@
+//! Stands in for ractor_cluster's `NodeServer` towards one session.
+//!
+//! A real one would listen on a port of its own, and when two peers dial each other at once it
+//! would close one of the sessions, perhaps with requests already on it.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
+use ractor_cluster::node::{NodeConnectionMode, NodeServerSessionInformation, SessionCheckReply};
+use ractor_cluster::{NetworkStream, NodeServerMessage, NodeSession, NodeSessionMessage};
+use ringkv_protocol::limits::{FRAME_BYTES, STOP_PATIENCE};
+use tokio::io::BufReader;
+
+use super::gateway::GatewayMessage;
+use super::greeting::Greeted;
+
+/// Proxies' ids are global. These start far above those of any `NodeServer` in the same program.
+static NEXT_SESSION: AtomicU64 = AtomicU64::new(1 << 48);
+
+pub(super) struct SessionKeeper {
+    pub gateway: ActorRef<GatewayMessage>,
+    pub cookie: String,
+    pub accepted: bool,
+}
+
+pub(super) struct SessionState {
+    session: ActorRef<NodeSessionMessage>,
+    token: u64,
+    proxy: ActorId,
+}
+
+/// ractor_cluster does not export the type of a session's name, so it is taken from a field.
+fn blank<T: Default>(_: fn(NodeServerSessionInformation) -> Option<T>) -> T {
+    T::default()
+}
+
+impl Actor for SessionKeeper {
+    type Msg = NodeServerMessage;
+    type State = SessionState;
+    type Arguments = Greeted;
+
+    async fn pre_start(
+        &self,
+        myself: ActorRef<Self::Msg>,
+        Greeted { stream, token, theirs }: Greeted,
+    ) -> Result<SessionState, ActorProcessingErr> {
+        let node_id = NEXT_SESSION.fetch_add(1, Ordering::Relaxed);
+        let mut name = blank(|session| session.peer_name);
+        name.name = format!("{token:x}@ringkv");
+        name.connection_string = name.name.clone();
+        let session = NodeSession::new(
+            node_id,
+            self.accepted,
+            self.cookie.clone(),
+            myself.clone(),
+            name,
+            NodeConnectionMode::Isolated,
+        );
+        let session = session.with_max_inbound_frame_size(2 * FRAME_BYTES as u64);
+        let (reader, writer) = stream.into_split();
+        let stream = NetworkStream::External {
+            peer_label: None,
+            local_label: None,
+            reader: Box::new(BufReader::new(reader)),
+            writer: Box::new(writer),
+        };
+        let (session, _) = Actor::spawn_linked(None, session, stream, myself.get_cell()).await?;
+        Ok(SessionState {
+            session,
+            token,
+            proxy: ActorId::Remote { node_id, pid: theirs.gateway_pid },
+        })
+    }
+
+    async fn handle(
+        &self,
+        myself: ActorRef<Self::Msg>,
+        message: NodeServerMessage,
+        state: &mut SessionState,
+    ) -> Result<(), ActorProcessingErr> {
+        match message {
+            NodeServerMessage::CheckSession { reply, .. } => {
+                let _ = reply.send(SessionCheckReply::NoOtherConnection);
+            }
+            NodeServerMessage::ConnectionReady(_) => {
+                let mut proxies = state.session.get_children().into_iter();
+                match proxies.find(|proxy| proxy.get_id() == state.proxy) {
+                    Some(proxy) => {
+                        drop(self.gateway.cast(GatewayMessage::Ready(state.token, proxy.into())))
+                    }
+                    None => myself.stop(None),
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    async fn handle_supervisor_evt(
+        &self,
+        myself: ActorRef<Self::Msg>,
+        event: SupervisionEvent,
+        _: &mut SessionState,
+    ) -> Result<(), ActorProcessingErr> {
+        if matches!(
+            event,
+            SupervisionEvent::ActorTerminated(..) | SupervisionEvent::ActorFailed(..)
+        ) {
+            myself.stop(None);
+        }
+        Ok(())
+    }
+
+    async fn post_stop(
+        &self,
+        _: ActorRef<Self::Msg>,
+        state: &mut SessionState,
+    ) -> Result<(), ActorProcessingErr> {
+        // Stopped rather than killed, so that it takes itself off ractor's global monitors.
+        let _ = state.session.stop_and_wait(None, Some(STOP_PATIENCE)).await;
+        Ok(())
+    }
+}

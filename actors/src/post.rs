@@ -1,0 +1,124 @@
+//! Takes a message to the actor that it is for: one of this peer's own, or the gateway.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, RwLock};
+use ractor::{ActorRef, MessagingErr};
+use ringkv_protocol::link::LinkEvent;
+use ringkv_protocol::message::{Message, Recipient};
+use ringkv_protocol::node::Surroundings;
+use ringkv_protocol::replica::Summary;
+use ringkv_protocol::{GroupId, PeerId, ReplicaId, RingId, controller, node, replica};
+
+use crate::controller::{ControllerMessage, Internal};
+use crate::net::GatewayMessage;
+use crate::node::NodeMessage;
+use crate::replica::ReplicaMessage;
+
+pub(crate) struct Post {
+    pub me: PeerId,
+    /// Set once a node runs here, or is about to resume.
+    pub ring: OnceLock<RingId>,
+    pub gateway: OnceLock<ActorRef<GatewayMessage>>,
+    pub controller: OnceLock<ActorRef<ControllerMessage>>,
+    pub node: OnceLock<ActorRef<NodeMessage>>,
+    pub replicas: RwLock<HashMap<GroupId, RunningReplica>>,
+    pub linked: Mutex<Vec<PeerId>>,
+}
+
+pub(crate) struct RunningReplica {
+    pub replica: ReplicaId,
+    pub actor: ActorRef<ReplicaMessage>,
+    pub summary: Arc<Mutex<Option<Summary>>>,
+}
+
+impl Post {
+    pub fn new(me: PeerId) -> Self {
+        Self {
+            me,
+            ring: OnceLock::new(),
+            gateway: OnceLock::new(),
+            controller: OnceLock::new(),
+            node: OnceLock::new(),
+            replicas: RwLock::default(),
+            linked: Mutex::default(),
+        }
+    }
+
+    pub fn send(&self, to: PeerId, message: Message) {
+        if to == self.me {
+            self.deliver(to, message);
+        } else if let Some(gateway) = self.gateway.get() {
+            let _ = gateway.cast(GatewayMessage::Send(to, message));
+        }
+    }
+
+    /// For a message that certainly did not reach `to`.
+    pub fn bounce(&self, from: PeerId, to: PeerId, message: Message) {
+        if let Some((instead, message)) = message.bounce(from, self.me, to) {
+            self.send(instead, message);
+        }
+    }
+
+    pub fn deliver(&self, from: PeerId, message: Message) {
+        match message.recipient(self.me) {
+            Recipient::Replica(group) => {
+                if let Some(replica::Input::Message(_, message)) =
+                    self.tell_replica(group, replica::Input::Message(from, message))
+                {
+                    self.bounce(from, self.me, message);
+                }
+            }
+            Recipient::Node => self.tell_node(node::Input::Message(from, message)),
+            Recipient::Controller => {
+                self.tell_controller(controller::Input::Message(from, message))
+            }
+            Recipient::NodeAndController => {
+                self.tell_node(node::Input::Message(from, message.clone()));
+                self.tell_controller(controller::Input::Message(from, message));
+            }
+            Recipient::Peer(to) => self.send(to, message),
+        }
+    }
+
+    pub fn announce(&self, event: LinkEvent) {
+        if let LinkEvent::Lost(peer) = event {
+            self.tell_node(node::Input::LinkLost(peer));
+        }
+        self.tell_controller(controller::Input::Link(event));
+    }
+
+    /// Hands the input back if the replica does not run.
+    pub fn tell_replica(&self, group: GroupId, input: replica::Input) -> Option<replica::Input> {
+        // The lock is held while sending, so nothing follows the message that stops a replica.
+        let replicas = self.replicas.read();
+        let Some(running) = replicas.get(&group) else { return Some(input) };
+        match running.actor.cast(ReplicaMessage::Input(input)) {
+            Err(MessagingErr::SendErr(ReplicaMessage::Input(input))) => Some(input),
+            _ => None,
+        }
+    }
+
+    pub fn tell_node(&self, input: node::Input) {
+        if let Some(node) = self.node.get() {
+            let _ = node.cast(NodeMessage::Input(input));
+        }
+    }
+
+    fn tell_controller(&self, input: controller::Input<crate::controller::Completion>) {
+        if let Some(controller) = self.controller.get() {
+            let _ = controller.cast(ControllerMessage::Internal(Internal(input)));
+        }
+    }
+}
+
+impl Surroundings for Post {
+    fn summary(&self, group: GroupId) -> Option<Summary> {
+        *self.replicas.read().get(&group)?.summary.lock()
+    }
+
+    fn linked(&self) -> Vec<PeerId> {
+        self.linked.lock().clone()
+    }
+}

@@ -1,0 +1,153 @@
+//! The actor of one replica: a storage process, or a keeper of the ring map.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use ractor::{Actor, ActorProcessingErr, ActorRef};
+use ringkv_protocol::replica::{self, Context, Effect, Input, Replica, Summary};
+use ringkv_protocol::view::View;
+use ringkv_protocol::{GroupId, ReplicaId};
+
+use crate::clock::{self, Alarm};
+use crate::disk::Disk;
+use crate::post::Post;
+
+pub(crate) enum ReplicaMessage {
+    Input(Input),
+    /// Sent to itself, so that the inputs already in the mailbox join one batch.
+    Flush,
+    Timer,
+    /// Unlike ractor's own stop, it waits its turn, so every request before it gets an answer.
+    Stop,
+}
+
+impl ractor::Message for ReplicaMessage {}
+
+/// What the replicas of one node have in common.
+pub(crate) struct Shared {
+    pub post: Arc<Post>,
+    pub disk: Disk,
+    pub view: RwLock<Option<Arc<View>>>,
+    pub evict_after: Duration,
+}
+
+pub(crate) struct ReplicaActor {
+    pub group: GroupId,
+    pub replica: ReplicaId,
+    pub shared: Arc<Shared>,
+    pub summary: Arc<Mutex<Option<Summary>>>,
+}
+
+pub(crate) struct ReplicaState {
+    machine: Option<Box<dyn Replica>>,
+    rng: fastrand::Rng,
+    effects: Vec<Effect>,
+    alarm: Alarm,
+    flush_is_queued: bool,
+}
+
+impl ReplicaActor {
+    /// Runs `step` on the machine, and carries out what it asks for.
+    fn drive<T>(
+        &self,
+        myself: &ActorRef<ReplicaMessage>,
+        state: &mut ReplicaState,
+        step: impl FnOnce(&mut Option<Box<dyn Replica>>, &mut Context<'_>) -> T,
+    ) -> Result<T, ActorProcessingErr> {
+        let Shared { post, disk, view, .. } = &*self.shared;
+        let view = view.read().clone().ok_or("a replica was started before its node had a view")?;
+        let ReplicaState { machine, rng, effects, .. } = state;
+        let result = step(machine, &mut Context { now: clock::now(), view: &view, rng, effects });
+        for effect in effects.drain(..) {
+            match effect {
+                Effect::Send(to, message) => post.send(to, message),
+                Effect::Log(write) => disk.write_log(self.replica, write, myself.clone()),
+                Effect::Data(write) => disk.write_data(self.replica, write, Some(myself.clone())),
+            }
+        }
+        Ok(result)
+    }
+
+    fn flush(
+        &self,
+        myself: &ActorRef<ReplicaMessage>,
+        state: &mut ReplicaState,
+    ) -> Result<(), ActorProcessingErr> {
+        self.drive(myself, state, |machine, cx| machine.as_mut().map(|it| it.flush(cx)))?
+            .transpose()?;
+        let machine = state.machine.as_deref();
+        *self.summary.lock() = machine.map(Replica::summary);
+        state.alarm.ring_by(machine.and_then(Replica::wake_at), myself, ReplicaMessage::Timer);
+        Ok(())
+    }
+}
+
+impl Actor for ReplicaActor {
+    type Msg = ReplicaMessage;
+    type State = ReplicaState;
+    type Arguments = ();
+
+    async fn pre_start(
+        &self,
+        _: ActorRef<Self::Msg>,
+        (): (),
+    ) -> Result<ReplicaState, ActorProcessingErr> {
+        Ok(ReplicaState {
+            machine: None,
+            rng: fastrand::Rng::with_seed(crate::random()?),
+            effects: Vec::new(),
+            alarm: Alarm::default(),
+            flush_is_queued: false,
+        })
+    }
+
+    /// Loading waits for the disk, so it is done here, where the node does not wait with it.
+    async fn post_start(
+        &self,
+        myself: ActorRef<Self::Msg>,
+        state: &mut ReplicaState,
+    ) -> Result<(), ActorProcessingErr> {
+        let stored = self.shared.disk.load(self.replica).await?;
+        let (group, replica, evict_after) = (self.group, self.replica, self.shared.evict_after);
+        let open = |_: &mut _, cx: &mut Context<'_>| {
+            replica::open(cx, group, replica, stored, evict_after)
+        };
+        state.machine = Some(self.drive(&myself, state, open)??);
+        self.flush(&myself, state)
+    }
+
+    async fn handle(
+        &self,
+        myself: ActorRef<Self::Msg>,
+        message: ReplicaMessage,
+        state: &mut ReplicaState,
+    ) -> Result<(), ActorProcessingErr> {
+        match message {
+            ReplicaMessage::Input(input) => {
+                self.drive(&myself, state, |machine, cx| {
+                    machine.as_mut().map(|it| it.handle(cx, input))
+                })?
+                .transpose()?;
+                if !std::mem::replace(&mut state.flush_is_queued, true) {
+                    let _ = myself.cast(ReplicaMessage::Flush);
+                }
+            }
+            ReplicaMessage::Flush => {
+                state.flush_is_queued = false;
+                self.flush(&myself, state)?;
+            }
+            ReplicaMessage::Timer => {
+                state.alarm.clear();
+                self.flush(&myself, state)?;
+            }
+            ReplicaMessage::Stop => {
+                self.drive(&myself, state, |machine, cx| {
+                    machine.take().map(|mut it| it.abandon(cx))
+                })?;
+                myself.stop(None);
+            }
+        }
+        Ok(())
+    }
+}
