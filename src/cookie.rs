@@ -1,0 +1,87 @@
+//! The secret that nodes and controllers share.
+
+use std::fs::DirBuilder;
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+use std::{env, fmt};
+
+use ringkv_actors::random;
+use tempfile::NamedTempFile;
+
+use crate::Error;
+
+const MAX_COOKIE_BYTES: u64 = 4096;
+
+/// The secret that the nodes and controllers of a ring share.
+#[derive(Clone)]
+pub struct Cookie(String);
+
+impl Cookie {
+    /// White space around the secret, and a byte-order mark before it, do not count.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] if nothing is left.
+    pub fn new(secret: impl AsRef<str>) -> Result<Self, Error> {
+        match secret.as_ref().trim_start_matches('\u{feff}').trim() {
+            "" => Err(Error::Invalid("the cookie is empty; give a secret".into())),
+            secret => Ok(Self(secret.to_owned())),
+        }
+    }
+
+    /// Reads the secret from a UTF-8 file, which is made with a random one if it does not exist.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = path.as_ref();
+        let failed = |cause: &dyn fmt::Display| {
+            Error::Io(format!("cannot use the cookie file {}: {cause}", path.display()))
+        };
+        if !path.exists() {
+            let secret = format!("{:016x}{:016x}{:016x}", random()?, random()?, random()?);
+            create(path, &secret).map_err(|error| failed(&error))?;
+        }
+        let mut secret = String::new();
+        let read = std::fs::File::open(path)
+            .and_then(|it| it.take(MAX_COOKIE_BYTES + 1).read_to_string(&mut secret));
+        if read.map_err(|error| failed(&error))? as u64 > MAX_COOKIE_BYTES {
+            return Err(failed(&format_args!("it is longer than {MAX_COOKIE_BYTES} bytes")));
+        }
+        Self::new(secret).map_err(|error| failed(&error))
+    }
+
+    /// `RINGKV_COOKIE`, else the file named by `RINGKV_COOKIE_FILE`, else `~/.ringkv/cookie`.
+    /// This is what is used when no cookie is given.
+    pub fn from_environment() -> Result<Self, Error> {
+        if let Some(secret) = env::var_os("RINGKV_COOKIE") {
+            let not_text = || Error::Invalid("RINGKV_COOKIE is not UTF-8 text".into());
+            return Self::new(secret.to_str().ok_or_else(not_text)?);
+        }
+        let default = || Some(env::home_dir()?.join(".ringkv/cookie"));
+        let path = env::var_os("RINGKV_COOKIE_FILE").map(Into::into).or_else(default);
+        Self::from_file(path.ok_or_else(|| {
+            Error::Invalid("there is no home folder for a cookie; set RINGKV_COOKIE".into())
+        })?)
+    }
+
+    pub(crate) fn secret_or_default(cookie: Option<Self>) -> Result<String, Error> {
+        Ok(cookie.map_or_else(Self::from_environment, Ok)?.0)
+    }
+}
+
+/// The file appears whole and with mode 0600. Of several programs that start at once, one wins.
+fn create(path: &Path, secret: &str) -> io::Result<()> {
+    let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    let mut file = NamedTempFile::new_in(folder)?;
+    writeln!(file, "{secret}")?;
+    file.as_file().sync_all()?;
+    match file.persist_noclobber(path) {
+        Err(failure) if failure.error.kind() != ErrorKind::AlreadyExists => Err(failure.error),
+        _ => Ok(()),
+    }
+}
+
+impl fmt::Debug for Cookie {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Cookie(..)")
+    }
+}

@@ -1,0 +1,113 @@
+//! The handle through which a program uses a ring.
+
+mod connect;
+mod keys;
+mod nodes;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ractor::ActorRef;
+use ringkv_actors::{Endpoint, RunningNode};
+use ringkv_protocol::controller::{Call, Done};
+use ringkv_protocol::limits::DEFAULT_TIMEOUT;
+use ringkv_protocol::process::{Question, Tally};
+
+pub use self::connect::Connector;
+pub(crate) use self::connect::check_address;
+pub use self::keys::{Swap, Traced, Tracer};
+use crate::{Bytes, ControllerMessage, Error};
+
+/// A handle to a ring. Clones share one connection, and may be used from many tasks at once.
+///
+/// It follows leaders as they move, and tries again by itself wherever that is safe. Dropping a
+/// write's future does not take the write back.
+#[derive(Clone)]
+pub struct Ring {
+    backing: Backing,
+    via: Option<u32>,
+    timeout: Option<Duration>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Backing {
+    Connection(Arc<Endpoint>),
+    Node(Arc<RunningNode>),
+}
+
+impl Ring {
+    pub(crate) fn new(backing: Backing) -> Self {
+        Self { backing, via: None, timeout: None }
+    }
+
+    /// A handle whose requests enter the ring at this storage process, and travel by fingers.
+    /// Otherwise they go straight to the process that owns their key.
+    #[must_use]
+    pub fn via(&self, process: u32) -> Self {
+        Self { via: Some(process), ..self.clone() }
+    }
+
+    /// A handle whose calls give up after this long, instead of 5 seconds. For [`Ring::leave`] and
+    /// [`Ring::wait`] it is the longest time without progress, instead of 30 seconds.
+    #[must_use]
+    pub fn timeout(&self, timeout: Duration) -> Self {
+        Self { timeout: Some(timeout), ..self.clone() }
+    }
+
+    /// The controller actor behind this handle. It runs for as long as some handle is kept.
+    ///
+    /// ```
+    /// use ringkv::{ControllerMessage, Node, ractor};
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let node = Node::builder("a").temporary().start().await?;
+    /// let controller = node.ring().controller();
+    /// ractor::call!(controller, ControllerMessage::Store, "apple".into(), "red".into())??;
+    /// assert_eq!(ractor::call!(controller, ControllerMessage::NumKeys)??, 1);
+    /// # Ok(node.stop().await?) }
+    /// ```
+    pub fn controller(&self) -> ActorRef<ControllerMessage> {
+        self.endpoint().controller().clone()
+    }
+
+    /// The lowest key in byte order, or `None` if the ring is empty.
+    ///
+    /// This, [`Ring::last_key`] and [`Ring::num_keys`] ask each storage process once. They see
+    /// every write that returned before they began; writes meanwhile may be seen in part.
+    ///
+    /// # Errors
+    /// [`Error::Unavailable`] if any process does not answer. There is no partial answer.
+    pub async fn first_key(&self) -> Result<Option<Bytes>, Error> {
+        Ok(self.ask(Question::FirstKey).await?.key)
+    }
+
+    /// The highest key in byte order, or `None` if the ring is empty.
+    pub async fn last_key(&self) -> Result<Option<Bytes>, Error> {
+        Ok(self.ask(Question::LastKey).await?.key)
+    }
+
+    /// The number of keys.
+    pub async fn num_keys(&self) -> Result<u64, Error> {
+        Ok(self.ask(Question::NumKeys).await?.count)
+    }
+
+    async fn ask(&self, question: Question) -> Result<Tally, Error> {
+        self.call(Call::Question { question, via: self.via }).await?.into_tally()
+    }
+
+    pub(crate) fn endpoint(&self) -> &Endpoint {
+        match &self.backing {
+            Backing::Connection(endpoint) => endpoint,
+            Backing::Node(node) => node.endpoint(),
+        }
+    }
+
+    pub(crate) fn call(&self, call: Call) -> impl Future<Output = Result<Done, Error>> + use<> {
+        self.endpoint().call(call, self.timeout.unwrap_or(DEFAULT_TIMEOUT))
+    }
+}
+
+impl std::fmt::Debug for Ring {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Ring").field("via", &self.via).field("timeout", &self.timeout).finish()
+    }
+}
