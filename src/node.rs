@@ -204,6 +204,7 @@ impl NodeBuilder {
             storage: storage.unwrap_or_else(default_storage),
             network,
             address: address.clone(),
+            redis_cluster: None,
             id,
             capacity,
             stated,

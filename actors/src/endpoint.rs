@@ -8,7 +8,8 @@ use ringkv_protocol::controller::{Call, Done, Input};
 use ringkv_protocol::directory::Directory;
 use ringkv_protocol::limits::STOP_PATIENCE;
 use ringkv_protocol::map::RingMap;
-use ringkv_protocol::{Error, PeerId};
+use ringkv_protocol::node::Surroundings;
+use ringkv_protocol::{Error, GroupId, PeerId, ProcessId};
 use tokio::sync::{oneshot, watch};
 
 use crate::controller::{ControllerActor, ControllerMessage, Internal};
@@ -62,6 +63,13 @@ impl Endpoint {
     /// The newest that the controller has heard of, which may be stale.
     pub fn directory(&self) -> Option<Arc<Directory>> {
         self.directory.borrow().clone()
+    }
+
+    /// The node that most likely leads the process. A replica here knows better than the map.
+    pub fn leader_of(&self, process: ProcessId) -> Option<PeerId> {
+        let group = GroupId::Process(process);
+        let by_map = || self.directory()?.map.plan(group).likely_leaders().next();
+        self.post.summary(group).and_then(|summary| summary.leader).or_else(by_map)
     }
 
     /// The call is handed over at once, and goes on even if the future is dropped.

@@ -29,6 +29,7 @@ pub struct NodeConfig {
     pub network: Option<Network>,
     /// Where the others reach this node.
     pub address: Option<String>,
+    pub redis_cluster: Option<String>,
     pub id: Option<ProcessId>,
     pub capacity: Option<f64>,
     pub stated: StatedSettings,
@@ -50,9 +51,10 @@ pub struct RunningNode {
 impl RunningNode {
     /// Returns once the node is available. It waits for the seeds for as long as it takes.
     pub async fn start(config: NodeConfig) -> Result<Self, Error> {
-        let NodeConfig { name, storage, mut network, address, id, capacity, stated, evict_after } =
+        let NodeConfig { name, storage, mut network, id, capacity, stated, evict_after, .. } =
             config;
-        let contact = Contact { start: 0, address };
+        let contact =
+            Contact { start: 0, address: config.address, redis_cluster: config.redis_cluster };
         let mut applicant =
             Applicant { node: PeerId(0), name: name.clone(), id, capacity, contact, stated };
         applicant.check()?;

@@ -55,6 +55,8 @@ pub struct Summary {
     pub applied: u64,
     /// Whether it leads, and has applied an entry of its own term.
     pub leads: bool,
+    /// The node that it takes for the leader's.
+    pub leader: Option<PeerId>,
     /// Whether it leads, or follows a leader and has applied all that the leader had committed.
     pub caught_up: bool,
     /// Whether callers are waiting for it.

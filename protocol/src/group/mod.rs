@@ -197,6 +197,7 @@ impl<S: Service, W> Group<S, W> {
             term: self.term(),
             applied: self.applied,
             leads: self.is_serving(),
+            leader: self.node_of(self.raw.raft.leader_id),
             caught_up: self.is_serving() || follows,
             owes_answers: self.waiting().0 > 0,
             keys: 0,

@@ -46,6 +46,8 @@ pub struct Contact {
     /// How often the node has started. The address of a later start wins.
     pub start: u64,
     pub address: Option<String>,
+    /// Where Redis Cluster clients reach it.
+    pub redis_cluster: Option<String>,
 }
 
 /// One group's replicas, present and intended.
