@@ -146,8 +146,10 @@ impl<S: Service, W> Group<S, W> {
         let raft = &self.raw.raft;
         let answers = |it: &Leadership<W>| it.heard_within(replica, SILENT_AFTER, cx.now.mono);
         let near = |progress: &raft::Progress| {
-            progress.state == ProgressState::Replicate
-                && progress.matched + CAUGHT_UP_ENTRIES >= raft.raft_log.committed
+            // After a copy Raft goes on probing until the next entry, which may never come.
+            progress.matched == raft.raft_log.last_index()
+                || (progress.state == ProgressState::Replicate
+                    && progress.matched + CAUGHT_UP_ENTRIES >= raft.raft_log.committed)
         };
         replica == self.replica
             || (self.is_up(cx.view, replica)
