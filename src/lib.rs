@@ -25,6 +25,7 @@ pub use bytes::Bytes;
 pub use ractor;
 pub use ringkv_actors::{ControllerMessage, ReplyPort};
 pub use ringkv_protocol::node::Ending;
+pub use ringkv_protocol::range::{Entry, Range};
 pub use ringkv_protocol::status::{
     Move, NodeInfo, NodeStatus, ProcessStatus, ReplicaStatus, Status,
 };
@@ -32,4 +33,4 @@ pub use ringkv_protocol::{Error, Partition, Placement, State};
 
 pub use self::cookie::Cookie;
 pub use self::node::{Node, NodeBuilder};
-pub use self::ring::{Connector, Ring, Swap, Traced, Tracer};
+pub use self::ring::{Connector, Entries, Ring, Swap, Traced, Tracer};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use ringkv::{Bytes, Cookie, Ending, Error, Node, NodeBuilder, Ring, ractor};
+use ringkv::{Bytes, Cookie, Ending, Error, Node, NodeBuilder, Range, Ring, ractor};
 
 fn cookie() -> Cookie {
     Cookie::new("library tests").unwrap()
@@ -156,4 +156,47 @@ async fn a_connection_outlives_the_node_that_it_was_made_to() {
     assert_eq!(ring.num_keys().await, Ok(written));
     assert!(matches!(node.leave().await, Err(Error::Refused(_))));
     node.stop().await.unwrap();
+}
+
+async fn list(ring: &Ring, range: Range) -> Vec<(Bytes, Bytes)> {
+    let (mut entries, mut listed) = (ring.range(range), Vec::new());
+    while let Some(entry) = entries.next_entry().await.unwrap() {
+        listed.push((entry.key, entry.value));
+    }
+    listed
+}
+
+#[tokio::test]
+async fn a_long_range_stays_at_its_instant_while_its_node_leaves() {
+    let first = networked("listed-0").m(3).start().await.unwrap();
+    let ring = connect(&first).await.timeout(Duration::from_secs(30));
+    // Values on both sides of a page's size, and keys too long for a first page.
+    let size = |key: u8| if key.is_multiple_of(16) { 600_000 } else { 20_000 };
+    let long = |key: u8| Bytes::from(vec![key; if key.is_multiple_of(7) { 64 << 10 } else { 1 }]);
+    let stored: Vec<_> =
+        (0..=255).map(|key| (long(key), Bytes::from(vec![key; size(key)]))).collect();
+    for (key, value) in &stored {
+        ring.store(key, value).await.unwrap();
+    }
+    let tail: Vec<_> = stored[11..200].iter().rev().take(50).cloned().collect();
+    assert!(list(&ring, Range::all().after([10]).to([200]).reverse().limit(50)).await == tail);
+    assert!(list(&ring.relaxed().via(5), Range::all()).await == stored);
+    assert!(list(&ring, Range::all().limit(0)).await.is_empty());
+    assert!(list(&ring, Range::all().from([9]).to([3])).await.is_empty());
+
+    let mut entries = ring.range(Range::all());
+    assert_eq!(entries.next_entry().await.unwrap().unwrap().key, stored[0].0);
+    for (key, _) in &stored {
+        ring.delete(key).await.unwrap();
+    }
+    let second = networked("listed-1").join(first.address()).start().await.unwrap();
+    ring.leave("listed-0").await.unwrap();
+    for (key, value) in &stored[1..] {
+        let entry = entries.next_entry().await.unwrap().unwrap();
+        assert!((&entry.key, &entry.value) == (key, value));
+    }
+    assert_eq!(entries.next_entry().await, Ok(None));
+    assert_eq!(first.finished().await, Ok(Ending::Left));
+    assert!(list(&ring, Range::all()).await.is_empty());
+    second.stop().await.unwrap();
 }

@@ -63,7 +63,7 @@ impl ControllerMessage {
             let call = Call::Keyed { ops: vec![op], owner: None, via: None };
             to_port(call, port, |done| Ok(done.into_value()?.0))
         };
-        let ask = |question| Call::Question { question, via: None };
+        let ask = |question| Call::Cut { question, via: None };
         let key = |done: Done| Ok(done.into_tally()?.key);
         match self {
             Self::Store(key, value, port) => {

@@ -19,6 +19,7 @@ pub mod node;
 pub mod partition;
 pub mod placement;
 pub mod process;
+pub mod range;
 pub mod replica;
 pub mod service;
 pub mod settings;

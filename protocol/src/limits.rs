@@ -75,6 +75,35 @@ pub const REAP_KEYS_PER_ENTRY: usize = 1000;
 /// Keys that expire close together are reaped together.
 pub const REAP_EVERY: Duration = ms(100);
 
+// Cuts.
+/// A red process turns white by itself after a time between these, by how long waves take.
+pub const MIN_RED: Duration = ms(100);
+pub const MAX_RED: Duration = ms(2000);
+/// While there are writers, the gap after a cut is this many times as long as the cut was.
+pub const GAP_PER_CUT: u32 = 9;
+pub const MAX_CUT_GAP: Duration = ms(1000);
+pub const WRITERS_WITHIN: Duration = ms(200);
+pub const PROBE_PATIENCE: Duration = ms(500);
+pub const PROBE_VALID_FOR: Duration = ms(400);
+pub const MAX_RANGES_PER_CUT: usize = 32;
+
+// Ranges.
+/// Shared among the processes: what travels up the tree, and what a controller holds of one range.
+pub const FIRST_PAGES_BYTES: usize = MIB;
+pub const SCAN_BUFFER_BYTES: usize = 8 * MIB;
+pub const MIN_PAGE_BYTES: usize = 256;
+pub const MAX_PAGE_BYTES: usize = 256 * KIB;
+pub const SCAN_BATCH_BYTES: usize = 256 * KIB;
+pub const MAX_SCANS: usize = 256;
+pub const MAX_VIEWS: usize = 1024;
+pub const KEEP_VIEWS_EVERY: Duration = ms(2000);
+/// A view is released when its controller has been silent for this long.
+pub const VIEW_PATIENCE: Duration = ms(10_000);
+/// A range is given up when its caller takes nothing for this long.
+pub const SCAN_PATIENCE: Duration = Duration::from_secs(300);
+/// How long a replica without a seat, or a node that has left, stays for those who read its views.
+pub const READERS_PATIENCE: Duration = Duration::from_secs(60);
+
 // Moves.
 pub const MIN_MOVES: usize = 16;
 pub const MAX_MOVES: usize = 128;

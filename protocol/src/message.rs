@@ -14,6 +14,7 @@ use crate::keyspace::{Op, Outcome};
 use crate::limits::MAX_RETRY_PAUSE;
 use crate::map::{Admin, RingMap};
 use crate::process::{Answer, Ask, Question, Tally};
+use crate::range::{Page, PageTicket, ViewId, ViewRequest};
 use crate::replica::Summary;
 use crate::{Error, GroupId, PeerId, ProcessId};
 
@@ -49,6 +50,9 @@ pub enum Message {
     },
     /// From a controller to a closing node: it awaits nothing more from there.
     Released,
+    View(ViewId, ViewRequest),
+    /// `None` if the view is no longer there.
+    Page(PageTicket, Option<Page>),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -96,8 +100,18 @@ pub struct Request {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Work {
     Keyed(Keyed),
-    Question { question: Question, patience: Duration },
+    /// A question for a single wave, from the process at which it enters.
+    Question {
+        question: Question,
+        patience: Duration,
+    },
     Admin(Admin),
+    /// A question for a cut, on its way to the process that runs them, which `leader` leads.
+    Cut {
+        question: Question,
+        patience: Duration,
+        leader: PeerId,
+    },
 }
 
 /// Operations on the keys of one storage process.
@@ -159,11 +173,12 @@ impl Message {
             Self::Ask(Ask { to, .. }) | Self::Answer(Answer { to, .. }) => {
                 Recipient::Replica(GroupId::Process(*to))
             }
+            Self::View(view, _) => Recipient::Replica(GroupId::Process(view.process)),
             Self::MoveDone { .. } => Recipient::Replica(GroupId::Map),
             Self::Response(Response { ticket, .. }) if ticket.controller != here => {
                 Recipient::Peer(ticket.controller)
             }
-            Self::Response(_) | Self::Report { .. } => Recipient::Controller,
+            Self::Response(_) | Self::Report { .. } | Self::Page(..) => Recipient::Controller,
             Self::Heartbeat(_) | Self::News(_) => Recipient::NodeAndController,
             Self::Committed { .. }
             | Self::WantNews { .. }
@@ -184,6 +199,10 @@ impl Message {
                 if entry != here && entry != to =>
             {
                 Some((entry, self))
+            }
+            // A link that is down may come back in time, but a replica that has stopped will not.
+            Self::View(_, ViewRequest::Read { ticket, .. }) if to == here => {
+                Some((from, Self::Page(ticket, None)))
             }
             Self::Ask(ask) => Some((from, Self::Answer(ask.answer(Err(Rejection::NotHere))))),
             _ => None,

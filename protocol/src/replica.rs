@@ -62,6 +62,7 @@ pub struct Summary {
     /// Whether callers are waiting for it.
     pub owes_answers: bool,
     pub keys: u64,
+    pub open_views: usize,
     /// Received in leaders' copies since the replica started.
     pub copied_bytes: u64,
 }

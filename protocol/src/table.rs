@@ -36,13 +36,14 @@ pub struct Table {
     store: Box<dyn Store>,
     /// On their way to the disk. The store may or may not show them yet.
     flushing: Arc<Changes>,
-    dirty: Changes,
+    /// Shared with frozen tables, and so copied only if it is written to while one is open.
+    dirty: Arc<Changes>,
     dirty_bytes: usize,
 }
 
 impl Table {
     pub fn new(store: Box<dyn Store>) -> Self {
-        Self { store, flushing: Arc::default(), dirty: Changes::new(), dirty_bytes: 0 }
+        Self { store, flushing: Arc::default(), dirty: Arc::default(), dirty_bytes: 0 }
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
@@ -57,7 +58,7 @@ impl Table {
         let key_cost = key.len() + ROW_OVERHEAD;
         let cost = |value: &Option<Bytes>| key_cost + value.as_ref().map_or(0, Bytes::len);
         self.dirty_bytes += cost(&value);
-        if let Some(replaced) = self.dirty.insert(key, value) {
+        if let Some(replaced) = Arc::make_mut(&mut self.dirty).insert(key, value) {
             self.dirty_bytes -= cost(&replaced);
         }
     }
@@ -82,7 +83,7 @@ impl Table {
     /// Hands out the changes for a checkpoint. The previous one must have finished.
     pub(crate) fn start_flush(&mut self) -> Arc<Changes> {
         self.dirty_bytes = 0;
-        self.flushing = Arc::new(std::mem::take(&mut self.dirty));
+        self.flushing = std::mem::take(&mut self.dirty);
         self.flushing.clone()
     }
 

@@ -1,6 +1,7 @@
 //! The handle through which a program uses a ring.
 
 mod connect;
+mod entries;
 mod keys;
 mod nodes;
 
@@ -15,6 +16,7 @@ use ringkv_protocol::process::{Question, Tally};
 
 pub use self::connect::Connector;
 pub(crate) use self::connect::check_address;
+pub use self::entries::Entries;
 pub use self::keys::{Swap, Traced, Tracer};
 use crate::{Bytes, ControllerMessage, Error};
 
@@ -27,6 +29,7 @@ pub struct Ring {
     backing: Backing,
     via: Option<u32>,
     timeout: Option<Duration>,
+    relaxed: bool,
 }
 
 #[derive(Clone)]
@@ -37,7 +40,7 @@ pub(crate) enum Backing {
 
 impl Ring {
     pub(crate) fn new(backing: Backing) -> Self {
-        Self { backing, via: None, timeout: None }
+        Self { backing, via: None, timeout: None, relaxed: false }
     }
 
     /// A handle whose requests enter the ring at this storage process, and travel by fingers.
@@ -52,6 +55,14 @@ impl Ring {
     #[must_use]
     pub fn timeout(&self, timeout: Duration) -> Self {
         Self { timeout: Some(timeout), ..self.clone() }
+    }
+
+    /// A handle whose questions about the whole ring ask each storage process once, and never hold
+    /// a writer. They count every key that is there throughout, and none that never was, but they
+    /// are not of one instant.
+    #[must_use]
+    pub fn relaxed(&self) -> Self {
+        Self { relaxed: true, ..self.clone() }
     }
 
     /// The controller actor behind this handle. It runs for as long as some handle is kept.
@@ -71,8 +82,8 @@ impl Ring {
 
     /// The lowest key in byte order, or `None` if the ring is empty.
     ///
-    /// This, [`Ring::last_key`] and [`Ring::num_keys`] ask each storage process once. They see
-    /// every write that returned before they began; writes meanwhile may be seen in part.
+    /// This, [`Ring::last_key`], [`Ring::num_keys`] and [`Ring::range`] answer for the whole ring
+    /// as it stood at one instant during the call, unless the handle is [`Ring::relaxed`].
     ///
     /// # Errors
     /// [`Error::Unavailable`] if any process does not answer. There is no partial answer.
@@ -91,7 +102,13 @@ impl Ring {
     }
 
     async fn ask(&self, question: Question) -> Result<Tally, Error> {
-        self.call(Call::Question { question, via: self.via }).await?.into_tally()
+        let via = self.via;
+        let call = if self.relaxed {
+            Call::Question { question, via }
+        } else {
+            Call::Cut { question, via }
+        };
+        self.call(call).await?.into_tally()
     }
 
     pub(crate) fn endpoint(&self) -> &Endpoint {

@@ -7,7 +7,7 @@ use crate::keyspace::{Op, check_ops};
 use crate::limits::{LAST_TRY_MARGIN, MAX_CALL_BYTES, RESEND_AFTER};
 use crate::map::Admin;
 use crate::message::{Keyed, Message, Rejection, Reply, Request, Response, Ticket, Work};
-use crate::process::Question;
+use crate::process::{COORDINATOR, Question};
 use crate::time::Moment;
 use crate::{Error, GroupId, PeerId, ProcessId, Settings};
 
@@ -29,12 +29,18 @@ pub(super) struct Pending<T> {
 enum Job {
     Keyed { ops: Vec<Op>, owner: ProcessId, via: ProcessId, writes: bool },
     Question(Question),
+    Cut { question: Question, via: ProcessId },
     Admin(Admin),
 }
 
 impl Job {
     fn new(call: Call, settings: &Settings) -> Result<(Self, GroupId), Error> {
         let checked = |process| settings.check_process(process).map(|()| process);
+        if let Call::Question { question: Question::Range(range), .. }
+        | Call::Cut { question: Question::Range(range), .. } = &call
+        {
+            range.check()?;
+        }
         match call {
             Call::Keyed { ops, owner, via } => {
                 check_ops(&ops)?;
@@ -47,8 +53,14 @@ impl Job {
             Call::Question { question, via } => {
                 Ok((Self::Question(question), GroupId::Process(checked(via.unwrap_or(0))?)))
             }
+            Call::Cut { question, via } => {
+                let via = checked(via.unwrap_or(COORDINATOR))?;
+                Ok((Self::Cut { question, via }, GroupId::Process(COORDINATOR)))
+            }
             Call::Admin(admin) => Ok((Self::Admin(admin), GroupId::Map)),
-            Call::Connect | Call::Status => Ok((Self::Admin(Admin::Read), GroupId::Map)),
+            Call::Connect | Call::Status | Call::Scan(..) => {
+                Err(Error::Invalid("this call is not a request".into()))
+            }
         }
     }
 
@@ -59,14 +71,17 @@ impl Job {
     fn changes_something(&self) -> bool {
         !matches!(
             self,
-            Self::Keyed { writes: false, .. } | Self::Question(_) | Self::Admin(Admin::Read)
+            Self::Keyed { writes: false, .. }
+                | Self::Question(_)
+                | Self::Cut { .. }
+                | Self::Admin(Admin::Read)
         )
     }
 
     fn size(&self) -> usize {
         match self {
             Self::Keyed { ops, .. } => ops.iter().map(Op::size).sum(),
-            Self::Question(_) | Self::Admin(_) => 0,
+            Self::Question(_) | Self::Cut { .. } | Self::Admin(_) => 0,
         }
     }
 }
@@ -168,9 +183,14 @@ impl<T> Controller<T> {
                 let keyed = Keyed { ops: ops.clone(), owner, leader, path: Vec::new() };
                 (GroupId::Process(via), Work::Keyed(keyed))
             }
-            Job::Question(question) => {
-                (pending.group, Work::Question { question, patience: deadline - now })
-            }
+            Job::Question(ref question) => (
+                pending.group,
+                Work::Question { question: question.clone(), patience: deadline - now },
+            ),
+            Job::Cut { ref question, via } => (
+                GroupId::Process(via),
+                Work::Cut { question: question.clone(), patience: deadline - now, leader },
+            ),
             Job::Admin(ref admin) => (pending.group, Work::Admin(admin.clone())),
         };
         let ticket = Ticket { controller: self.me, entry, call, attempt: pending.attempts };
@@ -190,7 +210,9 @@ impl<T> Controller<T> {
         let known = self.leaders.get(&pending.group).copied().filter(usable);
         let leader = known.or_else(|| in_turn(pending.group))?;
         match pending.job {
-            Job::Keyed { owner, via, .. } if via != owner => {
+            Job::Keyed { via, .. } | Job::Cut { via, .. }
+                if GroupId::Process(via) != pending.group =>
+            {
                 Some((in_turn(GroupId::Process(via))?, leader))
             }
             _ => Some((leader, leader)),

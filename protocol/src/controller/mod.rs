@@ -2,7 +2,9 @@
 
 mod calls;
 mod contacts;
+mod merge;
 mod report;
+mod scans;
 mod survey;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,6 +15,8 @@ use bytes::Bytes;
 
 use self::calls::Pending;
 use self::contacts::Contacts;
+pub use self::scans::ScanStep;
+use self::scans::Scans;
 use self::survey::Survey;
 use crate::directory::{Directory, News};
 use crate::keyspace::{Op, Outcome};
@@ -21,6 +25,7 @@ use crate::link::LinkEvent;
 use crate::map::{Admin, RingMap};
 use crate::message::{Message, Reply};
 use crate::process::{Question, Tally};
+use crate::range::Entry;
 use crate::status::Status;
 use crate::time::{Moment, earliest};
 use crate::{Error, GroupId, PeerId, ProcessId};
@@ -36,10 +41,17 @@ pub enum Call {
         owner: Option<ProcessId>,
         via: Option<ProcessId>,
     },
+    /// Answered by a single wave from `via`, which holds no writer.
     Question {
         question: Question,
         via: Option<ProcessId>,
     },
+    /// Answered as of one instant.
+    Cut {
+        question: Question,
+        via: Option<ProcessId>,
+    },
+    Scan(u64, ScanStep),
     Admin(Admin),
     Status,
 }
@@ -48,6 +60,7 @@ pub enum Call {
 pub enum Done {
     Reply(Reply),
     Status(Box<Status>),
+    Entries { entries: Vec<Entry>, more: bool },
 }
 
 impl Done {
@@ -85,7 +98,15 @@ impl Done {
     pub fn into_status(self) -> Result<Status, Error> {
         match self {
             Self::Status(status) => Ok(*status),
-            Self::Reply(_) => Err(Self::mismatch()),
+            _ => Err(Self::mismatch()),
+        }
+    }
+
+    /// The next entries of a scan, and whether more may follow.
+    pub fn into_entries(self) -> Result<(Vec<Entry>, bool), Error> {
+        match self {
+            Self::Entries { entries, more } => Ok((entries, more)),
+            _ => Err(Self::mismatch()),
         }
     }
 
@@ -138,6 +159,7 @@ pub struct Controller<T> {
     timers: BTreeSet<(Moment, u64)>,
     connecting: Vec<(T, Moment)>,
     surveys: BTreeMap<u64, Survey<T>>,
+    scans: Scans<T>,
 }
 
 impl<T> Controller<T> {
@@ -160,6 +182,7 @@ impl<T> Controller<T> {
             timers: BTreeSet::new(),
             connecting: Vec::new(),
             surveys: BTreeMap::new(),
+            scans: Scans::default(),
         };
         controller.reach(cx);
         controller
@@ -172,7 +195,7 @@ impl<T> Controller<T> {
             }
             Input::Message(from, message) => self.on_message(cx, from, message),
             Input::Link(event) => self.on_link(cx, event),
-            Input::Timer => {}
+            Input::Timer => self.scans.run_timers(cx),
         }
         self.run_timers(cx);
         self.tend_connecting(cx);
@@ -185,6 +208,7 @@ impl<T> Controller<T> {
             self.timers.first().map(|&(at, _)| at),
             self.connecting.iter().map(|&(_, deadline)| deadline).min(),
             self.surveys.values().map(Survey::wake_at).min(),
+            self.scans.wake_at(),
         ])
     }
 
@@ -198,6 +222,7 @@ impl<T> Controller<T> {
         while let Some(&call) = self.calls.keys().next() {
             self.fail(cx, call, Error::Stopped);
         }
+        self.scans.abandon(cx);
         let surveys = std::mem::take(&mut self.surveys).into_values().map(|survey| survey.token);
         for token in self.connecting.drain(..).map(|(token, _)| token).chain(surveys) {
             cx.complete(token, Err(Error::Stopped));
@@ -205,6 +230,9 @@ impl<T> Controller<T> {
     }
 
     fn start(&mut self, cx: &mut Context<'_, T>, token: T, call: Call, deadline: Moment) {
+        if let Call::Scan(scan, step) = call {
+            return self.scans.step(cx, token, scan, step, deadline);
+        }
         let id = self.next_call;
         self.next_call = id.wrapping_add(1);
         if self.calls.len() + self.surveys.len() + self.connecting.len() >= MAX_CALLS {
@@ -226,6 +254,7 @@ impl<T> Controller<T> {
     fn on_message(&mut self, cx: &mut Context<'_, T>, from: PeerId, message: Message) {
         match message {
             Message::Response(response) => self.on_response(cx, from, response),
+            Message::Page(ticket, page) => self.scans.on_page(cx, ticket, page),
             Message::Report { call, report } => {
                 self.surveys.entry(call).and_modify(|survey| survey.add(from, report));
             }

@@ -220,6 +220,7 @@ impl<S: Service, W> Group<S, W> {
         let Some(checkpoint) = self.incoming.installing.take() else { return Ok(()) };
         self.service = decode(&checkpoint.service)?;
         self.table.forget_changes();
+        self.unapplied.clear();
         self.membership = checkpoint.membership;
         (self.applied, self.applied_term) = (checkpoint.index, checkpoint.term);
         self.checkpointer.restart_at(checkpoint.index);

@@ -21,6 +21,7 @@ use crate::{Fault, ReplicaId};
 pub(super) struct Leadership<W> {
     term: u64,
     pub reads: Reads<W>,
+    pub holds_writes: bool,
     pub copies: BTreeMap<ReplicaId, Outgoing>,
     followers: BTreeMap<ReplicaId, Follower>,
     /// `None` while the group is quiet.
@@ -68,6 +69,7 @@ impl<S: Service, W> Group<S, W> {
             self.leadership = Some(Leadership {
                 term,
                 reads: Reads::default(),
+                holds_writes: false,
                 copies: BTreeMap::new(),
                 followers: BTreeMap::new(),
                 heartbeat_at: Some(now + HEARTBEAT_EVERY),

@@ -15,8 +15,9 @@ mod ready;
 mod reconfigure;
 mod writes;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
+use raft::eraftpb::Entry;
 use raft::{RawNode, StateRole};
 
 use self::checkpoint::Checkpointer;
@@ -57,6 +58,8 @@ pub(crate) struct Group<S: Service, W> {
     membership: Membership,
     applied: u64,
     applied_term: u64,
+    /// Committed entries, which wait only while the leader holds its writes.
+    unapplied: VecDeque<Entry>,
     /// Where replicas are that the membership does not have yet, learnt from their packets.
     strangers: BTreeMap<ReplicaId, PeerId>,
     election: Election,
@@ -97,6 +100,7 @@ impl<S: Service, W> Group<S, W> {
             table: Table::new(stored.store),
             applied: checkpoint.index,
             applied_term: checkpoint.term,
+            unapplied: VecDeque::new(),
             checkpointer: Checkpointer::new(checkpoint.index, cx.view.map().settings.processes()),
             membership: checkpoint.membership,
             strangers: BTreeMap::new(),
@@ -160,6 +164,7 @@ impl<S: Service, W> Group<S, W> {
         if self.incoming.is_installing() {
             self.propose_writes(cx)?;
         } else {
+            self.apply_committed(cx)?;
             self.run_election_timer(cx)?;
             self.run_leader_timers(cx)?;
             loop {
@@ -201,6 +206,7 @@ impl<S: Service, W> Group<S, W> {
             caught_up: self.is_serving() || follows,
             owes_answers: self.waiting().0 > 0,
             keys: 0,
+            open_views: 0,
             copied_bytes: self.incoming.copied_bytes,
         }
     }
@@ -212,7 +218,7 @@ impl<S: Service, W> Group<S, W> {
         std::mem::take(&mut self.resolved)
     }
 
-    fn term(&self) -> u64 {
+    pub fn term(&self) -> u64 {
         self.raw.raft.term
     }
 

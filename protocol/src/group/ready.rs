@@ -79,7 +79,27 @@ impl<S: Service, W> Group<S, W> {
         }
         self.send_raft(cx, at_once)?;
         confirmed.iter().for_each(|state| self.on_confirmed(state));
-        committed.iter().try_for_each(|entry| self.apply(cx, entry))?;
+        self.unapplied.extend(committed);
+        self.apply_committed(cx)
+    }
+
+    /// Entries are still proposed and committed meanwhile. The hold ends with the leadership.
+    pub fn hold_writes(&mut self, hold: bool) {
+        if let Some(leadership) = &mut self.leadership {
+            leadership.holds_writes = hold;
+        }
+    }
+
+    pub(super) fn holds_writes(&self) -> bool {
+        self.leadership.as_ref().is_some_and(|leadership| leadership.holds_writes)
+    }
+
+    pub(super) fn apply_committed(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
+        while !self.holds_writes()
+            && let Some(entry) = self.unapplied.pop_front()
+        {
+            self.apply(cx, &entry)?;
+        }
         self.raw.advance_apply_to(self.applied);
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 mod access;
 mod op;
+mod page;
 mod rows;
 
 use bytes::Bytes;
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use self::access::Access;
 pub use self::op::{Op, Outcome, check_ops};
+pub(crate) use self::page::read_page;
 use crate::Fault;
 use crate::limits::REAP_KEYS_PER_ENTRY;
 use crate::service::{Service, Stamp};

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::{Context, Effect, Node};
-use crate::limits::RETIRE_PATIENCE;
+use crate::limits::{READERS_PATIENCE, RETIRE_PATIENCE};
 use crate::map::Plan;
-use crate::replica::Input;
+use crate::replica::{Input, Summary};
 use crate::time::Moment;
 use crate::view::View;
 use crate::{GroupId, PeerId, ReplicaId, State};
@@ -14,7 +14,7 @@ pub(super) struct Hosted {
     replica: ReplicaId,
     state: State,
     /// Set once it has lost its seat.
-    retire_by: Option<Moment>,
+    unseated_at: Option<Moment>,
 }
 
 impl Node {
@@ -25,9 +25,12 @@ impl Node {
             if map.plan(group).seats.iter().any(|seat| seat.replica == hosted.replica) {
                 return true;
             }
-            let retire_by = *hosted.retire_by.get_or_insert(cx.now + RETIRE_PATIENCE);
-            let owes = cx.surroundings.summary(group).is_some_and(|summary| summary.owes_answers);
-            if owes && cx.now < retire_by {
+            let unseated_for = cx.now - *hosted.unseated_at.get_or_insert(cx.now);
+            let is_needed = |summary: Summary| {
+                (summary.owes_answers && unseated_for < RETIRE_PATIENCE)
+                    || (summary.open_views > 0 && unseated_for < READERS_PATIENCE)
+            };
+            if cx.surroundings.summary(group).is_some_and(is_needed) {
                 self.retiring = true;
                 return true;
             }
@@ -41,7 +44,7 @@ impl Node {
                 if seat.state == State::Joining {
                     tracing::info!("the replica of {group} is joining");
                 }
-                Hosted { replica: seat.replica, state: seat.state, retire_by: None }
+                Hosted { replica: seat.replica, state: seat.state, unseated_at: None }
             });
             if hosted.replica == seat.replica && hosted.state != seat.state {
                 tracing::info!("the replica of {group} is {}", seat.state);

@@ -72,11 +72,13 @@ impl Node {
                 }
             }
             Life::Finished => {}
+            // Its last replicas may still be read from.
+            Life::Serving if state == State::Gone && !self.hosted.is_empty() => {}
             _ if state == State::Gone => {
                 let evicted = map.evicted.contains(&self.me);
                 self.close(cx, if evicted { Ending::Evicted } else { Ending::Left });
             }
-            Life::Starting { ready_by } if state != State::Joining && self.published.is_some() => {
+            Life::Starting { ready_by } if state != State::Joining => {
                 let caught_up = |it: Option<Summary>| it.is_some_and(|it| it.caught_up);
                 if cx.now >= ready_by || self.summaries(cx).all(caught_up) {
                     self.life = Life::Serving;

@@ -126,11 +126,12 @@ impl Node {
             Input::Timer => {}
         }
         self.peers.review(self.directory.map.members.keys().filter(|&&it| it != self.me), cx.now);
-        self.advance_life(cx);
         self.publish(cx);
         if self.retiring {
             self.host(cx);
         }
+        self.advance_life(cx);
+        self.publish(cx);
         if cx.now >= self.heartbeat_at {
             self.heartbeat_at = cx.now + HEARTBEAT_EVERY;
             let linked = cx.surroundings.linked();

@@ -4,38 +4,33 @@ use std::time::Duration;
 
 use itertools::Itertools;
 
-use super::question::{Answer, Ask, Question, Tally, Wave};
-use super::{StorageProcess, Waiter};
+use super::StorageProcess;
+use super::own_part::Red;
+use super::question::{Answer, Ask, Findings, Task, Wave};
 use crate::fingers::finger;
-use crate::keyspace::{Command, Keyspace};
 use crate::limits::{MAX_RETRY_PAUSE, MAX_TIMEOUT, MAX_WAITING_REQUESTS, RESEND_AFTER};
 use crate::message::{Message, Rejection, Reply, Ticket};
 use crate::replica::Context;
 use crate::time::{Moment, WallMillis};
-use crate::{Error, Fault, GroupId, PeerId, ProcessId};
+use crate::{Error, GroupId, PeerId, ProcessId};
 
+/// Who gets a gathering's result.
 #[derive(Clone, Copy)]
 pub(super) enum Origin {
     Controller(Ticket),
-    Process(PeerId, Ask),
-}
-
-impl Origin {
-    fn answer(self, cx: &mut Context<'_>, result: Result<Tally, Rejection>) {
-        match self {
-            Self::Controller(ticket) => cx.respond(ticket, result.map(Reply::Tally)),
-            Self::Process(node, ask) => cx.send(node, Message::Answer(ask.answer(result))),
-        }
-    }
+    Process(PeerId, ProcessId),
+    Cut,
 }
 
 pub(super) struct Gathering {
     origin: Origin,
-    question: Question,
-    asked_at: WallMillis,
+    pub task: Task,
+    pub asked_at: WallMillis,
+    /// For a release, the red spell that it ended.
+    pub released: Option<Red>,
     deadline: Moment,
-    total: Tally,
-    has_own_part: bool,
+    pub total: Findings,
+    pub has_own_part: bool,
     /// The fingers that have not answered.
     missing: Vec<Branch>,
 }
@@ -75,7 +70,7 @@ impl StorageProcess {
         cx: &mut Context<'_>,
         wave: Wave,
         origin: Origin,
-        question: Question,
+        task: Task,
         level: u32,
         patience: Duration,
     ) {
@@ -83,12 +78,14 @@ impl StorageProcess {
             gathering.origin = origin;
             return;
         }
-        if self.gatherings.len() >= MAX_WAITING_REQUESTS {
-            return origin.answer(cx, Err(Rejection::Busy));
+        // Cuts are few, and need their waves to end in the ordinary way.
+        if self.gatherings.len() >= MAX_WAITING_REQUESTS && !matches!(origin, Origin::Cut) {
+            return self.report(cx, wave, origin, Err(Rejection::Busy));
         }
         let (m, now) = (cx.view.map().settings.m, cx.now.mono);
+        let id = self.id;
         let branch = |level| Branch {
-            process: finger(m, self.id, level),
+            process: finger(m, id, level),
             level,
             ask_at: now,
             asks: 0,
@@ -97,34 +94,16 @@ impl StorageProcess {
         };
         let gathering = Gathering {
             origin,
-            question,
+            released: self.begin_own_part(cx, wave, &task),
+            task,
             asked_at: cx.now.wall,
             // Each level gives up a little before the one above, so the failure names the culprit.
             deadline: now + patience.min(MAX_TIMEOUT).mul_f64(0.95),
-            total: Tally::default(),
+            total: Findings::default(),
             has_own_part: false,
             missing: (0..level.min(m)).map(branch).collect(),
         };
         self.gatherings.insert(wave, gathering);
-        self.group.read(cx, 0, Waiter::Question(wave));
-    }
-
-    pub(super) fn answer_own_part(
-        &mut self,
-        cx: &mut Context<'_>,
-        wave: Wave,
-    ) -> Result<(), Fault> {
-        let waiting = self.gatherings.get_mut(&wave).filter(|gathering| !gathering.has_own_part);
-        let Some(gathering) = waiting else { return Ok(()) };
-        let table = self.group.table();
-        if Keyspace::next_deadline(table)?.is_some_and(|deadline| deadline <= gathering.asked_at) {
-            self.group.write(cx, Command::Reap, 0, Waiter::Question(wave));
-            return Ok(());
-        }
-        let part = gathering.question.own_part(self.group.service(), table)?;
-        gathering.question.combine(&mut gathering.total, part);
-        gathering.has_own_part = true;
-        Ok(())
     }
 
     pub(super) fn on_answer(&mut self, cx: &mut Context<'_>, answer: Answer) {
@@ -134,7 +113,7 @@ impl StorageProcess {
         match answer.result {
             Ok(part) => {
                 gathering.missing.remove(place);
-                gathering.question.combine(&mut gathering.total, part);
+                gathering.task.combine(&mut gathering.total, part);
             }
             Err(failed @ Rejection::Failed(_)) => self.end_gathering(cx, answer.wave, Err(failed)),
             Err(rejection) => {
@@ -149,45 +128,81 @@ impl StorageProcess {
         &mut self,
         cx: &mut Context<'_>,
         wave: Wave,
-        result: Result<Tally, Rejection>,
+        result: Result<Findings, Rejection>,
     ) {
         if let Some(gathering) = self.gatherings.remove(&wave) {
-            gathering.origin.answer(cx, result);
+            self.report(cx, wave, gathering.origin, result);
+        }
+    }
+
+    fn report(
+        &mut self,
+        cx: &mut Context<'_>,
+        wave: Wave,
+        origin: Origin,
+        result: Result<Findings, Rejection>,
+    ) {
+        match origin {
+            Origin::Controller(ticket) => {
+                let tally =
+                    result.and_then(|mut found| found.tallies.pop().ok_or(Rejection::NoLeader));
+                cx.respond(ticket, tally.map(Reply::Tally));
+            }
+            Origin::Process(node, to) => {
+                cx.send(node, Message::Answer(Answer { wave, from: self.id, to, result }))
+            }
+            Origin::Cut => self.cuts.wave_ended(wave, result),
         }
     }
 
     pub(super) fn tend_gatherings(&mut self, cx: &mut Context<'_>) {
-        let (id, now) = (self.id, cx.now.mono);
-        self.gatherings.retain(|&wave, gathering| {
-            let Gathering { origin, question, deadline, has_own_part, .. } = *gathering;
-            if has_own_part && gathering.missing.is_empty() {
-                origin.answer(cx, Ok(std::mem::take(&mut gathering.total)));
-                return false;
+        let id = self.id;
+        let ended = self
+            .gatherings
+            .iter_mut()
+            .filter_map(|(&wave, it)| Some((wave, it.advance(cx, id, wave)?)));
+        for (wave, result) in ended.collect_vec() {
+            self.end_gathering(cx, wave, result);
+        }
+    }
+}
+
+impl Gathering {
+    /// Asks the fingers that are due to be asked, and gives the result once there is one.
+    fn advance(
+        &mut self,
+        cx: &mut Context<'_>,
+        id: ProcessId,
+        wave: Wave,
+    ) -> Option<Result<Findings, Rejection>> {
+        let now = cx.now.mono;
+        if self.has_own_part && self.missing.is_empty() {
+            return Some(Ok(std::mem::take(&mut self.total)));
+        }
+        if now >= self.deadline {
+            let late = self.missing.first().filter(|_| self.has_own_part);
+            let group = GroupId::Process(late.map_or(id, |branch| branch.process));
+            let error = Error::unavailable(group, late.and_then(|it| it.rejection.as_ref()));
+            return Some(Err(Rejection::Failed(error)));
+        }
+        // The largest branch first, because it takes the longest.
+        for branch in self.missing.iter_mut().rev() {
+            if branch.ask_at > now && branch.asked.is_none_or(|node| cx.view.is_up(node)) {
+                continue;
             }
-            if now >= deadline {
-                let late = gathering.missing.first().filter(|_| has_own_part);
-                let group = GroupId::Process(late.map_or(id, |branch| branch.process));
-                let error = Error::unavailable(group, late.and_then(|it| it.rejection.as_ref()));
-                origin.answer(cx, Err(Rejection::Failed(error)));
-                return false;
-            }
-            for branch in &mut gathering.missing {
-                if branch.ask_at > now && branch.asked.is_none_or(|node| cx.view.is_up(node)) {
-                    continue;
-                }
-                branch.asked = branch.choose_node(cx);
-                branch.asks += 1;
-                let Some(node) = branch.asked else {
-                    branch.rejection = Some(Rejection::NoMajority);
-                    branch.ask_at = now + MAX_RETRY_PAUSE;
-                    continue;
-                };
-                branch.ask_at = now + RESEND_AFTER;
-                let (to, level, patience) = (branch.process, branch.level, deadline - now);
-                tracing::trace!(call = wave.1, level, "question from process {id} to {to}");
-                cx.send(node, Message::Ask(Ask { wave, question, from: id, to, level, patience }));
-            }
-            true
-        });
+            branch.asked = branch.choose_node(cx);
+            branch.asks += 1;
+            let Some(node) = branch.asked else {
+                branch.rejection = Some(Rejection::NoMajority);
+                branch.ask_at = now + MAX_RETRY_PAUSE;
+                continue;
+            };
+            branch.ask_at = now + RESEND_AFTER;
+            let (to, level, patience) = (branch.process, branch.level, self.deadline - now);
+            tracing::trace!(wave = wave.1, level, "question from process {id} to {to}");
+            let task = self.task.clone();
+            cx.send(node, Message::Ask(Ask { wave, task, from: id, to, level, patience }));
+        }
+        None
     }
 }

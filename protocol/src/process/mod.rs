@@ -1,15 +1,22 @@
 //! A replica of a storage process: it routes requests, serves its own keys, and answers questions.
 
+mod cut;
 mod gather;
+mod own_part;
 mod question;
 mod route;
+mod views;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+pub(crate) use self::cut::COORDINATOR;
+use self::cut::Cuts;
 use self::gather::{Gathering, Origin};
+use self::own_part::Red;
 use self::question::Wave;
-pub use self::question::{Answer, Ask, Question, Tally};
+pub use self::question::{Answer, Ask, Findings, Question, Tally, Task};
+use self::views::Views;
 use crate::disk::Stored;
 use crate::group::{Group, Resolved};
 use crate::keyspace::{Command, Keyspace, Op, Outcome, check_ops};
@@ -31,6 +38,10 @@ pub(crate) struct StorageProcess {
     id: ProcessId,
     group: Group<Keyspace, Waiter>,
     gatherings: BTreeMap<Wave, Gathering>,
+    red: Option<Red>,
+    views: Views,
+    cuts: Cuts,
+    written_at: Option<Moment>,
     /// When to look for expired keys. Only a leader does, and only while some key has a deadline.
     reap_at: Option<Moment>,
     reaping: bool,
@@ -44,13 +55,29 @@ impl StorageProcess {
         stored: Stored,
     ) -> Result<Self, Fault> {
         let group = Group::new(cx, GroupId::Process(id), replica, stored)?;
-        Ok(Self { id, group, gatherings: BTreeMap::new(), reap_at: None, reaping: false })
+        Ok(Self {
+            id,
+            group,
+            gatherings: BTreeMap::new(),
+            red: None,
+            views: Views::default(),
+            cuts: Cuts::default(),
+            written_at: None,
+            reap_at: None,
+            reaping: false,
+        })
     }
 
     fn on_keyed(&mut self, cx: &mut Context<'_>, ticket: Ticket, mut keyed: Keyed) {
         keyed.path.push(self.id);
         if keyed.owner != self.id {
-            return route::forward(cx, self.id, ticket, keyed);
+            return route::forward(
+                cx,
+                self.id,
+                (keyed.owner, keyed.leader),
+                ticket,
+                Work::Keyed(keyed),
+            );
         }
         let Keyed { ops, path, .. } = keyed;
         if let Err(error) = self.check_own(cx, &ops) {
@@ -75,6 +102,7 @@ impl StorageProcess {
 
     fn write(&mut self, cx: &Context<'_>, ticket: Ticket, path: Vec<ProcessId>, ops: Vec<Op>) {
         let size = ops.iter().map(Op::size).sum();
+        self.written_at = Some(cx.now.mono);
         self.group.write(cx, Command::Ops(ops), size, Waiter::Write { ticket, path });
     }
 
@@ -96,7 +124,7 @@ impl StorageProcess {
                 cx.respond(ticket, Ok(Reply::Outcomes { outcomes, path }));
             }
             Resolved::Readable(Waiter::Question(wave))
-            | Resolved::Applied(Waiter::Question(wave), _) => self.answer_own_part(cx, wave)?,
+            | Resolved::Applied(Waiter::Question(wave), _) => self.finish_own_part(cx, wave)?,
             Resolved::Rejected(waiter, rejection) => self.reject(cx, waiter, rejection),
             Resolved::Readable(_) | Resolved::Applied(..) => self.reaping = false,
         }
@@ -142,13 +170,23 @@ impl Replica for StorageProcess {
                 Work::Question { question, patience } => {
                     let (wave, level) =
                         ((ticket.controller, ticket.call), cx.view.map().settings.m);
-                    self.gather(cx, wave, Origin::Controller(ticket), question, level, patience);
+                    let task = Task::Answer([question].into());
+                    self.gather(cx, wave, Origin::Controller(ticket), task, level, patience);
+                }
+                Work::Cut { question, patience, .. } if self.id == COORDINATOR => {
+                    self.cuts.enqueue(cx, ticket, question, patience);
+                }
+                Work::Cut { leader, .. } => {
+                    route::forward(cx, self.id, (COORDINATOR, leader), ticket, work)
                 }
                 Work::Admin(_) => cx.respond(ticket, Err(Rejection::NotHere)),
             },
             Input::Message(node, Message::Ask(ask)) => {
-                let Ask { wave, question, level, patience, .. } = ask;
-                self.gather(cx, wave, Origin::Process(node, ask), question, level, patience);
+                let Ask { wave, task, from, level, patience, .. } = ask;
+                self.gather(cx, wave, Origin::Process(node, from), task, level, patience);
+            }
+            Input::Message(reader, Message::View(view, request)) => {
+                self.views.serve(cx, reader, view.number, request)?;
             }
             Input::Message(_, Message::Answer(answer)) => self.on_answer(cx, answer),
             other => self.group.handle(cx, other)?,
@@ -157,29 +195,45 @@ impl Replica for StorageProcess {
     }
 
     fn flush(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
-        let applied = self.group.applied();
+        let (applied, now) = (self.group.applied(), cx.now.mono);
+        self.turn_white(|red| red.until <= now);
+        self.views.release_abandoned(now);
         loop {
             let resolved = self.group.flush(cx)?;
             let idle = resolved.is_empty();
             resolved.into_iter().try_for_each(|resolved| self.resolve(cx, resolved))?;
             if idle && !self.reap_if_due(cx)? {
-                break;
+                self.tend_gatherings(cx);
+                if !self.tend_cuts(cx) {
+                    break;
+                }
             }
         }
         if self.group.applied() != applied && self.group.is_serving() {
             self.reap_at = earliest([self.reap_at, Some(cx.now.mono + REAP_EVERY)]);
         }
-        self.tend_gatherings(cx);
         Ok(())
     }
 
     fn wake_at(&self) -> Option<Moment> {
         let gatherings = self.gatherings.values().map(Gathering::wake_at).min();
-        earliest([self.group.wake_at(), self.reap_at, gatherings])
+        let white_at = self.red.map(|red| red.until);
+        earliest([
+            self.group.wake_at(),
+            self.reap_at,
+            gatherings,
+            white_at,
+            self.views.wake_at(),
+            self.cuts.wake_at(),
+        ])
     }
 
     fn summary(&self) -> Summary {
-        Summary { keys: self.group.service().count(), ..self.group.summary() }
+        Summary {
+            keys: self.group.service().count(),
+            open_views: self.views.len(),
+            ..self.group.summary()
+        }
     }
 
     fn abandon(&mut self, cx: &mut Context<'_>) {
@@ -191,5 +245,6 @@ impl Replica for StorageProcess {
         while let Some(&wave) = self.gatherings.keys().next() {
             self.end_gathering(cx, wave, Err(Rejection::NotHere));
         }
+        self.cuts.reject_all(cx, &Rejection::NotHere);
     }
 }

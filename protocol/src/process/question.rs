@@ -1,38 +1,64 @@
-//! Questions about the whole ring, and how their partial answers combine.
+//! Questions about the whole ring, the waves that carry them, and how partial answers combine.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::keyspace::Keyspace;
 use crate::message::Rejection;
-use crate::table::{Order, Table};
-use crate::{Fault, PeerId, ProcessId};
+use crate::range::{Part, Range};
+use crate::{PeerId, ProcessId};
 
-/// The controller that asked, and its call.
+/// Who started a wave, and a number of their choosing.
 pub(super) type Wave = (PeerId, u64);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Question {
     FirstKey,
     LastKey,
     NumKeys,
+    Range(Box<Range>),
 }
 
-/// The answer for a run of processes.
+/// What a wave asks of each process.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Task {
+    /// Answer, and hold no writer.
+    Answer(Arc<[Question]>),
+    /// Answer, and turn red until the release, or for `red_for` at most.
+    Mark { cut: u64, red_for: Duration, questions: Arc<[Question]> },
+    /// Turn white, and vouch for having stayed red.
+    Release { cut: u64 },
+}
+
+/// One question's answer for a run of processes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tally {
     /// `None` where they are all empty, so that an empty table never competes as a key.
     pub key: Option<Bytes>,
     pub count: u64,
+    /// For a range, the parts of those processes that have keys in it.
+    pub parts: Vec<Part>,
+}
+
+/// What a wave brings back from a run of processes.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Findings {
+    /// One for each question.
+    pub tallies: Vec<Tally>,
+    /// Each process draws a random number as it turns red, and gives it again on release only if it
+    /// has been red ever since. These are their sum, so one lapse anywhere shows at the root.
+    pub proof: u64,
+    /// Whether any of them has been written to lately.
+    pub has_writers: bool,
 }
 
 /// Asks a finger about itself and the 2^level - 1 processes after it.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Ask {
     pub wave: Wave,
-    pub question: Question,
+    pub task: Task,
     pub from: ProcessId,
     pub to: ProcessId,
     pub level: u32,
@@ -44,28 +70,34 @@ pub struct Answer {
     pub wave: Wave,
     pub from: ProcessId,
     pub to: ProcessId,
-    pub result: Result<Tally, Rejection>,
+    pub result: Result<Findings, Rejection>,
 }
 
 impl Ask {
-    pub(crate) fn answer(&self, result: Result<Tally, Rejection>) -> Answer {
+    pub(crate) fn answer(&self, result: Result<Findings, Rejection>) -> Answer {
         Answer { wave: self.wave, from: self.to, to: self.from, result }
     }
 }
 
-impl Question {
-    pub(super) fn own_part(self, keyspace: &Keyspace, table: &Table) -> Result<Tally, Fault> {
-        let key = match self {
-            Self::FirstKey => Keyspace::edge_key(table, Order::Ascending)?,
-            Self::LastKey => Keyspace::edge_key(table, Order::Descending)?,
-            Self::NumKeys => None,
-        };
-        Ok(Tally { key, count: keyspace.count() })
+impl Task {
+    pub(super) fn questions(&self) -> &[Question] {
+        match self {
+            Self::Answer(questions) | Self::Mark { questions, .. } => questions,
+            Self::Release { .. } => &[],
+        }
     }
 
-    pub(super) fn combine(self, total: &mut Tally, part: Tally) {
-        let keys = total.key.take().into_iter().chain(part.key);
-        total.key = if self == Self::LastKey { keys.max() } else { keys.min() };
-        total.count = total.count.saturating_add(part.count);
+    pub(super) fn combine(&self, total: &mut Findings, part: Findings) {
+        total.proof = total.proof.wrapping_add(part.proof);
+        total.has_writers |= part.has_writers;
+        total.tallies.resize_with(self.questions().len(), Tally::default);
+        for (question, total, mut part) in
+            itertools::izip!(self.questions(), &mut total.tallies, part.tallies)
+        {
+            let keys = total.key.take().into_iter().chain(part.key);
+            total.key = if *question == Question::LastKey { keys.max() } else { keys.min() };
+            total.count = total.count.saturating_add(part.count);
+            total.parts.append(&mut part.parts);
+        }
     }
 }

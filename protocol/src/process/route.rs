@@ -1,30 +1,36 @@
 //! One hop of a request towards the process that owns its key.
 
 use crate::fingers::hops_towards;
-use crate::message::{Keyed, Message, Rejection, Request, Ticket, Work};
+use crate::message::{Message, Rejection, Request, Ticket, Work};
 use crate::replica::Context;
-use crate::{GroupId, ProcessId};
+use crate::{GroupId, PeerId, ProcessId};
 
 /// Any replica of a process in between can pass the request on; only the owner needs its leader.
-pub(super) fn forward(cx: &mut Context<'_>, from: ProcessId, ticket: Ticket, keyed: Keyed) {
+pub(super) fn forward(
+    cx: &mut Context<'_>,
+    from: ProcessId,
+    (owner, leader): (ProcessId, PeerId),
+    ticket: Ticket,
+    work: Work,
+) {
     let view = cx.view;
     let settings = &view.map().settings;
-    if let Err(error) = settings.check_process(keyed.owner) {
+    if let Err(error) = settings.check_process(owner) {
         return cx.respond(ticket, Err(Rejection::Failed(error)));
     }
     let reachable = |finger| {
-        if finger == keyed.owner {
-            return Some((finger, keyed.leader));
+        if finger == owner {
+            return Some((finger, leader));
         }
         let mut nodes = view.plan(GroupId::Process(finger)).likely_leaders();
         Some((finger, nodes.find(|&node| view.is_staying(node))?))
     };
-    let by_finger = hops_towards(settings.m, from, keyed.owner).find_map(reachable);
-    let (to, node) = by_finger.unwrap_or((keyed.owner, keyed.leader));
+    let by_finger = hops_towards(settings.m, from, owner).find_map(reachable);
+    let (to, node) = by_finger.unwrap_or((owner, leader));
     if !view.is_up(node) {
         return cx.respond(ticket, Err(Rejection::NotHere));
     }
-    tracing::trace!(call = ticket.call, owner = keyed.owner, "hop from process {from} to {to}");
-    let request = Request { ticket, at: GroupId::Process(to), work: Work::Keyed(keyed) };
+    tracing::trace!(call = ticket.call, owner, "hop from process {from} to {to}");
+    let request = Request { ticket, at: GroupId::Process(to), work };
     cx.send(node, Message::Request(request));
 }

@@ -1,0 +1,35 @@
+//! Reads a page of a range out of a table.
+
+use std::ops::Bound;
+
+use super::rows::{self, Record};
+use crate::Fault;
+use crate::codec::decode;
+use crate::range::{Allowance, Entry, Page, Range, Rest, entry_bytes};
+use crate::table::Table;
+
+pub(crate) fn read_page(table: &Table, range: &Range, allowance: Allowance) -> Result<Page, Fault> {
+    let mut page = Page { entries: Vec::new(), rest: Rest::Nothing };
+    if range.is_empty() {
+        return Ok(page);
+    }
+    let (start, end) = (rows::key_row(&range.start), range.end.as_deref().map(rows::key_row));
+    let end = end.as_deref().map_or(rows::ALL_KEYS.1, Bound::Excluded);
+    let mut bytes = 0;
+    for row in table.scan((Bound::Included(&start), end), range.order())? {
+        let (row, record) = row?;
+        let Record { value, deadline, .. } = decode(&record)?;
+        let entry = Entry { key: rows::key_of(&row), value, expires_at: deadline };
+        bytes += entry_bytes(&entry);
+        let fits = (page.entries.len() as u64) < allowance.entries && bytes <= allowance.bytes;
+        if !(fits || allowance.first_is_due && page.entries.is_empty()) {
+            page.rest = Rest::StartsAt(entry.key);
+            break;
+        }
+        page.entries.push(entry);
+        if Some(page.entries.len() as u64) == range.limit {
+            break;
+        }
+    }
+    Ok(page)
+}

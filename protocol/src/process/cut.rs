@@ -1,0 +1,233 @@
+//! The cut: a marking wave and a releasing wave, which together give answers of one instant.
+//!
+//! The leader of process 0 runs all cuts, one at a time, so that waiting questions share one and
+//! writers get gaps between them.
+
+use std::mem::take;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::StorageProcess;
+use super::gather::Origin;
+use super::question::{Findings, Question, Task, Wave};
+use crate::limits::{
+    GAP_PER_CUT, MAX_CUT_GAP, MAX_RANGES_PER_CUT, MAX_RED, MAX_RETRY_PAUSE, MAX_TIMEOUT,
+    MAX_WAITING_REQUESTS, MIN_RED, PROBE_PATIENCE, PROBE_VALID_FOR,
+};
+use crate::message::{Rejection, Reply, Ticket};
+use crate::replica::Context;
+use crate::time::{Moment, earliest};
+use crate::{Error, GroupId, ProcessId};
+
+pub(crate) const COORDINATOR: ProcessId = 0;
+
+#[derive(Default)]
+pub(super) struct Cuts {
+    askers: Vec<Asker>,
+    running: Option<Running>,
+    /// The running wave's result, until it is taken up.
+    ended: Option<Result<Findings, Rejection>>,
+    not_before: Moment,
+    /// Until then every process is taken to have a leader. Otherwise a wave that holds no writer
+    /// finds out first, so a process that is down does not make the others stall again and again.
+    probed_until: Moment,
+    /// How long a wave is given. It grows when waves fail, and shrinks when they are quick.
+    allowance: Duration,
+    last_failure: Option<Error>,
+}
+
+struct Asker {
+    ticket: Ticket,
+    question: Question,
+    deadline: Moment,
+    /// Its question's place in the running cut. One that came after the marking began has none.
+    place: Option<usize>,
+}
+
+struct Running {
+    wave: Wave,
+    since: Moment,
+    stage: Stage,
+}
+
+enum Stage {
+    Probing,
+    Marking { cut: u64 },
+    Releasing { marked: Findings },
+}
+
+impl Cuts {
+    pub fn wake_at(&self) -> Option<Moment> {
+        let start = (self.running.is_none() && !self.askers.is_empty()).then_some(self.not_before);
+        earliest([start, self.askers.iter().map(|asker| asker.deadline).min()])
+    }
+
+    pub fn wave_ended(&mut self, wave: Wave, result: Result<Findings, Rejection>) {
+        if self.running.as_ref().is_some_and(|running| running.wave == wave) {
+            self.ended = Some(result);
+        }
+    }
+
+    pub fn enqueue(
+        &mut self,
+        cx: &mut Context<'_>,
+        ticket: Ticket,
+        question: Question,
+        patience: Duration,
+    ) {
+        let same_call = |it: &&mut Asker| {
+            (it.ticket.controller, it.ticket.call) == (ticket.controller, ticket.call)
+        };
+        if let Some(asker) = self.askers.iter_mut().find(same_call) {
+            asker.ticket = ticket;
+        } else if self.askers.len() >= MAX_WAITING_REQUESTS {
+            cx.respond(ticket, Err(Rejection::Busy));
+        } else {
+            // A little early, so that the cause reaches the controller in time.
+            let deadline = cx.now.mono + patience.min(MAX_TIMEOUT).mul_f64(0.95);
+            self.askers.push(Asker { ticket, question, deadline, place: None });
+        }
+    }
+
+    pub fn reject_all(&mut self, cx: &mut Context<'_>, rejection: &Rejection) {
+        for asker in self.askers.drain(..) {
+            cx.respond(asker.ticket, Err(rejection.clone()));
+        }
+    }
+
+    fn fail_overdue(&mut self, cx: &mut Context<'_>) {
+        let now = cx.now.mono;
+        for asker in self.askers.extract_if(.., |asker| asker.deadline <= now) {
+            let too_slow = || Error::unavailable(GroupId::Process(COORDINATOR), None);
+            let error = self.last_failure.clone().unwrap_or_else(too_slow);
+            cx.respond(asker.ticket, Err(Rejection::Failed(error)));
+        }
+    }
+
+    /// Each range needs views of its own. Every other question is asked once, however many wait.
+    fn choose_questions(&mut self) -> Arc<[Question]> {
+        let (mut questions, mut ranges) = (Vec::new(), 0);
+        for asker in &mut self.askers {
+            let is_range = matches!(asker.question, Question::Range(_));
+            asker.place = questions.iter().position(|it| !is_range && *it == asker.question);
+            if asker.place.is_none() && (!is_range || ranges < MAX_RANGES_PER_CUT) {
+                asker.place = Some(questions.len());
+                questions.push(asker.question.clone());
+                ranges += usize::from(is_range);
+            }
+        }
+        questions.into()
+    }
+
+    fn succeed(
+        &mut self,
+        cx: &mut Context<'_>,
+        marked: &Findings,
+        has_writers: bool,
+        took: Duration,
+    ) {
+        for asker in self.askers.extract_if(.., |asker| asker.place.is_some()) {
+            let tally = asker.place.and_then(|place| marked.tallies.get(place)).cloned();
+            cx.respond(asker.ticket, tally.map(Reply::Tally).ok_or(Rejection::NoLeader));
+        }
+        let gap = if has_writers { (took * GAP_PER_CUT).min(MAX_CUT_GAP) } else { Duration::ZERO };
+        self.not_before = cx.now.mono + gap;
+        self.note_success(self.not_before, took);
+    }
+
+    fn note_success(&mut self, at: Moment, took: Duration) {
+        self.probed_until = at + PROBE_VALID_FOR;
+        self.allowance = (self.allowance.mul_f64(0.9)).max(4 * took).min(MAX_RED);
+        self.last_failure = None;
+    }
+
+    fn note_failure(&mut self, cx: &mut Context<'_>, rejection: Rejection, held_writers: Duration) {
+        match rejection {
+            Rejection::Failed(error) => self.last_failure = Some(error),
+            // This replica does not lead, so the controllers must look for the one that does.
+            other => self.reject_all(cx, &other),
+        }
+        self.askers.iter_mut().for_each(|asker| asker.place = None);
+        self.probed_until = Moment::ZERO;
+        self.allowance = (2 * self.allowance.max(MIN_RED)).min(MAX_RED);
+        self.not_before = cx.now.mono + held_writers.clamp(MAX_RETRY_PAUSE / 10, MAX_CUT_GAP);
+    }
+}
+
+impl StorageProcess {
+    /// Says whether it started a wave.
+    pub(super) fn tend_cuts(&mut self, cx: &mut Context<'_>) -> bool {
+        let started = self.cuts.ended.take().is_some_and(|result| self.advance_cut(cx, result));
+        self.cuts.fail_overdue(cx);
+        let Cuts { running, askers, not_before, probed_until, allowance, .. } = &self.cuts;
+        let now = cx.now.mono;
+        if running.is_some() || askers.is_empty() || now < *not_before {
+            return started;
+        }
+        if now < *probed_until {
+            let (cut, red_for) = (cx.rng.u64(..), MIN_RED.max(*allowance));
+            let task = Task::Mark { cut, red_for, questions: self.cuts.choose_questions() };
+            self.run_wave(cx, task, red_for / 2, now, Stage::Marking { cut });
+        } else {
+            let soonest = askers.iter().map(|asker| asker.deadline - now).min().unwrap_or_default();
+            let patience =
+                PROBE_PATIENCE.max(2 * *allowance).min(soonest.mul_f64(0.9).max(MIN_RED / 4));
+            self.run_wave(cx, Task::Answer([].into()), patience, now, Stage::Probing);
+        }
+        true
+    }
+
+    fn advance_cut(&mut self, cx: &mut Context<'_>, result: Result<Findings, Rejection>) -> bool {
+        let Some(Running { since, stage, .. }) = take(&mut self.cuts.running) else { return false };
+        let (took, patience) = (cx.now.mono - since, MIN_RED.max(self.cuts.allowance));
+        let is_marking = matches!(stage, Stage::Marking { .. });
+        match (stage, result) {
+            (Stage::Probing, Ok(_)) => self.cuts.note_success(cx.now.mono, took),
+            (Stage::Probing, Err(rejection)) => {
+                self.cuts.note_failure(cx, rejection, Duration::ZERO)
+            }
+            (Stage::Marking { cut }, Ok(marked)) => {
+                self.run_wave(
+                    cx,
+                    Task::Release { cut },
+                    patience,
+                    since,
+                    Stage::Releasing { marked },
+                );
+            }
+            (Stage::Marking { cut }, Err(rejection)) => {
+                self.start_wave(cx, Task::Release { cut }, patience);
+                self.cuts.note_failure(cx, rejection, took);
+            }
+            (Stage::Releasing { marked }, Ok(released)) if released.proof == marked.proof => {
+                self.cuts.succeed(cx, &marked, released.has_writers, took);
+            }
+            (Stage::Releasing { .. }, released) => {
+                let cause =
+                    "leaders kept changing during the cut; try again, or use --relaxed".into();
+                let lapsed =
+                    Rejection::Failed(Error::Unavailable { process: Some(COORDINATOR), cause });
+                self.cuts.note_failure(cx, released.err().unwrap_or(lapsed), took);
+            }
+        }
+        is_marking
+    }
+
+    fn run_wave(
+        &mut self,
+        cx: &mut Context<'_>,
+        task: Task,
+        patience: Duration,
+        since: Moment,
+        stage: Stage,
+    ) {
+        let wave = self.start_wave(cx, task, patience);
+        self.cuts.running = Some(Running { wave, since, stage });
+    }
+
+    fn start_wave(&mut self, cx: &mut Context<'_>, task: Task, patience: Duration) -> Wave {
+        let (wave, m) = ((cx.view.me, cx.rng.u64(..)), cx.view.map().settings.m);
+        self.gather(cx, wave, Origin::Cut, task, m, patience);
+        wave
+    }
+}
