@@ -9,6 +9,8 @@ pub mod disk;
 mod error;
 pub mod fingers;
 pub mod group;
+#[cfg(feature = "history")]
+pub mod history;
 mod ids;
 pub mod keyspace;
 pub mod limits;

@@ -167,3 +167,88 @@ fn release_if_large(buffer: &mut BytesMut, just_taken: usize) {
         *buffer = BytesMut::new();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::keyspace::Outcome;
+    use crate::message::{Heartbeat, Phase, Reply, Response, Ticket};
+
+    fn response(call: u64, bytes: usize) -> Message {
+        let ticket = Ticket { controller: PeerId(1), entry: PeerId(2), call, attempt: 1 };
+        let outcomes = vec![Outcome::Value(Some(vec![call as u8; bytes].into()))];
+        let result = Ok(Reply::Outcomes { outcomes, path: Vec::new() });
+        Message::Response(Response { ticket, result })
+    }
+
+    fn heartbeat(phase: Phase) -> Message {
+        let digest = decode(&[1; 16]).unwrap();
+        Message::Heartbeat(Heartbeat { digest, phase })
+    }
+
+    fn carry(from: &mut Channel, to: &mut Channel) -> Option<Vec<Bytes>> {
+        let frame = from.next_frame(false)?;
+        assert!(frame.stream.len() <= FRAME_BYTES);
+        Some(to.receive(decode(&encode(&frame)).unwrap()).unwrap().iter().map(encode).collect())
+    }
+
+    #[test]
+    fn messages_of_any_size_arrive_once_and_in_order() {
+        for seed in 0..20 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (mut near, mut far) = (Channel::default(), Channel::default());
+            let (mut sent, mut received) = (Vec::new(), Vec::new());
+            for call in 0..30 {
+                let most = rng.choice([10, FRAME_BYTES, 2 * LINK_WINDOW_BYTES]).unwrap();
+                let message = response(call, rng.usize(..most));
+                sent.push(encode(&message));
+                assert!(near.push(message).is_none());
+                received.extend(carry(&mut near, &mut far).into_iter().flatten());
+            }
+            while let Some(messages) =
+                carry(&mut near, &mut far).or_else(|| carry(&mut far, &mut near))
+            {
+                received.extend(messages);
+            }
+            assert!(sent == received);
+        }
+    }
+
+    #[test]
+    fn a_peer_that_gives_no_credit_gets_one_window_and_the_latest_heartbeat() {
+        let (mut near, mut far) = (Channel::default(), Channel::default());
+        near.push(response(0, 3 * LINK_WINDOW_BYTES));
+        while carry(&mut near, &mut far).is_some() {}
+        assert_eq!(far.received, LINK_WINDOW_BYTES as u64);
+        near.push(heartbeat(Phase::Serving));
+        near.push(heartbeat(Phase::Closing));
+        assert_eq!(carry(&mut near, &mut far), Some(vec![encode(&heartbeat(Phase::Closing))]));
+        assert!(near.next_frame(true).is_some_and(|frame| frame.stream.is_empty()));
+    }
+
+    #[test]
+    fn a_full_queue_and_an_oversized_message_are_handed_back() {
+        let mut channel = Channel::default();
+        assert!(channel.push(response(0, MAX_MESSAGE_BYTES)).is_some());
+        let size = LINK_QUEUE_BYTES / 8;
+        let taken = (0..20).take_while(|&call| channel.push(response(call, size)).is_none());
+        assert_eq!(taken.count(), 8);
+        assert!(channel.push(heartbeat(Phase::Serving)).is_none());
+    }
+
+    #[test]
+    fn nonsense_is_refused_and_false_credit_opens_no_window() {
+        let frame = |credit, stream: &'static [u8]| Frame {
+            credit,
+            urgent: Vec::new(),
+            stream: stream.into(),
+        };
+        assert!(Channel::default().receive(frame(0, &[255; 4])).is_err());
+        assert!(Channel::default().receive(frame(0, &[1, 0, 0, 0, 127])).is_err());
+        let mut channel = Channel::default();
+        assert!(channel.receive(frame(u64::MAX, &[])).unwrap().is_empty());
+        channel.push(response(0, 3 * LINK_WINDOW_BYTES));
+        while channel.next_frame(false).is_some() {}
+        assert_eq!(channel.sent, LINK_WINDOW_BYTES as u64);
+    }
+}

@@ -18,6 +18,34 @@ pub struct Packet {
     pub(super) body: Body,
 }
 
+impl Packet {
+    /// What it says, in a word or two, for traces.
+    pub fn kind(&self) -> &'static str {
+        match &self.body {
+            Body::Raft(message) => match (KINDS.get(usize::from(message.kind)), message.reject) {
+                (Some(MessageType::MsgAppend), _) => "append",
+                (Some(MessageType::MsgAppendResponse), false) => "appended",
+                (Some(MessageType::MsgAppendResponse), true) => "append refused",
+                (Some(MessageType::MsgHeartbeat), _) => "ping",
+                (Some(MessageType::MsgHeartbeatResponse), _) => "pong",
+                (Some(MessageType::MsgRequestPreVote), _) => "pre-vote?",
+                (Some(MessageType::MsgRequestPreVoteResponse), false) => "pre-vote",
+                (Some(MessageType::MsgRequestPreVoteResponse), true) => "pre-vote refused",
+                (Some(MessageType::MsgRequestVote), _) => "vote?",
+                (Some(MessageType::MsgRequestVoteResponse), false) => "vote",
+                (Some(MessageType::MsgRequestVoteResponse), true) => "vote refused",
+                (Some(MessageType::MsgTimeoutNow), _) => "take over",
+                _ => "unknown",
+            },
+            Body::Quiet { .. } => "quiet",
+            Body::Wake => "wake",
+            Body::Durable => "durable",
+            Body::Chunk(_) => "chunk",
+            Body::ChunkTaken { .. } => "chunk taken",
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Body {
     Raft(RaftMessage),

@@ -1,0 +1,15 @@
+//! The real machines in virtual time, under faults that replay from a seed. See docs/testing.md.
+
+mod chaos;
+mod workload;
+mod world;
+
+mod cases {
+    mod calm;
+    mod failures;
+    mod hosting;
+    mod interleavings;
+    mod routing;
+    mod seeds;
+    mod support;
+}

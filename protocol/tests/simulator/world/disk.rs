@@ -1,0 +1,260 @@
+//! A node's disk: a queue for the logs and one for the data, each synced in batches.
+
+use std::collections::BTreeMap;
+use std::mem::take;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+use raft::eraftpb::Entry;
+use ringkv_protocol::disk::{Checkpoint, DataWrite, HardState, LogWrite, Stored};
+use ringkv_protocol::map::RingMap;
+use ringkv_protocol::replica::Input;
+use ringkv_protocol::table::{KeyRange, Order, Rows, Store};
+use ringkv_protocol::{Fault, GroupId, PeerId, ReplicaId};
+
+use super::{Event, HostId, Sabotage, World};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lane {
+    Log,
+    Data,
+}
+
+/// One actor of one replica. A later actor of the same replica gets none of its answers.
+#[derive(Clone, Copy)]
+pub(super) struct Writer {
+    pub group: GroupId,
+    pub replica: ReplicaId,
+    pub actor: u64,
+}
+
+pub(super) enum Job {
+    Log(Writer, LogWrite),
+    Data(Writer, DataWrite),
+    Load(Writer),
+    SaveMap(Arc<RingMap>),
+    DeleteData(ReplicaId),
+    DeleteLog(ReplicaId),
+}
+
+#[derive(Default)]
+pub struct Disk {
+    pub map: Option<Arc<RingMap>>,
+    pub logs: BTreeMap<ReplicaId, Log>,
+    pub data: BTreeMap<ReplicaId, Data>,
+    /// What a sync takes at most beyond the usual, by lane.
+    pub slowness: [Duration; 2],
+    queues: [Queue; 2],
+}
+
+#[derive(Default)]
+struct Queue {
+    syncing: Vec<Job>,
+    waiting: Vec<Job>,
+    stalled: bool,
+    has_timer: bool,
+}
+
+#[derive(Default)]
+pub struct Log {
+    pub hard_state: HardState,
+    pub entries: Vec<Entry>,
+    /// A trim is durable only with the next append.
+    unsynced_trim: u64,
+}
+
+#[derive(Default)]
+pub struct Data {
+    pub checkpoint: Option<Checkpoint>,
+    pub rows: LiveRows,
+    staged: BTreeMap<Bytes, Bytes>,
+}
+
+#[derive(Clone, Default)]
+pub struct LiveRows(pub Arc<Mutex<BTreeMap<Bytes, Bytes>>>);
+
+impl Store for LiveRows {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
+        Store::get(&*self.0.lock().unwrap(), key)
+    }
+
+    fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault> {
+        let rows: Vec<_> = self.0.lock().unwrap().scan(range, order)?.collect();
+        Ok(Box::new(rows.into_iter()))
+    }
+
+    fn freeze(&self) -> Result<Box<dyn Store>, Fault> {
+        self.0.lock().unwrap().freeze()
+    }
+}
+
+impl Log {
+    fn write(&mut self, write: LogWrite) {
+        match write {
+            LogWrite::Trim { through } => self.unsynced_trim = through,
+            LogWrite::Append { reset, entries, hard_state, .. } => {
+                self.trim();
+                let replaced_from = entries.first().map_or(u64::MAX, |entry| entry.index);
+                self.entries.retain(|entry| !reset && entry.index < replaced_from);
+                if let Some((last, next)) = self.entries.last().zip(entries.first()) {
+                    assert_eq!(last.index + 1, next.index, "the log on disk has a hole");
+                }
+                assert!(hard_state.term >= self.hard_state.term, "a term on disk went back");
+                self.entries.extend(entries);
+                self.hard_state = hard_state;
+            }
+        }
+    }
+
+    fn trim(&mut self) {
+        let through = take(&mut self.unsynced_trim);
+        self.entries.retain(|entry| entry.index > through);
+    }
+}
+
+impl Data {
+    pub(super) fn write(&mut self, write: DataWrite) {
+        let mut rows = self.rows.0.lock().unwrap();
+        match write {
+            DataWrite::Checkpoint { checkpoint, changes } => {
+                for (key, value) in changes.iter() {
+                    match value {
+                        Some(value) => rows.insert(key.clone(), value.clone()),
+                        None => rows.remove(key),
+                    };
+                }
+                self.checkpoint = Some(checkpoint);
+            }
+            DataWrite::Stage { first, rows, .. } => {
+                self.staged.retain(|_, _| !first);
+                self.staged.extend(rows);
+            }
+            DataWrite::Install(checkpoint) => {
+                *rows = take(&mut self.staged);
+                self.checkpoint = Some(checkpoint);
+            }
+            DataWrite::Unstage => self.staged.clear(),
+        }
+    }
+}
+
+impl Disk {
+    pub(super) fn load(&mut self, replica: ReplicaId) -> Stored {
+        let (log, data) =
+            (self.logs.entry(replica).or_default(), self.data.entry(replica).or_default());
+        Stored {
+            checkpoint: data.checkpoint.clone(),
+            hard_state: log.hard_state,
+            entries: log.entries.clone(),
+            store: Box::new(data.rows.clone()),
+        }
+    }
+
+    /// Deletes what a crash left behind of replicas that the map shows to be gone.
+    pub(super) fn sweep(&mut self, map: &RingMap, me: PeerId) {
+        let kept = |replica| {
+            replica >= map.next_replica || map.seats_on(me).any(|(_, it)| it.replica == replica)
+        };
+        self.logs.retain(|&replica, _| kept(replica));
+        self.data.retain(|&replica, _| kept(replica));
+    }
+}
+
+impl World {
+    /// While a lane is stalled, nothing in it becomes durable.
+    pub fn stall_disk(&mut self, host: HostId, lane: Lane, stalled: bool) {
+        self.hosts[host].disk.queues[lane as usize].stalled = stalled;
+        self.start_batch(host, lane);
+    }
+
+    pub(super) fn queue_job(&mut self, host: HostId, lane: Lane, job: Job) {
+        if let (Some(Sabotage::AcknowledgeBeforeSync), Job::Log(writer, write)) =
+            (self.sabotage, &job)
+            && let Some(done) = write.done()
+        {
+            self.tell_actor(host, *writer, Input::Disk(done));
+        }
+        self.hosts[host].disk.queues[lane as usize].waiting.push(job);
+        self.start_batch(host, lane);
+    }
+
+    fn start_batch(&mut self, host: HostId, lane: Lane) {
+        let disk = &mut self.hosts[host].disk;
+        let (slowness, queue) = (disk.slowness[lane as usize], &mut disk.queues[lane as usize]);
+        if queue.syncing.is_empty() && !queue.stalled {
+            queue.syncing = take(&mut queue.waiting);
+        }
+        if !queue.syncing.is_empty() && !queue.has_timer {
+            queue.has_timer = true;
+            let usual = self.micros(if lane == Lane::Log { 200..1500 } else { 1000..6000 });
+            let delay = usual + slowness.mul_f64(self.rng.f64());
+            self.schedule(host, delay, Event::Synced(lane));
+        }
+    }
+
+    pub(super) fn finish_batch(&mut self, host: HostId, lane: Lane) {
+        let queue = &mut self.hosts[host].disk.queues[lane as usize];
+        queue.has_timer = false;
+        take(&mut queue.syncing).into_iter().for_each(|job| self.do_job(host, job));
+        self.start_batch(host, lane);
+    }
+
+    /// For when the program has ended. After a crash, only a batch under way may have made it.
+    pub(super) fn close_disk(&mut self, host: HostId, crashed: bool) {
+        for lane in [Lane::Data, Lane::Log] {
+            let Queue { syncing, waiting, .. } =
+                take(&mut self.hosts[host].disk.queues[lane as usize]);
+            let made_it = [!crashed || self.rng.bool(), !crashed];
+            for (jobs, made_it) in [syncing, waiting].into_iter().zip(made_it) {
+                if made_it {
+                    jobs.into_iter().for_each(|job| self.do_job(host, job));
+                } else if !jobs.is_empty() {
+                    self.trace.count("unsynced writes lost");
+                }
+            }
+        }
+        for log in self.hosts[host].disk.logs.values_mut() {
+            log.unsynced_trim *= u64::from(self.rng.bool());
+            log.trim();
+        }
+    }
+
+    fn do_job(&mut self, host: HostId, job: Job) {
+        let disk = &mut self.hosts[host].disk;
+        match job {
+            Job::Log(writer, write) => {
+                let done = write.done();
+                let log = disk.logs.entry(writer.replica).or_default();
+                let before = log.hard_state.commit;
+                log.write(write);
+                self.invariants.on_logged(writer.group, before, log);
+                if let Some(done) = done {
+                    self.tell_actor(host, writer, Input::Disk(done));
+                }
+            }
+            Job::Data(writer, write) => {
+                let done = write.done();
+                let saves = matches!(write, DataWrite::Checkpoint { .. } | DataWrite::Install(_));
+                let data = disk.data.entry(writer.replica).or_default();
+                data.write(write);
+                if saves {
+                    self.invariants.on_saved(writer.group, writer.replica, data);
+                }
+                if let Some(done) = done {
+                    self.tell_actor(host, writer, Input::Disk(done));
+                }
+            }
+            Job::Load(writer) => self.on_loaded(host, writer),
+            Job::SaveMap(map) => disk.map = Some(map),
+            Job::DeleteData(replica) => {
+                disk.data.remove(&replica);
+                disk.queues[Lane::Log as usize].waiting.push(Job::DeleteLog(replica));
+                if self.hosts[host].is_running() {
+                    self.start_batch(host, Lane::Log);
+                }
+            }
+            Job::DeleteLog(replica) => drop(disk.logs.remove(&replica)),
+        }
+    }
+}

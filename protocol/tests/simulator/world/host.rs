@@ -1,0 +1,111 @@
+//! A machine, with what outlasts its program and what does not.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ringkv_protocol::controller::Controller;
+use ringkv_protocol::node::{Ending, Node, Surroundings};
+use ringkv_protocol::replica::Summary;
+use ringkv_protocol::view::View;
+use ringkv_protocol::{Error, GroupId, PeerId, ProcessId, RingId};
+
+use super::clock::{Alarm, Clock};
+use super::disk::Disk;
+use super::network::{Dial, Link};
+use super::replicas::Actor;
+use super::{Event, Token};
+
+/// A place in `World::hosts`.
+pub type HostId = usize;
+
+pub struct Host {
+    pub name: String,
+    /// `None` for a client, which runs only a controller.
+    pub address: Option<String>,
+    pub id: Option<ProcessId>,
+    pub clock: Clock,
+    pub identity: Identity,
+    pub disk: Disk,
+    pub(super) run: Option<Run>,
+    /// How its latest run ended, unless that was a crash.
+    pub ending: Option<Result<Ending, Error>>,
+}
+
+pub struct Identity {
+    pub peer: PeerId,
+    pub starts: u64,
+    pub ring: Option<RingId>,
+    pub rejoin_through: Vec<String>,
+}
+
+/// One run of the program.
+pub(super) struct Run {
+    pub id: u64,
+    pub controller: Controller<Token>,
+    pub controller_alarm: Alarm,
+    pub node: Option<Node>,
+    pub node_alarm: Alarm,
+    pub ready: bool,
+    pub view: Option<Arc<View>>,
+    pub post: Post,
+    pub dials: BTreeMap<String, Dial>,
+    pub paused_since: Option<Duration>,
+    pub held: Vec<Event>,
+}
+
+#[derive(Default)]
+pub(super) struct Post {
+    pub replicas: BTreeMap<GroupId, Actor>,
+    pub links: BTreeMap<PeerId, Link>,
+}
+
+impl Surroundings for Post {
+    fn summary(&self, group: GroupId) -> Option<Summary> {
+        self.replicas.get(&group)?.summary
+    }
+
+    fn linked(&self) -> Vec<PeerId> {
+        self.links.keys().copied().collect()
+    }
+}
+
+impl Identity {
+    pub fn fresh(rng: &mut fastrand::Rng) -> Self {
+        Self { peer: PeerId(rng.u64(..)), starts: 0, ring: None, rejoin_through: Vec::new() }
+    }
+}
+
+impl Host {
+    pub fn peer(&self) -> PeerId {
+        self.identity.peer
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.run.is_some()
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.run.as_ref().is_some_and(|run| run.paused_since.is_some())
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.run.as_ref().is_some_and(|run| run.ready)
+    }
+
+    pub fn view(&self) -> Option<&View> {
+        self.run.as_ref()?.view.as_deref()
+    }
+
+    pub fn summary(&self, group: GroupId) -> Option<Summary> {
+        self.run.as_ref()?.post.summary(group)
+    }
+
+    pub fn groups(&self) -> Vec<GroupId> {
+        self.run.iter().flat_map(|run| run.post.replicas.keys().copied()).collect()
+    }
+
+    pub(super) fn running(&mut self) -> &mut Run {
+        self.run.as_mut().expect("the host runs")
+    }
+}

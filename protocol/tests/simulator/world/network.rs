@@ -1,0 +1,299 @@
+//! Links between hosts, and all that can happen to a message on one.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::take;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ringkv_protocol::codec::{decode, encode};
+use ringkv_protocol::keyspace::Op;
+use ringkv_protocol::limits::{
+    HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER, MAX_REDIAL_PAUSE, MIN_REDIAL_PAUSE,
+};
+use ringkv_protocol::link::{DialFailure, LinkEvent};
+use ringkv_protocol::message::{Message, Request, Work};
+use ringkv_protocol::{PeerId, controller, node};
+
+use super::{Event, HostId, World};
+
+/// The chance of each mishap, for every message.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Weather {
+    pub loss: f64,
+    pub repeat: f64,
+    /// A delayed message is overtaken by those behind it.
+    pub delay: f64,
+    pub longest_delay: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    Pass,
+    Drop,
+    /// Until `World::release_held`.
+    Hold,
+}
+
+type Rule = Box<dyn FnMut(HostId, HostId, &Message) -> Verdict>;
+
+#[derive(Default)]
+pub struct Network {
+    pub weather: Weather,
+    /// From the first host to the second, nothing gets through.
+    pub cuts: BTreeSet<(HostId, HostId)>,
+    /// Whether what meets a cut is held, as TCP would, or lost.
+    pub cuts_hold: bool,
+    rule: Option<Rule>,
+    held: Vec<(Link, PeerId, Bytes)>,
+}
+
+/// One side of a link.
+#[derive(Clone, Copy)]
+pub(super) struct Link {
+    id: u64,
+    host: HostId,
+    run: u64,
+    heard_at: Duration,
+    last_arrival: Duration,
+}
+
+#[derive(Default)]
+pub(super) struct Dial {
+    expected: Option<PeerId>,
+    in_use: bool,
+    reached: Option<PeerId>,
+    not_before: Duration,
+    pause: Duration,
+}
+
+fn may_repeat(message: &Message) -> bool {
+    !matches!(message, Message::Request(Request { work: Work::Keyed(keyed), .. })
+        if keyed.ops.iter().any(Op::writes))
+}
+
+impl World {
+    /// Decides the fate of each message between hosts, from its sender, its receiver and itself.
+    pub fn set_rule(&mut self, rule: impl FnMut(HostId, HostId, &Message) -> Verdict + 'static) {
+        self.network.rule = Some(Box::new(rule));
+    }
+
+    pub fn held(&self) -> usize {
+        self.network.held.len()
+    }
+
+    pub fn release_held(&mut self) {
+        for (link, from, bytes) in take(&mut self.network.held) {
+            self.schedule_across(link, Duration::ZERO, Event::Arrive { from, bytes });
+        }
+    }
+
+    /// Ends all cuts and the rule. What they held stays held.
+    pub fn heal(&mut self) {
+        self.network.cuts.clear();
+        self.network.rule = None;
+    }
+
+    /// Cuts these hosts off from all the others, in both directions.
+    pub fn isolate(&mut self, side: &[HostId]) {
+        for other in (0..self.hosts.len()).filter(|other| !side.contains(other)) {
+            self.network.cuts.extend(side.iter().flat_map(|&it| [(it, other), (other, it)]));
+        }
+    }
+
+    pub fn break_link(&mut self, host: HostId, other: HostId) {
+        let peer = self.hosts[other].peer();
+        if self.hosts[host].is_running() {
+            self.close_link(host, peer);
+        }
+    }
+
+    fn is_open(&self, from: HostId, to: HostId) -> bool {
+        !self.network.cuts.contains(&(from, to))
+    }
+
+    fn schedule_across(&mut self, link: Link, delay: Duration, event: Event) {
+        if self.hosts[link.host].run.as_ref().is_some_and(|run| run.id == link.run) {
+            self.schedule(link.host, delay, event);
+        }
+    }
+
+    /// Hands the message back if there is no link.
+    pub(super) fn transmit(&mut self, host: HostId, to: PeerId, it: Message) -> Option<Message> {
+        let (from, arrival) = (self.hosts[host].peer(), self.now + self.micros(50..400));
+        let Some(link) = self.hosts[host].running().post.links.get_mut(&to) else {
+            return Some(it);
+        };
+        link.last_arrival = link.last_arrival.max(arrival);
+        let (link, bytes) = (*link, encode(&it));
+        self.trace.on_wire(self.now, &bytes);
+        let verdict = match &mut self.network.rule {
+            _ if self.network.cuts.contains(&(host, link.host)) => {
+                if self.network.cuts_hold {
+                    Verdict::Hold
+                } else {
+                    Verdict::Drop
+                }
+            }
+            Some(rule) => rule(host, link.host, &it),
+            None => Verdict::Pass,
+        };
+        let Weather { loss, repeat, delay, longest_delay } = self.network.weather;
+        if verdict == Verdict::Hold {
+            self.network.held.push((link, from, bytes));
+        } else if verdict == Verdict::Drop || self.chance(loss) {
+            self.trace.count("messages lost");
+        } else {
+            let in_order = link.last_arrival - self.now;
+            let late = |world: &mut Self| in_order + longest_delay.mul_f64(world.rng.f64().powi(3));
+            if self.chance(repeat) && may_repeat(&it) {
+                self.trace.count("messages repeated");
+                let delay = late(self);
+                self.schedule_across(link, delay, Event::Arrive { from, bytes: bytes.clone() });
+            }
+            let delay = if self.chance(delay) { late(self) } else { in_order };
+            self.schedule_across(link, delay, Event::Arrive { from, bytes });
+        }
+        None
+    }
+
+    pub(super) fn arrive(&mut self, host: HostId, from: PeerId, bytes: &[u8]) {
+        self.deliver(host, from, decode(bytes).expect("what was encoded decodes"));
+    }
+
+    pub(super) fn reach(&mut self, host: HostId, addresses: BTreeMap<String, Option<PeerId>>) {
+        let dials = &mut self.hosts[host].running().dials;
+        let mut old = take(dials);
+        for (address, expected) in addresses {
+            let dial = old.remove(&address).unwrap_or_default();
+            let not_before = dial.not_before * u32::from(dial.expected == expected);
+            dials.insert(address, Dial { expected, not_before, ..dial });
+        }
+        self.dial(host);
+    }
+
+    pub(super) fn dial(&mut self, host: HostId) {
+        let run = self.hosts[host].running();
+        let mut due = Vec::new();
+        for (address, dial) in &mut run.dials {
+            let linked = dial.expected.is_some_and(|peer| run.post.links.contains_key(&peer));
+            if !dial.in_use && !linked && dial.not_before <= self.now {
+                dial.in_use = true;
+                due.push(address.clone());
+            }
+        }
+        for address in due {
+            let delay = self.micros(500..3000);
+            self.schedule(host, delay, Event::Dialled(address));
+        }
+    }
+
+    pub(super) fn finish_dial(&mut self, host: HostId, address: String) {
+        let listener = self.hosts.iter().position(|it| it.address.as_ref() == Some(&address));
+        let Some(other) = listener else { return self.fail_dial(host, address, None) };
+        if !self.is_open(host, other) || !self.is_open(other, host) || self.hosts[other].is_paused()
+        {
+            return self.schedule(host, HANDSHAKE_PATIENCE, Event::DialTimedOut(address));
+        }
+        let rings = self.hosts[host].identity.ring.zip(self.hosts[other].identity.ring);
+        if !self.hosts[other].is_running() {
+            self.fail_dial(host, address, None);
+        } else if other == host {
+            self.fail_dial(host, address, Some(DialFailure::Myself));
+        } else if rings.is_some_and(|(mine, theirs)| mine != theirs) {
+            self.trace.count("other rings refused");
+            self.fail_dial(host, address, Some(DialFailure::OtherRing));
+        } else {
+            let id = self.link_between(host, other).unwrap_or_else(|| self.next_serial());
+            self.establish(other, host, id, None);
+            self.establish(host, other, id, Some(address));
+        }
+    }
+
+    /// The link's id, if both sides still have it.
+    fn link_between(&self, host: HostId, other: HostId) -> Option<u64> {
+        let side = |here: HostId, there: HostId| {
+            Some(self.hosts[here].run.as_ref()?.post.links.get(&self.hosts[there].peer())?.id)
+        };
+        side(host, other).filter(|&id| side(other, host) == Some(id))
+    }
+
+    fn establish(&mut self, host: HostId, other: HostId, id: u64, dialled: Option<String>) {
+        let (peer, run, now) = (self.hosts[other].peer(), self.hosts[other].running().id, self.now);
+        if self.hosts[host].running().post.links.get(&peer).is_some_and(|old| old.id != id) {
+            self.close_link(host, peer);
+        }
+        let here = self.hosts[host].running();
+        let link = Link { id, host: other, run, heard_at: now, last_arrival: now };
+        here.post.links.entry(peer).or_insert(link);
+        if let Some(dial) = dialled.as_ref().and_then(|address| here.dials.get_mut(address)) {
+            dial.reached = Some(peer);
+        }
+        self.announce(host, LinkEvent::Up { peer, dialled });
+    }
+
+    /// Without a refusal, nobody answered.
+    pub(super) fn fail_dial(
+        &mut self,
+        host: HostId,
+        address: String,
+        refusal: Option<DialFailure>,
+    ) {
+        let Some(dial) = self.hosts[host].running().dials.get_mut(&address) else { return };
+        dial.pause = (dial.pause * 2).clamp(MIN_REDIAL_PAUSE, MAX_REDIAL_PAUSE);
+        let pause = if refusal.is_some() { LINK_DEAD_AFTER } else { dial.pause };
+        (dial.in_use, dial.not_before) = (false, self.now + pause);
+        self.schedule(host, pause, Event::Redial);
+        let failure = refusal.unwrap_or_else(|| DialFailure::Unreachable("no answer".into()));
+        self.announce(host, LinkEvent::DialFailed { address, failure });
+    }
+
+    /// Stands in for the empty frames that keep a link alive.
+    pub(super) fn keep_alive(&mut self, host: HostId) {
+        for (peer, link) in self.hosts[host].running().post.links.clone() {
+            let heard = self.link_between(host, link.host) == Some(link.id)
+                && self.is_open(link.host, host)
+                && !self.hosts[link.host].is_paused();
+            if heard {
+                let links = &mut self.hosts[host].running().post.links;
+                links.insert(peer, Link { heard_at: self.now, ..link });
+            } else if self.now >= link.heard_at + LINK_DEAD_AFTER {
+                self.trace.count("links timed out");
+                self.close_link(host, peer);
+            }
+        }
+        self.schedule(host, KEEP_ALIVE_EVERY, Event::KeepAlive);
+    }
+
+    pub(super) fn on_closed(&mut self, host: HostId, peer: PeerId, link: u64) {
+        if self.hosts[host].running().post.links.get(&peer).is_some_and(|it| it.id == link) {
+            self.close_link(host, peer);
+        }
+    }
+
+    fn close_link(&mut self, host: HostId, peer: PeerId) {
+        let run = self.hosts[host].running();
+        let Some(link) = run.post.links.remove(&peer) else { return };
+        for dial in run.dials.values_mut().filter(|dial| dial.reached == Some(peer)) {
+            let not_before = self.now + MIN_REDIAL_PAUSE;
+            *dial = Dial { expected: dial.expected, not_before, ..Dial::default() };
+        }
+        self.hang_up(host, link);
+        self.announce(host, LinkEvent::Lost(peer));
+        self.schedule(host, MIN_REDIAL_PAUSE, Event::Redial);
+    }
+
+    pub(super) fn hang_up(&mut self, host: HostId, link: Link) {
+        if self.is_open(host, link.host) {
+            let delay = link.last_arrival.saturating_sub(self.now) + self.micros(50..400);
+            let closed = Event::Closed { peer: self.hosts[host].peer(), link: link.id };
+            self.schedule_across(link, delay, closed);
+        }
+    }
+
+    fn announce(&mut self, host: HostId, event: LinkEvent) {
+        if let LinkEvent::Lost(peer) = event {
+            self.schedule(host, Duration::ZERO, Event::Node(node::Input::LinkLost(peer)));
+        }
+        self.schedule(host, Duration::ZERO, Event::Controller(controller::Input::Link(event)));
+    }
+}

@@ -1,0 +1,130 @@
+//! Takes each message to its machine, and carries out what nodes and controllers ask for.
+
+use std::time::Duration;
+
+use ringkv_protocol::controller::{self, Done};
+use ringkv_protocol::message::{Message, Recipient};
+use ringkv_protocol::{Error, PeerId, node, replica};
+
+use super::disk::Job;
+use super::{CallId, Event, HostId, Lane, Token, World};
+
+impl World {
+    pub(super) fn send(&mut self, host: HostId, to: PeerId, message: Message) {
+        self.note_message(host, to, &message);
+        if let Message::Committed { map, .. } = &message {
+            self.invariants.on_map(map);
+        }
+        let me = self.hosts[host].peer();
+        if to == me {
+            self.deliver(host, me, message);
+        } else if let Some(unsent) = self.transmit(host, to, message) {
+            self.bounce(host, me, to, unsent);
+        }
+    }
+
+    pub(super) fn bounce(&mut self, host: HostId, from: PeerId, to: PeerId, message: Message) {
+        if let Some((instead, message)) = message.bounce(from, self.hosts[host].peer(), to) {
+            self.send(host, instead, message);
+        }
+    }
+
+    pub(super) fn deliver(&mut self, host: HostId, from: PeerId, message: Message) {
+        let me = self.hosts[host].peer();
+        let for_node = |message| Event::Node(node::Input::Message(from, message));
+        let for_controller = |message| Event::Controller(controller::Input::Message(from, message));
+        match message.recipient(me) {
+            Recipient::Replica(group) => {
+                let input = replica::Input::Message(from, message);
+                if let Some(replica::Input::Message(_, it)) = self.tell_replica(host, group, input)
+                {
+                    self.bounce(host, from, me, it);
+                }
+            }
+            Recipient::Node => self.schedule(host, Duration::ZERO, for_node(message)),
+            Recipient::Controller => self.schedule(host, Duration::ZERO, for_controller(message)),
+            Recipient::NodeAndController => {
+                if self.hosts[host].running().node.is_some() {
+                    self.schedule(host, Duration::ZERO, for_node(message.clone()));
+                }
+                self.schedule(host, Duration::ZERO, for_controller(message));
+            }
+            Recipient::Peer(to) => self.send(host, to, message),
+        }
+    }
+
+    pub(super) fn drive_node(&mut self, host: HostId, input: node::Input) {
+        let now = self.hosts[host].clock.read(self.now).mono;
+        let (run, mut effects) = (self.hosts[host].running(), Vec::new());
+        let Some(node) = &mut run.node else { return };
+        let mut cx = node::Context { now, surroundings: &run.post, effects: &mut effects };
+        node.handle(&mut cx, input);
+        self.carry_out_for_node(host, effects);
+    }
+
+    pub(super) fn carry_out_for_node(&mut self, host: HostId, effects: Vec<node::Effect>) {
+        for effect in effects {
+            match effect {
+                node::Effect::Send(to, message) => self.send(host, to, message),
+                node::Effect::Publish(view) => {
+                    self.hosts[host].running().view = Some(self.as_shown_to_replicas(view));
+                }
+                node::Effect::SaveMap(map) => self.queue_job(host, Lane::Data, Job::SaveMap(map)),
+                node::Effect::Start(group, replica) => self.start_replica(host, group, replica),
+                node::Effect::Retire(group, replica) => {
+                    self.note(host, || format!("deletes its replica of {group}"));
+                    self.invariants.on_retired(group, replica);
+                    self.stop_replica(host, group);
+                    self.queue_job(host, Lane::Data, Job::DeleteData(replica));
+                }
+                node::Effect::Tell(group, input) => drop(self.tell_replica(host, group, input)),
+                node::Effect::Ready => {
+                    self.note(host, || "is ready".into());
+                    self.hosts[host].running().ready = true;
+                }
+                node::Effect::Finish(ending) => return self.finish(host, Ok(ending)),
+            }
+        }
+        let run = self.hosts[host].running();
+        if let Some(at) = run.node_alarm.ring_by(run.node.as_ref().map(node::Node::wake_at)) {
+            self.set_timer(host, at, Event::NodeTimer(at));
+        }
+    }
+
+    pub(super) fn drive_controller(&mut self, host: HostId, input: controller::Input<Token>) {
+        let (now, mut effects) = (self.hosts[host].clock.read(self.now).mono, Vec::new());
+        let mut cx = controller::Context { now, effects: &mut effects };
+        self.hosts[host].running().controller.handle(&mut cx, input);
+        self.carry_out_for_controller(host, effects);
+    }
+
+    pub(super) fn carry_out_for_controller(
+        &mut self,
+        host: HostId,
+        effects: Vec<controller::Effect<Token>>,
+    ) {
+        for effect in effects {
+            match effect {
+                _ if !self.hosts[host].is_running() => {}
+                controller::Effect::Send(to, message) => self.send(host, to, message),
+                controller::Effect::Reach(addresses) => self.reach(host, addresses),
+                controller::Effect::Complete(token, result) => match token {
+                    Token::Call(call) => self.end_call(call, result),
+                    Token::Connected => self.on_connected(host, result),
+                    Token::Admitted => self.on_admitted(host, result),
+                },
+            }
+        }
+        let Some(run) = &mut self.hosts[host].run else { return };
+        if let Some(at) = run.controller_alarm.ring_by(run.controller.wake_at()) {
+            self.set_timer(host, at, Event::ControllerTimer(at));
+        }
+    }
+
+    pub(super) fn end_call(&mut self, call: CallId, result: Result<Done, Error>) {
+        let record = &mut self.calls[call];
+        assert!(record.end.is_none(), "a call was answered twice");
+        (record.end, record.result) = (Some(self.now), Some(result));
+        self.calls_ended += 1;
+    }
+}

@@ -1,0 +1,207 @@
+//! The replicas' actors: each loads its machine, and flushes it after a run of inputs.
+
+use std::mem::{replace, take};
+
+use ringkv_protocol::disk::{DataWrite, LogWrite};
+use ringkv_protocol::replica::{self, Context, Effect, Input, Replica, Summary};
+use ringkv_protocol::time::Moment;
+use ringkv_protocol::{Fault, GroupId, ReplicaId};
+
+use super::clock::Alarm;
+use super::disk::{Job, Writer};
+use super::{Event, HostId, Lane, World};
+
+pub(super) struct Actor {
+    writer: Writer,
+    pub machine: Option<Box<dyn Replica>>,
+    pub summary: Option<Summary>,
+    /// Loading goes through both of the disk's queues.
+    loads_left: u8,
+    mailbox: Vec<Input>,
+    has_turn: bool,
+    alarm: Alarm,
+}
+
+impl World {
+    /// As after a panic: the actor and its mailbox are lost, and the node starts another.
+    pub fn restart_replica(&mut self, host: HostId, group: GroupId) {
+        self.note(host, || format!("restarts its replica of {group}"));
+        if let Some(actor) = self.hosts[host].running().post.replicas.remove(&group) {
+            self.start_replica(host, group, actor.writer.replica);
+        }
+    }
+
+    pub(super) fn start_replica(&mut self, host: HostId, group: GroupId, replica: ReplicaId) {
+        let writer = Writer { group, replica, actor: self.next_serial() };
+        let actor = Actor {
+            writer,
+            machine: None,
+            summary: None,
+            loads_left: 2,
+            mailbox: Vec::new(),
+            has_turn: false,
+            alarm: Alarm::default(),
+        };
+        let namesake = self.hosts[host].running().post.replicas.insert(group, actor);
+        assert!(namesake.is_none(), "S17: two actors of {group} on one node");
+        self.queue_job(host, Lane::Log, Job::Load(writer));
+        self.queue_job(host, Lane::Data, Job::Load(writer));
+    }
+
+    /// The inputs in its mailbox come first.
+    pub(super) fn stop_replica(&mut self, host: HostId, group: GroupId) {
+        let Some(mut actor) = self.hosts[host].running().post.replicas.remove(&group) else {
+            return;
+        };
+        if let Some(mut machine) = actor.machine.take() {
+            self.drive(host, actor.writer, |cx| {
+                actor.mailbox.into_iter().try_for_each(|input| machine.handle(cx, input))?;
+                machine.abandon(cx);
+                Ok(())
+            });
+            return;
+        }
+        for input in actor.mailbox {
+            if let Input::Message(from, message) = input {
+                self.bounce(host, from, self.hosts[host].peer(), message);
+            }
+        }
+    }
+
+    fn actor(&mut self, host: HostId, group: GroupId, id: u64) -> Option<&mut Actor> {
+        let actor = self.hosts[host].run.as_mut()?.post.replicas.get_mut(&group)?;
+        (actor.writer.actor == id).then_some(actor)
+    }
+
+    pub(super) fn on_loaded(&mut self, host: HostId, writer: Writer) {
+        let Writer { group, replica, actor: id } = writer;
+        let Some(actor) = self.actor(host, group, id) else { return };
+        actor.loads_left -= 1;
+        if actor.loads_left > 0 {
+            return;
+        }
+        let (stored, evict_after) = (self.hosts[host].disk.load(replica), self.evict_after);
+        let machine = self.drive(host, writer, |cx| {
+            let mut machine = replica::open(cx, group, replica, stored, evict_after)?;
+            machine.flush(cx)?;
+            Ok(machine)
+        });
+        self.actor(host, group, id).unwrap().machine = Some(machine);
+        self.take_turn(host, group, id, None);
+    }
+
+    pub(super) fn tell_actor(&mut self, host: HostId, writer: Writer, input: Input) {
+        if self.actor(host, writer.group, writer.actor).is_some() {
+            self.tell_replica(host, writer.group, input);
+        }
+    }
+
+    /// Hands the input back if the replica does not run.
+    pub(super) fn tell_replica(
+        &mut self,
+        host: HostId,
+        group: GroupId,
+        it: Input,
+    ) -> Option<Input> {
+        let Some(actor) = self.hosts[host].running().post.replicas.get_mut(&group) else {
+            return Some(it);
+        };
+        actor.mailbox.push(it);
+        if !replace(&mut actor.has_turn, true) {
+            let turn = Event::Turn { group, actor: actor.writer.actor };
+            let kept_waiting = self.uneven && self.chance(0.01);
+            let delay = self.micros(if kept_waiting { 1000..50_000 } else { 1..60 });
+            self.schedule(host, delay, turn);
+        }
+        None
+    }
+
+    pub(super) fn take_turn(
+        &mut self,
+        host: HostId,
+        group: GroupId,
+        id: u64,
+        timer: Option<Moment>,
+    ) {
+        let Some(actor) = self.actor(host, group, id) else { return };
+        if timer.is_some_and(|at| !actor.alarm.rings(at)) {
+            return;
+        }
+        let Some(mut machine) = actor.machine.take() else { return };
+        actor.has_turn &= timer.is_some();
+        let inputs = if timer.is_some() { Vec::new() } else { take(&mut actor.mailbox) };
+        let writer = actor.writer;
+        self.drive(host, writer, |cx| {
+            inputs.into_iter().try_for_each(|input| machine.handle(cx, input))?;
+            machine.flush(cx)
+        });
+        let (summary, wake_at) = (machine.summary(), machine.wake_at());
+        self.invariants.on_summary(&summary);
+        let actor = self.actor(host, group, id).unwrap();
+        actor.machine = Some(machine);
+        let led = actor.summary.replace(summary).is_some_and(|before| before.leads);
+        if let Some(at) = actor.alarm.ring_by(wake_at) {
+            self.set_timer(host, at, Event::ReplicaTimer { group, actor: id, at });
+        }
+        if summary.leads && !led {
+            self.note(host, || format!("leads {group} in term {}", summary.term));
+        }
+    }
+
+    /// No disk here is ever damaged, so a fault is a bug.
+    fn drive<T>(
+        &mut self,
+        host: HostId,
+        writer: Writer,
+        step: impl FnOnce(&mut Context<'_>) -> Result<T, Fault>,
+    ) -> T {
+        let (here, mut effects) = (&self.hosts[host], Vec::new());
+        let (now, view) = (here.clock.read(self.now), here.view().expect("a view comes first"));
+        let result = step(&mut Context { now, view, rng: &mut self.rng, effects: &mut effects });
+        let result = result.unwrap_or_else(|fault| {
+            panic!("the replica of {} on {} failed: {fault}", writer.group, here.name)
+        });
+        for effect in effects {
+            match effect {
+                Effect::Send(to, message) => self.send(host, to, message),
+                Effect::Log(write) => {
+                    self.count_log_write(host, writer, &write);
+                    self.queue_job(host, Lane::Log, Job::Log(writer, write));
+                }
+                Effect::Data(write) => {
+                    self.count_data_write(host, writer, &write);
+                    self.queue_job(host, Lane::Data, Job::Data(writer, write));
+                }
+            }
+        }
+        result
+    }
+
+    fn count_log_write(&mut self, host: HostId, writer: Writer, write: &LogWrite) {
+        let log = self.hosts[host].disk.logs.get(&writer.replica);
+        let last = log.and_then(|log| log.entries.last()).map_or(0, |entry| entry.index);
+        match write {
+            LogWrite::Trim { .. } => self.trace.count("logs trimmed"),
+            LogWrite::Append { entries, .. } if entries.iter().any(|it| it.index <= last) => {
+                self.trace.count("entries overwritten");
+            }
+            LogWrite::Append { .. } => {}
+        }
+    }
+
+    fn count_data_write(&mut self, host: HostId, writer: Writer, write: &DataWrite) {
+        let data = self.hosts[host].disk.data.get(&writer.replica);
+        let had_data = data.is_some_and(|data| data.checkpoint.is_some());
+        self.trace.count(match write {
+            DataWrite::Checkpoint { checkpoint: it, .. } if it.membership.is_joint() => {
+                "checkpoints in joint consensus"
+            }
+            DataWrite::Checkpoint { .. } => "checkpoints",
+            DataWrite::Stage { first: true, .. } => "first chunks",
+            DataWrite::Stage { .. } => "later chunks",
+            DataWrite::Install(_) if had_data => "copies over older data",
+            DataWrite::Install(_) => "copies to new replicas",
+            DataWrite::Unstage => "copies thrown away",
+        });
+    }
+}

@@ -1,0 +1,115 @@
+//! What must come to hold once the faults have stopped.
+
+use itertools::Itertools;
+use ringkv_protocol::limits::{CHECKPOINT_AFTER, QUIET_AFTER};
+use ringkv_protocol::{GroupId, Placement, State};
+
+use super::{World, describe, ms, secs};
+
+impl World {
+    /// Waits until every member runs, every move is done, and every target leader leads.
+    pub fn settle(&mut self) {
+        self.settle_while(|_| {});
+    }
+
+    /// `tend` is called every little while.
+    pub fn settle_while(&mut self, mut tend: impl FnMut(&mut Self)) {
+        let deadline = self.now + secs(60);
+        while let Some(why) = self.why_unsettled() {
+            assert!(self.now < deadline, "the ring does not settle: {why}\n{}", self.report());
+            tend(self);
+            self.run_for(ms(50));
+        }
+        self.check_cone();
+    }
+
+    fn report(&self) -> String {
+        let hosts = self.nodes().into_iter().map(|host| {
+            let host = &self.hosts[host];
+            let summaries = host.groups().into_iter().filter_map(|group| host.summary(group));
+            let replicas = summaries.map(|it| {
+                let role = if it.leads { "leads" } else { "follows" };
+                format!("{} {role} in term {} at {}", it.group, it.term, it.applied)
+            });
+            let epoch = host.view().map(|view| view.map().epoch);
+            format!("{} {:?}, epoch {epoch:?}: {}", host.name, host.ending, replicas.format("; "))
+        });
+        format!("{}\n{}", describe(self.map()), hosts.format("\n"))
+    }
+
+    fn why_unsettled(&self) -> Option<String> {
+        let map = self.map();
+        for host in self.nodes().into_iter().map(|host| &self.hosts[host]) {
+            let ours = host.identity.ring.is_none_or(|ring| ring == map.ring);
+            if host.is_running() && ours && !map.members.contains_key(&host.peer()) {
+                return Some(format!("{} runs, and is no member", host.name));
+            }
+        }
+        for (&node, member) in &map.members {
+            let host = self.host_of(node).map(|host| &self.hosts[host]);
+            let current = host.is_some_and(|host| {
+                host.is_ready() && host.view().is_some_and(|view| view.map().epoch == map.epoch)
+            });
+            if !current || member.state != State::Available {
+                return Some(format!("{} is {}, or behind", member.name, member.state));
+            }
+        }
+        for (group, plan) in map.plans() {
+            let summary = |node| self.hosts[self.host_of(node)?].summary(group);
+            let leader = summary(plan.target[0]).filter(|it| it.leads);
+            let follows = |node| {
+                let pair = summary(node).zip(leader);
+                pair.is_some_and(|(it, leader)| it.caught_up && it.term == leader.term)
+            };
+            if plan.steps_left() > 0 || !plan.seats.iter().all(|seat| follows(seat.node)) {
+                return Some(format!("{group} is moving, or lacks its leader"));
+            }
+        }
+        None
+    }
+
+    /// S16: a node leads from its own id up to the next node's.
+    fn check_cone(&self) {
+        let map = self.map();
+        if map.settings.placement != Placement::Cone {
+            return;
+        }
+        let nodes = map.hosts();
+        for process in 0..map.settings.processes() {
+            let before = nodes.iter().rfind(|node| node.id <= process).or(nodes.last());
+            let leader = self.leader(GroupId::Process(process)).map(|it| self.hosts[it].peer());
+            assert_eq!(leader, before.map(|it| it.node), "S16: process {process} is led elsewhere");
+        }
+    }
+
+    /// With no calls, a settled ring stops all of its groups' timers and traffic. By then each
+    /// replica has saved the same state, and nothing is left on disk of those that are gone.
+    pub fn check_rest(&mut self) {
+        let deadline = self.now + 3 * CHECKPOINT_AFTER;
+        while self.has_replica_timers() || self.now < self.trace.last_packet_at + QUIET_AFTER {
+            assert!(self.now < deadline, "the ring does not go quiet\n{}", self.report());
+            self.run_for(ms(500));
+        }
+        let map = self.map();
+        let disk = |node| &self.hosts[self.host_of(node).expect("members have hosts")].disk;
+        for (group, plan) in map.plans() {
+            let saved = plan.seats.iter().map(|it| &disk(it.node).data[&it.replica].checkpoint);
+            let saved = saved.dedup().exactly_one().ok().and_then(Option::as_ref);
+            let saved =
+                saved.unwrap_or_else(|| panic!("{group} rests unevenly\n{}", self.report()));
+            let seats = plan.seats.iter().map(|seat| seat.replica).sorted().collect_vec();
+            assert_eq!(saved.membership.voters, seats, "the voters of {group} are not its seats");
+        }
+        for &node in map.members.keys() {
+            let seated = map.seats_on(node).map(|(_, seat)| seat.replica).sorted();
+            let stored = disk(node).data.keys().merge(disk(node).logs.keys()).dedup();
+            assert!(stored.copied().eq(seated), "{} keeps a gone replica", map.name_of(node));
+        }
+    }
+
+    fn has_replica_timers(&self) -> bool {
+        let runs = self.hosts.iter().filter_map(|host| host.run.as_ref());
+        let mut actors = runs.flat_map(|run| run.post.replicas.values());
+        actors.any(|actor| actor.machine.as_ref().is_none_or(|it| it.wake_at().is_some()))
+    }
+}
