@@ -1,1 +1,8 @@
-fn main() {}
+//! The `ringkv` program: a node, a controller, and a runner of scripts.
+
+mod cli;
+mod script;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

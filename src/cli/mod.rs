@@ -1,0 +1,130 @@
+//! The command line: what it accepts, and which part of the program answers.
+
+pub mod failure;
+pub mod local;
+pub mod node;
+pub mod options;
+pub mod output;
+pub mod parsing;
+mod progress;
+pub mod session;
+mod shell;
+pub mod signals;
+mod tables;
+mod up;
+pub mod verbs;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::parser::ValueSource;
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use tokio::runtime::Builder;
+
+use self::failure::Failure;
+use self::options::Options;
+use self::output::Output;
+use self::session::Session;
+use self::verbs::Verb;
+use crate::script;
+
+/// The commands that run nodes, and so have no use for a controller's flags.
+const SERVERS: [&str; 2] = ["node", "up"];
+
+/// A replicated key-value store made of storage actors on a ring.
+#[derive(Parser)]
+#[command(name = "ringkv", version, after_help = "Try `ringkv up`, then `ringkv shell` beside it.")]
+struct CommandLine {
+    #[command(flatten)]
+    options: Options,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a node in the foreground
+    Node(node::NodeCommand),
+    /// Run a throwaway ring of several nodes on this machine
+    Up(up::UpCommand),
+    /// Run a script of verbs
+    Run(script::RunCommand),
+    /// Type verbs at a prompt, with history and completion
+    Shell,
+    #[command(flatten)]
+    Verb(Verb),
+}
+
+pub fn main() -> ExitCode {
+    match parse().and_then(|line| line.map_or(Ok(()), run)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            failure.report();
+            failure.exit_code()
+        }
+    }
+}
+
+/// `None` if help was asked for, and shown.
+fn parse() -> Result<Option<CommandLine>, Failure> {
+    let controller_flags = Options::augment_args(clap::Command::new("options"));
+    let controller_flags = controller_flags.get_arguments();
+    let controller_flags: Vec<_> =
+        controller_flags.filter(|flag| flag.get_id() != "cookie_file").collect();
+    let mut grammar = parsing::with_environment(parsing::with_aliases(CommandLine::command()));
+    for server in SERVERS {
+        let hidden = controller_flags.iter().map(|&flag| flag.clone().hide(true));
+        grammar = grammar.mut_subcommand(server, |server| server.args(hidden));
+    }
+    let matches = match grammar.try_get_matches() {
+        Ok(matches) => matches,
+        Err(help) if parsing::is_help(&help) => {
+            let _ = help.print();
+            return if help.use_stderr() {
+                Err(Failure::usage("give a command"))
+            } else {
+                Ok(None)
+            };
+        }
+        Err(error) => return Err(parsing::explain(&error, "ringkv help")),
+    };
+    // Ignoring `node --node ADDR`, a slip for --join, would quietly make a second ring.
+    let mut ids = controller_flags.iter().map(|flag| flag.get_id().as_str());
+    if let Some(server) = matches.subcommand_name().filter(|name| SERVERS.contains(name))
+        && let Some(flag) =
+            ids.find(|id| matches.value_source(id) == Some(ValueSource::CommandLine))
+    {
+        return Err(Failure::usage(format!(
+            "--{flag} is for controller verbs; see `ringkv help {server}`"
+        )));
+    }
+    let line = CommandLine::from_arg_matches(&matches);
+    line.map(Some).map_err(|error| parsing::explain(&error, "ringkv help"))
+}
+
+fn run(CommandLine { options, command }: CommandLine) -> Result<(), Failure> {
+    // A controller starts faster without worker threads. Child nodes also rely on it: they die
+    // with the thread that started them.
+    let (mut builder, time_to_tidy) = match command {
+        Command::Node(_) => (Builder::new_multi_thread(), Duration::from_secs(3)),
+        _ => (Builder::new_current_thread(), Duration::ZERO),
+    };
+    let runtime = builder.enable_all().build();
+    let runtime = runtime.map_err(|error| Failure::failed(format!("cannot start: {error}")))?;
+    let result = runtime.block_on(async {
+        match command {
+            Command::Node(node) => node.run(&options).await,
+            Command::Up(up) => up.run(&options).await,
+            Command::Run(script) => script.run(options).await,
+            Command::Shell => shell::run(options).await,
+            Command::Verb(mut verb) => {
+                verb.check(&options)?;
+                verb.read_input()?;
+                let mut output = Output::printed(options.json);
+                Session::default().run(&verb, &options, &mut output).await
+            }
+        }
+    });
+    runtime.shutdown_timeout(time_to_tidy);
+    result
+}

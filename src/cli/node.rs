@@ -1,0 +1,201 @@
+//! `ringkv node`: a node in the foreground.
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, value_parser};
+use futures_util::FutureExt;
+use ringkv::{Ending, Node, NodeBuilder, Partition, Placement};
+use ringkv_protocol::limits::{MAX_M, MAX_REPLICAS, SILENT_AFTER};
+use ringkv_protocol::settings::check_capacity;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use super::failure::Failure;
+use super::options::{DEFAULT_ADDRESS, Options};
+use super::output::print_line;
+use super::parsing;
+use super::signals::Signals;
+
+/// What stands between the name and the address in the line that says that a node is ready.
+pub const IS_AVAILABLE_AT: &str = " is available at ";
+
+#[derive(Args)]
+pub struct NodeCommand {
+    /// The node's name in the ring
+    #[arg(long, value_parser = parsing::node_name)]
+    name: String,
+    #[command(flatten)]
+    flags: NodeFlags,
+    /// Die with the parent, which holds standard input open
+    #[arg(long, hide = true)]
+    tethered: bool,
+}
+
+#[derive(Args, Debug)]
+pub struct NodeFlags {
+    /// The address for nodes and controllers; port 0 picks a free one [default: 127.0.0.1:7400]
+    #[arg(long, value_name = "ADDR", value_parser = parsing::address)]
+    pub listen: Option<String>,
+    /// The address at which others reach this node, if that is another
+    #[arg(long, value_name = "ADDR", value_parser = parsing::address)]
+    advertise: Option<String>,
+    /// Members of the ring to join
+    #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = parsing::address)]
+    pub join: Vec<String>,
+    /// The data folder [default: ./ringkv-data/NAME]
+    #[arg(long, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// The node's size, relative to the others' [default: 1]
+    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = capacity)]
+    capacity: Option<f64>,
+    /// Its place on the ring [default: the middle of the widest gap]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(..1 << MAX_M))]
+    id: Option<u32>,
+    /// Give up a node that is silent for this long [default: 5m]
+    #[arg(long, value_name = "DURATION", value_parser = silence)]
+    evict_after: Option<Duration>,
+    /// How much to log: off, error, warn, info, debug or trace
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    log: LevelFilter,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+#[derive(Args, Debug)]
+pub struct Settings {
+    /// A new ring has 2^m storage processes [default: 6]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(0..=i64::from(MAX_M)))]
+    m: Option<u32>,
+    /// A new ring keeps this many copies of each [default: 3]
+    #[arg(long, value_name = "N")]
+    #[arg(value_parser = value_parser!(u32).range(1..=i64::from(MAX_REPLICAS)))]
+    replicas: Option<u32>,
+    /// How a new ring's keys pick their process: hash or sum [default: hash]
+    #[arg(long, value_name = "HOW")]
+    partition: Option<Partition>,
+    /// How a new ring spreads processes over nodes: balanced or cone [default: balanced]
+    #[arg(long, value_name = "HOW")]
+    placement: Option<Placement>,
+}
+
+impl Settings {
+    /// The stated ones, as a node takes them.
+    pub fn to_flags(&self) -> impl Iterator<Item = String> {
+        let flags = [
+            self.m.map(|it| format!("--m={it}")),
+            self.replicas.map(|it| format!("--replicas={it}")),
+            self.partition.map(|it| format!("--partition={it}")),
+            self.placement.map(|it| format!("--placement={it}")),
+        ];
+        flags.into_iter().flatten()
+    }
+}
+
+impl NodeFlags {
+    fn describe(self, node: NodeBuilder) -> NodeBuilder {
+        fn set<T>(
+            node: NodeBuilder,
+            to: Option<T>,
+            with: fn(NodeBuilder, T) -> NodeBuilder,
+        ) -> NodeBuilder {
+            to.into_iter().fold(node, with)
+        }
+        let node = node.listen(self.listen.as_deref().unwrap_or(DEFAULT_ADDRESS)).join(self.join);
+        let node = set(node, self.advertise, NodeBuilder::advertise);
+        let node = set(node, self.data, NodeBuilder::data);
+        let node = set(node, self.capacity, NodeBuilder::capacity);
+        let node = set(node, self.id, NodeBuilder::id);
+        let node = set(node, self.evict_after, NodeBuilder::evict_after);
+        let node = set(node, self.settings.m, NodeBuilder::m);
+        let node = set(node, self.settings.replicas, NodeBuilder::replicas);
+        let node = set(node, self.settings.partition, NodeBuilder::partition);
+        set(node, self.settings.placement, NodeBuilder::placement)
+    }
+}
+
+impl NodeCommand {
+    pub async fn run(self, options: &Options) -> Result<(), Failure> {
+        let Self { name, flags, tethered } = self;
+        if tethered {
+            die_with_parent();
+        }
+        let mut signals = Signals::stop()?;
+        start_logging(flags.log);
+        raise_open_files_limit();
+        let listens_at_its_address = flags.advertise.is_none();
+        let mut builder = flags.describe(Node::builder(&name)).cookie(options.cookie()?);
+        loop {
+            let Some(node) = signals.interrupt(builder.clone().start()).await else {
+                tracing::info!("stopped before it was available");
+                return Ok(());
+            };
+            let node = node?;
+            let address = node.address().unwrap_or_default();
+            if node.finished().now_or_never().is_none() {
+                // A node serves whether or not anyone reads this.
+                let _ = print_line(format!("node {name}{IS_AVAILABLE_AT}{address}"));
+            }
+            match signals.interrupt(node.finished()).await.transpose()? {
+                Some(Ending::Evicted) => tracing::warn!("evicted; joining again as a new member"),
+                Some(_) => return Ok(()),
+                None => return stop(&node, &mut signals).await,
+            }
+            if listens_at_its_address {
+                builder = builder.listen(address);
+            }
+        }
+    }
+}
+
+async fn stop(node: &Node, signals: &mut Signals) -> Result<(), Failure> {
+    tracing::info!("handing leadership over, and stopping");
+    let stopped = signals.interrupt(node.stop()).await;
+    Ok(stopped.ok_or_else(|| Failure::failed("stopped at once, without handing over"))??)
+}
+
+fn start_logging(level: LevelFilter) {
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+        .with_target(false)
+        // It would report a closed standard error on standard error, and panic.
+        .log_internal_errors(false);
+    let own_crates = Targets::new().with_target("ringkv", level);
+    let _ = tracing::subscriber::set_global_default(
+        tracing_subscriber::registry().with(own_crates).with(lines),
+    );
+}
+
+/// Every client is a socket, and the usual soft limit is 1024 or less.
+fn raise_open_files_limit() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    // macOS states no maximum, yet refuses more than its own.
+    let wanted = [maximum, Some(10_240)].into_iter().flatten();
+    let _ = wanted.filter(|&limit| current.is_some_and(|current| current < limit)).find(|&limit| {
+        setrlimit(Resource::Nofile, Rlimit { current: Some(limit), maximum }).is_ok()
+    });
+}
+
+/// The signal ends even a paused node. The end of standard input covers other systems, and a
+/// parent that died before this ran.
+fn die_with_parent() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL));
+    std::thread::spawn(|| {
+        let _ = io::copy(&mut io::stdin(), &mut io::sink());
+        std::process::exit(1);
+    });
+}
+
+fn capacity(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|&it| check_capacity(it).is_ok()).ok_or("give a positive number")
+}
+
+fn silence(text: &str) -> Result<Duration, &'static str> {
+    let long_enough = Some(parsing::positive_duration(text)?).filter(|&it| it >= SILENT_AFTER);
+    long_enough.ok_or("give 1s or more, or a healthy node could be evicted")
+}

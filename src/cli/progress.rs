@@ -1,0 +1,34 @@
+//! A bar for the ring's way to being settled. It is drawn only if standard error is a terminal.
+
+use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
+use ringkv::Status;
+
+use super::output::counted;
+
+/// It is wiped when dropped.
+pub struct Progress(ProgressBar);
+
+impl Progress {
+    pub fn new(title: String) -> Self {
+        let style = ProgressStyle::with_template("{spinner} {prefix} {bar:24.cyan/dim} {wide_msg}");
+        let style = style.expect("the template is valid").progress_chars("━╸─");
+        let bar = ProgressBar::new(1).with_style(style).with_prefix(title);
+        Self(bar.with_finish(ProgressFinish::AndClear))
+    }
+
+    pub fn show(&self, status: &Status) {
+        let steps = self.0.length().unwrap_or_default().max(status.steps_left);
+        let down = status.nodes.iter().filter(|node| !node.up);
+        let down: String = down.map(|node| format!(", {} is down", node.name)).collect();
+        self.0.update(|bar| {
+            bar.set_len(steps);
+            bar.set_pos(steps - status.steps_left);
+        });
+        self.0.set_message(format!(
+            "{}, {} left, {} copied{down}",
+            counted(status.nodes.len(), "node"),
+            counted(status.steps_left as usize, "step"),
+            HumanBytes(status.copied_bytes),
+        ));
+    }
+}

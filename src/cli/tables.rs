@@ -1,0 +1,102 @@
+//! The ring's status, and a leave's moves, for people.
+
+use ringkv::{Move, NodeStatus, Status};
+
+use super::output::counted;
+
+/// A column shows no more ranges than this; `--json` has them all.
+const RANGES_SHOWN: usize = 6;
+
+pub fn status(status: &Status) -> String {
+    let Status { m, replicas, partition, placement, processes, nodes, .. } = status;
+    let settings = format!(
+        "{} (m = {m}), {} each, {partition} partition, {placement} placement",
+        counted(processes.len(), "process"),
+        counted(*replicas as usize, "replica"),
+    );
+    let header = ["NODE", "ID", "STATE", "ADDRESS", "CAPACITY", "KEYS", "LEADS", "HOSTS"];
+    let table = table(header, nodes.iter().map(|node| node_row(status, node)));
+    let mut lines = vec![settings, table];
+
+    let leaderless = processes.iter().filter(|it| it.leader.is_none());
+    let leaderless: Vec<_> = leaderless.map(|it| it.id).collect();
+    if !leaderless.is_empty() {
+        lines.push(format!("No leader for {}.", ranges(&leaderless)));
+    }
+    let settled = match status.steps_left {
+        0 => "Settled.".to_owned(),
+        steps => format!("Not settled: {} left.", counted(steps as usize, "step")),
+    };
+    let safety = match status.failures_tolerated {
+        None => "Some processes have lost their majority; restart the nodes that are down.".into(),
+        Some(0) => "The ring can take no node failure now.".into(),
+        Some(count) => {
+            format!("The ring can take {} now.", counted(count as usize, "node failure"))
+        }
+    };
+    lines.push(format!("{settled} {safety}"));
+    lines.join("\n")
+}
+
+fn node_row(status: &Status, node: &NodeStatus) -> [String; 8] {
+    let led = status.processes.iter().filter(|it| it.leader.as_ref() == Some(&node.name));
+    [
+        node.name.clone(),
+        node.id.to_string(),
+        if node.up { node.state.to_string() } else { format!("{}, down", node.state) },
+        node.address.clone().unwrap_or_default(),
+        node.capacity.to_string(),
+        led.filter_map(|it| it.keys).sum::<u64>().to_string(),
+        ranges(&node.leads),
+        ranges(&node.hosts),
+    ]
+}
+
+pub fn moves(moves: &[Move]) -> String {
+    if moves.is_empty() {
+        return "nothing would move".into();
+    }
+    let change = |it: &Move| {
+        [it.copy_to.join(" "), it.drop_from.join(" "), it.new_leader.clone().unwrap_or_default()]
+    };
+    let alike = moves.chunk_by(|a, b| a.process + 1 == b.process && change(a) == change(b));
+    let rows = alike.map(|run| {
+        let processes: Vec<_> = run.iter().map(|it| it.process).collect();
+        let [copy_to, drop_from, new_leader] = change(&run[0]);
+        [ranges(&processes), copy_to, drop_from, new_leader]
+    });
+    table(["PROCESSES", "COPY TO", "DROP FROM", "NEW LEADER"], rows)
+}
+
+/// `0-3,7` for the sorted ids 0, 1, 2, 3 and 7.
+fn ranges(ids: &[u32]) -> String {
+    let mut runs = ids.chunk_by(|a, b| a + 1 == *b).map(|run| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    });
+    let shown = runs.by_ref().take(RANGES_SHOWN).collect::<Vec<_>>().join(",");
+    if runs.next().is_some() { format!("{shown},... ({} in all)", ids.len()) } else { shown }
+}
+
+fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let rows = rows.map(|row| row.map(|cell| if cell.is_empty() { "-".into() } else { cell }));
+    let rows: Vec<_> = [header.map(String::from)].into_iter().chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+        cells.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::ranges;
+
+    #[test]
+    fn neighbours_merge_into_ranges_and_long_lists_are_cut() {
+        assert_eq!(ranges(&[0, 1, 2, 3, 7, 9, 10]), "0-3,7,9-10");
+        assert_eq!(ranges(&[0, 2, 4, 6, 8, 10, 12, 13]), "0,2,4,6,8,10,... (8 in all)");
+    }
+}

@@ -1,0 +1,251 @@
+//! The controller's verbs. A variant here, with its arm in [`Verb::run`], is a verb of the command
+//! line, of scripts and of the shell.
+
+use std::ffi::OsString;
+use std::io::{self, Read};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::time::Duration;
+
+use clap::builder::RangedU64ValueParser;
+use clap::{Args, Subcommand};
+use ringkv::{Bytes, Ring, Traced};
+use ringkv_protocol::limits::{MAX_M, MAX_VALUE_BYTES};
+use serde_json::{Map, Value, json};
+
+use super::failure::Failure;
+use super::options::Options;
+use super::output::{Output, json_bytes};
+use super::progress::Progress;
+use super::{parsing, tables};
+
+#[derive(Subcommand, Debug)]
+pub enum Verb {
+    /// Store a value, and print the old one
+    #[command(allow_negative_numbers = true)]
+    Store {
+        key: OsString,
+        /// `-` reads standard input
+        value: OsString,
+        /// Let the key disappear after this long
+        #[arg(long, value_name = "DURATION", value_parser = parsing::positive_duration)]
+        ttl: Option<Duration>,
+    },
+    /// Print a key's value
+    #[command(allow_negative_numbers = true)]
+    Retrieve { key: OsString },
+    /// Remove a key, and print its value
+    #[command(allow_negative_numbers = true)]
+    Delete { key: OsString },
+    /// Change a key only if it holds what is expected, and print what it held
+    #[command(allow_negative_numbers = true, visible_alias = "cas")]
+    CompareAndSwap {
+        key: OsString,
+        /// The new value; `-` reads standard input
+        #[arg(required_unless_present = "delete", conflicts_with = "delete")]
+        value: Option<OsString>,
+        /// What the key must hold [default: it must be missing]
+        #[arg(long, value_name = "VALUE", allow_hyphen_values = true)]
+        expect: Option<OsString>,
+        /// Remove the key, instead of giving it a new value
+        #[arg(long)]
+        delete: bool,
+    },
+    /// Print the lowest key in byte order
+    FirstKey(Question),
+    /// Print the highest key in byte order
+    LastKey(Question),
+    /// Print the number of keys
+    NumKeys(Question),
+    /// Print the nodes' names in id order
+    NodeList,
+    /// Make a node hand its data over and leave
+    Leave {
+        /// Without a name, the node that leads the process of --via
+        name: Option<String>,
+        /// Show what would move, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Declare a dead node gone, so that its replicas are rebuilt on others
+    Evict { name: String },
+    /// Wait until the ring is settled
+    Wait {
+        /// Also wait until it has exactly this many nodes
+        #[arg(long, value_name = "N", value_parser = node_count())]
+        nodes: Option<usize>,
+    },
+    /// Show the nodes, their ranges, and how many failures the ring can take
+    Status,
+}
+
+#[derive(Args, Debug)]
+pub struct Question {
+    /// Ask each process once, so that writes meanwhile may be seen in part
+    #[arg(long)]
+    relaxed: bool,
+}
+
+impl Question {
+    fn asking(&self, ring: &Ring) -> Ring {
+        if self.relaxed { ring.relaxed() } else { ring.clone() }
+    }
+}
+
+pub fn node_count() -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=1 << MAX_M)
+}
+
+impl Verb {
+    /// Finds the mistakes that the grammar cannot.
+    pub fn check(&self, options: &Options) -> Result<(), Failure> {
+        match self {
+            Self::Leave { name: None, .. } if options.via.is_none() => {
+                Err(Failure::usage("say which node leaves: give its NAME, or --via PROCESS"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The argument that stands for standard input, if there is one.
+    pub fn input(&mut self) -> Option<&mut OsString> {
+        match self {
+            Self::Store { value, .. } | Self::CompareAndSwap { value: Some(value), .. } => {
+                Some(value).filter(|value| *value == "-")
+            }
+            _ => None,
+        }
+    }
+
+    pub fn read_input(&mut self) -> Result<(), Failure> {
+        let Some(value) = self.input() else { return Ok(()) };
+        let mut bytes = Vec::new();
+        let read = io::stdin().take(MAX_VALUE_BYTES as u64 + 1).read_to_end(&mut bytes);
+        read.map_err(|error| Failure::failed(format!("cannot read standard input: {error}")))?;
+        if bytes.len() > MAX_VALUE_BYTES {
+            return Err(Failure::usage(format!(
+                "the value on standard input is over the limit of {MAX_VALUE_BYTES} bytes; split \
+                 it or shorten it"
+            )));
+        }
+        *value = OsString::from_vec(bytes);
+        Ok(())
+    }
+
+    pub async fn run(
+        &self,
+        ring: &Ring,
+        options: &Options,
+        output: &mut Output,
+    ) -> Result<(), Failure> {
+        match self {
+            Self::Store { key, value, ttl } => {
+                let (key, value) = (key.as_bytes(), value.as_bytes());
+                let old = match ttl {
+                    Some(ttl) => ring.traced().store_with_ttl(key, value, *ttl).await?,
+                    None => ring.traced().store(key, value).await?,
+                };
+                put_value(output, "old", &old)
+            }
+            Self::Retrieve { key } => {
+                put_value(output, "value", &ring.traced().retrieve(key.as_bytes()).await?)
+            }
+            Self::Delete { key } => {
+                put_value(output, "old", &ring.traced().delete(key.as_bytes()).await?)
+            }
+            Self::CompareAndSwap { key, value, expect, .. } => {
+                let [expect, value] =
+                    [expect, value].map(|it| it.as_deref().map(OsStrExt::as_bytes));
+                compare_and_swap(ring, key.as_bytes(), expect, value, output).await
+            }
+            Self::FirstKey(question) => put_key(output, question.asking(ring).first_key().await?),
+            Self::LastKey(question) => put_key(output, question.asking(ring).last_key().await?),
+            Self::NumKeys(question) => {
+                let count = question.asking(ring).num_keys().await?;
+                output.text(count, json!({ "count": count }))
+            }
+            Self::NodeList => {
+                let nodes = ring.node_list().await?;
+                let names: Vec<_> = nodes.iter().map(|node| node.name.as_str()).collect();
+                output.text(names.join(" "), json!({ "nodes": nodes }))
+            }
+            Self::Leave { name, dry_run } => {
+                let name = match name {
+                    Some(name) => name.clone(),
+                    None => leader_of(ring, options.via.unwrap_or_default()).await?,
+                };
+                leave(ring, &name, *dry_run, output).await
+            }
+            Self::Evict { name } => {
+                ring.evict(name).await?;
+                output.text(format!("{name} is evicted"), json!({ "evicted": name }))
+            }
+            Self::Wait { nodes } => {
+                let progress = Progress::new("settling".into());
+                ring.wait_with_progress(*nodes, move |status| progress.show(status)).await?;
+                output.text("settled", json!({ "settled": true }))
+            }
+            Self::Status => {
+                let status = ring.status().await?;
+                output.text(tables::status(&status), json!(status))
+            }
+        }
+    }
+}
+
+fn put_key(output: &mut Output, key: Option<Bytes>) -> Result<(), Failure> {
+    output.data(key.as_deref(), json_bytes("key", key.as_deref()))
+}
+
+fn put_value(output: &mut Output, name: &str, it: &Traced<Option<Bytes>>) -> Result<(), Failure> {
+    output.data(it.value.as_deref(), with_path(json_bytes(name, it.value.as_deref()), it))
+}
+
+fn with_path<T>(mut json: Map<String, Value>, traced: &Traced<T>) -> Map<String, Value> {
+    json.insert("process".into(), traced.process.into());
+    json.insert("path".into(), traced.path.clone().into());
+    json
+}
+
+async fn compare_and_swap(
+    ring: &Ring,
+    key: &[u8],
+    expected: Option<&[u8]>,
+    new: Option<&[u8]>,
+    output: &mut Output,
+) -> Result<(), Failure> {
+    let swap = ring.traced().compare_and_swap(key, expected, new).await?;
+    let old = swap.value.old.as_deref();
+    let mut json = Map::from_iter([("swapped".into(), swap.value.swapped.into())]);
+    json.extend(json_bytes("old", old));
+    output.data(old, with_path(json, &swap))?;
+    let cause = match (old, expected) {
+        _ if swap.value.swapped => return Ok(()),
+        (None, _) => "the key is missing; leave --expect out to create it",
+        (_, None) => "the key exists; give its value with --expect",
+        _ => "the key holds another value; try again from that one",
+    };
+    Err(Failure::failed(format!("not swapped: {cause}")))
+}
+
+async fn leave(ring: &Ring, name: &str, dry_run: bool, output: &mut Output) -> Result<(), Failure> {
+    if dry_run {
+        let moves = ring.moves_on_leave(name).await?;
+        return output.text(tables::moves(&moves), json!({ "would_leave": name, "moves": moves }));
+    }
+    let progress = Progress::new(format!("{} is leaving", name.escape_debug()));
+    ring.leave_with_progress(name, move |status| progress.show(status)).await?;
+    output.text(format!("{name} has left"), json!({ "left": name }))
+}
+
+async fn leader_of(ring: &Ring, process: u32) -> Result<String, Failure> {
+    let processes = ring.status().await?.processes;
+    let Some(found) = processes.iter().find(|it| it.id == process) else {
+        let last = processes.len().saturating_sub(1);
+        return Err(Failure::usage(format!(
+            "there is no process {process} in this ring; choose 0 to {last}"
+        )));
+    };
+    found.leader.clone().ok_or_else(|| {
+        Failure::failed(format!("process {process} has no leader now; give the node's name"))
+    })
+}
