@@ -16,7 +16,7 @@ use ringkv_protocol::settings::StatedSettings;
 use ringkv_protocol::{Error, PeerId, ProcessId, RingId};
 use tokio::sync::{oneshot, watch};
 
-use crate::disk::{Disk, Folder};
+use crate::disk::{Disk, Folder, Strictness};
 use crate::endpoint::Endpoint;
 use crate::net::Network;
 use crate::node::{NodeActor, NodeArguments, NodeMessage};
@@ -59,7 +59,7 @@ impl RunningNode {
             Applicant { node: PeerId(0), name: name.clone(), id, capacity, contact, stated };
         applicant.check()?;
 
-        let folder = Arc::new(blocking(move || Folder::open(&storage, &name)).await?);
+        let folder = Arc::new(blocking(move || Folder::open(&storage, Some(&name))).await?);
         let identity = folder.identity();
         (applicant.node, applicant.contact.start) = (identity.node, identity.starts + 1);
         if let Some(network) = &mut network {
@@ -146,7 +146,7 @@ async fn found(
 ) -> Result<Prepared, Error> {
     folder.check_may_found()?;
     let map = Arc::new(RingMap::found(RingId(random()?.max(1)), applicant)?);
-    let disk = open_disk(folder).await?;
+    let disk = Disk::open_async(folder, Strictness::Strict).await?;
     founding_writes(&map).for_each(|(replica, write)| disk.write_data(replica, write, None));
     disk.save_map(map.clone());
     disk.saved_map().await?;
@@ -191,7 +191,7 @@ async fn join(
         }
     };
     folder.keep();
-    let disk = open_disk(folder).await?;
+    let disk = Disk::open_async(folder, Strictness::Strict).await?;
     disk.save_map(map.clone());
     disk.saved_map().await?;
     Ok((endpoint, disk, map))
@@ -202,7 +202,7 @@ async fn resume(
     applicant: &Applicant,
     network: Option<Network>,
 ) -> Result<Prepared, Error> {
-    let disk = open_disk(folder).await?;
+    let disk = Disk::open_async(folder, Strictness::Strict).await?;
     let prepared = async {
         let map = disk.saved_map().await?.filter(|map| Some(map.ring) == folder.identity().ring);
         let map = map.ok_or_else(|| folder.damaged("its data file lacks the ring's map"))?;
@@ -249,12 +249,7 @@ fn tidy_up(
     released.and(ending)
 }
 
-async fn open_disk(folder: &Arc<Folder>) -> Result<Disk, Error> {
-    let folder = folder.clone();
-    blocking(move || Disk::open(folder)).await
-}
-
-async fn blocking<T: Send + 'static>(
+pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
     let finished = tokio::task::spawn_blocking(work).await;

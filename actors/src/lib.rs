@@ -11,12 +11,14 @@ mod launch;
 mod net;
 mod node;
 mod post;
+mod recover;
 mod replica;
 
 pub use controller::{ControllerMessage, ReplyPort};
 pub use endpoint::Endpoint;
 pub use launch::{NodeConfig, RunningNode, Storage};
 pub use net::Network;
+pub use recover::{Recovered, recover};
 
 use ringkv_protocol::Error;
 

@@ -22,6 +22,7 @@ pub mod partition;
 pub mod placement;
 pub mod process;
 pub mod range;
+pub mod recovery;
 pub mod replica;
 pub mod service;
 pub mod settings;

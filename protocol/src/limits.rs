@@ -128,6 +128,7 @@ pub const CACHE_BYTES: usize = 128 * MIB;
 pub const LOG_FILE_BYTES: u64 = 16 * MIB as u64;
 /// Beyond this, what is still needed of old log files is rewritten so that they can be reused.
 pub const LOG_PURGE_BYTES: u64 = 8 * LOG_FILE_BYTES;
+pub const TIDY_DISK_EVERY: Duration = ms(500);
 /// The most jobs that share one fsync.
 pub const DISK_BATCH_JOBS: usize = 4096;
 pub const DISK_BATCH_BYTES: usize = 64 * MIB;

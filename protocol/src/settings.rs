@@ -69,6 +69,17 @@ pub struct StatedSettings {
     pub placement: Option<Placement>,
 }
 
+impl From<Settings> for StatedSettings {
+    fn from(Settings { m, replicas, partition, placement }: Settings) -> Self {
+        Self {
+            m: Some(m),
+            replicas: Some(replicas),
+            partition: Some(partition),
+            placement: Some(placement),
+        }
+    }
+}
+
 impl StatedSettings {
     /// The settings of a new ring.
     pub fn or_defaults(&self) -> Result<Settings, Error> {

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use itertools::{EitherOrBoth, Itertools};
 
 use crate::Fault;
+use crate::limits::COPY_CHUNK_BYTES;
 
 pub type Row = (Bytes, Bytes);
 pub type Rows<'a> = Box<dyn Iterator<Item = Result<Row, Fault>> + 'a>;
@@ -68,6 +69,20 @@ impl Table {
         let stored = self.store.scan(range, order)?;
         let flushed = overlay(&self.flushing, stored, range, order);
         Ok(overlay(&self.dirty, flushed, range, order))
+    }
+
+    /// About a chunk's worth of the rows after this key, and whether more may follow.
+    pub(crate) fn chunk_after(&self, key: Option<&[u8]>) -> Result<(Vec<Row>, bool), Fault> {
+        let range = (key.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        let mut rest = self.scan(range, Order::Ascending)?;
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        while bytes < COPY_CHUNK_BYTES
+            && let Some((key, value)) = rest.next().transpose()?
+        {
+            bytes += ROW_OVERHEAD + key.len() + value.len();
+            rows.push((key, value));
+        }
+        Ok((rows, bytes >= COPY_CHUNK_BYTES))
     }
 
     /// The table as it is now, whatever is written later.

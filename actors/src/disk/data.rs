@@ -1,8 +1,10 @@
 //! The data of all of a node's replicas, and its copy of the map, in one redb file.
 
 use std::collections::BTreeSet;
+use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 use ractor::ActorRef;
 use raft_engine::Engine;
@@ -11,21 +13,24 @@ use redb::{
 };
 use ringkv_protocol::codec::{decode, encode};
 use ringkv_protocol::disk::{Checkpoint, DataWrite};
-use ringkv_protocol::limits::CACHE_BYTES;
+use ringkv_protocol::limits::{CACHE_BYTES, TIDY_DISK_EVERY};
 use ringkv_protocol::map::RingMap;
 use ringkv_protocol::table::Store;
 use ringkv_protocol::{PeerId, ReplicaId};
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
+use super::checked_file::CheckedFile;
 use super::log::LogJob;
-use super::rows::{LiveRows, RowTable, rows_name, seal, staged_name, unseal};
+use super::mark::Mark;
+use super::rows::{LiveRows, RowTable, rows_name, staged_name};
 use super::{Cause, Queue, Worker, notify};
 use crate::replica::ReplicaMessage;
 
-/// The map under `MAP`, and each replica's checkpoint under its id.
+/// The map, the number of commits, and each replica's checkpoint under its id.
 const META: RowTable<'_> = TableDefinition::new("meta");
 const MAP: &[u8] = b"map";
+const COMMITS: &[u8] = b"commits";
 
 pub(super) enum DataJob {
     Write(ReplicaId, DataWrite, Option<ActorRef<ReplicaMessage>>),
@@ -39,14 +44,43 @@ pub(super) enum DataJob {
 pub(super) struct DataFile {
     database: Arc<Database>,
     path: Arc<Path>,
+    mark: Mark,
+    commits: u64,
     engine: Arc<Engine>,
+    log_mark: Mark,
     log: Queue<LogJob>,
+    tidied_at: Instant,
 }
 
 impl DataFile {
-    pub fn open(path: &Path, engine: Arc<Engine>, log: Queue<LogJob>) -> Result<Self, Cause> {
-        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
-        Ok(Self { database: Arc::new(database), path: path.into(), engine, log })
+    pub fn open(
+        path: &Path,
+        mark: Mark,
+        (engine, log_mark, log): (Arc<Engine>, Mark, Queue<LogJob>),
+    ) -> Result<Self, Cause> {
+        let file =
+            File::options().read(true).write(true).create(true).truncate(false).open(path)?;
+        let database = Database::builder()
+            .set_cache_size(CACHE_BYTES)
+            .set_check_integrity_on_open(true)
+            .create_with_backend(CheckedFile::new(file))?;
+        let (database, path, tidied_at) = (Arc::new(database), path.into(), Instant::now());
+        let mut file = Self { database, path, mark, commits: 0, engine, log_mark, log, tidied_at };
+        file.commits = file.read_meta(COMMITS)?.unwrap_or(0);
+        Ok(file)
+    }
+
+    pub fn check(&self) -> Result<(), Cause> {
+        self.mark.check(self.commits)
+    }
+
+    /// The log's chores too are done here, because acknowledgements wait for the log thread.
+    fn tidy(&mut self) -> Result<(), Cause> {
+        self.tidied_at = Instant::now();
+        self.mark.sync()?;
+        self.log_mark.sync()?;
+        self.engine.purge_expired_files()?;
+        Ok(())
     }
 
     fn read_meta<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, Cause> {
@@ -54,8 +88,7 @@ impl DataFile {
             Err(redb::TableError::TableDoesNotExist(_)) => return Ok(None),
             table => table?,
         };
-        let Some(sealed) = table.get(key)? else { return Ok(None) };
-        Ok(Some(decode(unseal(key, sealed.value())?)?))
+        Ok(table.get(key)?.map(|value| decode(value.value())).transpose()?)
     }
 
     /// Gives the replicas whose logs are to go, once this transaction is durable.
@@ -105,13 +138,13 @@ impl DataFile {
             found.remove(&seat.replica);
         }
         // A later id belongs to a map that had not reached the disk, and will come again.
-        found.retain(|&replica| replica < map.next_replica);
+        found.retain(|replica| (1..map.next_replica).contains(replica));
         Ok(found)
     }
 }
 
 fn write_meta(transaction: &WriteTransaction, key: &[u8], value: &[u8]) -> Result<(), Cause> {
-    transaction.open_table(META)?.insert(key, &seal(key, value)[..])?;
+    transaction.open_table(META)?.insert(key, value)?;
     Ok(())
 }
 
@@ -128,7 +161,7 @@ fn write_replica(
             let mut table = transaction.open_table(rows)?;
             for (key, value) in changes.iter() {
                 match value {
-                    Some(value) => table.insert(&key[..], &seal(key, value)[..])?,
+                    Some(value) => table.insert(&key[..], &value[..])?,
                     None => table.remove(&key[..])?,
                 };
             }
@@ -140,7 +173,7 @@ fn write_replica(
             }
             let mut table = transaction.open_table(staged)?;
             for (key, value) in rows {
-                table.insert(&key[..], &seal(key, value)[..])?;
+                table.insert(&key[..], &value[..])?;
             }
         }
         DataWrite::Install(checkpoint) => {
@@ -174,7 +207,10 @@ impl Worker for DataFile {
         if writes {
             let transaction = self.database.begin_write()?;
             let deleted = self.write(&transaction, &jobs)?;
+            self.commits += 1;
+            write_meta(&transaction, COMMITS, &encode(&self.commits))?;
             transaction.commit()?;
+            self.mark.raise(self.commits)?;
             deleted
                 .into_iter()
                 .for_each(|replica| drop(self.log.send(Some(LogJob::Delete(replica)))));
@@ -193,9 +229,8 @@ impl Worker for DataFile {
                 _ => {}
             }
         }
-        if writes {
-            // Here, because it may rewrite files, and acknowledgements wait for the log thread.
-            self.engine.purge_expired_files()?;
+        if writes && self.tidied_at.elapsed() >= TIDY_DISK_EVERY {
+            self.tidy()?;
         }
         Ok(())
     }

@@ -12,11 +12,13 @@ use ringkv_protocol::{Error, PeerId, RingId};
 use serde::{Deserialize, Serialize};
 use tempfile::{NamedTempFile, TempDir};
 
+use super::mark::Mark;
 use crate::launch::Storage;
 
 const IDENTITY: &str = "node.json";
 const LOG: &str = "raft-log";
 const DATA: &str = "data.redb";
+const MARKS: [&str; 2] = ["raft-log.mark", "data.mark"];
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Identity {
@@ -48,7 +50,8 @@ pub(super) fn io_error(action: &str, path: &Path, error: impl std::fmt::Display)
 }
 
 impl Folder {
-    pub fn open(storage: &Storage, name: &str) -> Result<Self, Error> {
+    /// With a name, it refuses the folder of a member that has another.
+    pub fn open(storage: &Storage, name: Option<&str>) -> Result<Self, Error> {
         let (path, temporary) = match storage {
             Storage::Folder(path) => (path.clone(), None),
             Storage::Temporary => {
@@ -73,6 +76,7 @@ impl Folder {
         let found = read_identity(&path)?;
         let unused = AtomicBool::new(found.is_none());
         let mut identity = found.map_or_else(Identity::fresh, Ok)?;
+        let name = name.unwrap_or(&identity.name).to_owned();
         if identity.ring.is_some() && identity.name != name {
             return Err(Error::Refused(format!(
                 "the data folder {} belongs to node {}; use that --name, or another --data",
@@ -80,12 +84,21 @@ impl Folder {
                 identity.name.escape_debug()
             )));
         }
-        identity.name = name.to_owned();
+        identity.name = name;
         Ok(Self { path, lock, identity: Mutex::new(identity), unused, made, _temporary: temporary })
     }
 
     pub fn identity(&self) -> Identity {
         self.identity.lock().clone()
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The log's mark, and the data's.
+    pub(super) fn mark_paths(&self) -> [PathBuf; 2] {
+        MARKS.map(|name| self.path.join(name))
     }
 
     pub(super) fn log_path(&self) -> PathBuf {
@@ -117,9 +130,12 @@ impl Folder {
         if self.identity().ring.is_none() {
             self.save_identity()?;
             self.keep();
-            return self.delete_stores();
+            self.delete_stores()?;
+            let create =
+                |path: &PathBuf| Mark::create(path).map_err(|error| io_error("write", path, error));
+            return self.mark_paths().iter().try_for_each(create);
         }
-        match [LOG, DATA].into_iter().find(|name| !self.path.join(name).exists()) {
+        match [LOG, DATA].into_iter().chain(MARKS).find(|name| !self.path.join(name).exists()) {
             Some(name) => Err(self.damaged(&format!("{name} is missing"))),
             None => Ok(()),
         }
@@ -165,11 +181,10 @@ impl Folder {
     }
 
     fn delete_stores(&self) -> Result<(), Error> {
-        let (log, data) = (self.log_path(), self.data_path());
-        for (result, path) in [(fs::remove_dir_all(&log), &log), (fs::remove_file(&data), &data)] {
-            match result {
+        for path in [self.log_path(), self.data_path()].into_iter().chain(self.mark_paths()) {
+            match if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) } {
                 Err(error) if error.kind() != ErrorKind::NotFound => {
-                    return Err(io_error("delete", path, error));
+                    return Err(io_error("delete", &path, error));
                 }
                 _ => {}
             }

@@ -1,5 +1,6 @@
 //! The Raft logs of all of a node's replicas, in one raft-engine.
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,12 +11,35 @@ use ringkv_protocol::ReplicaId;
 use ringkv_protocol::codec::{decode, encode};
 use ringkv_protocol::disk::{HardState, LogWrite};
 use ringkv_protocol::limits::{LOG_FILE_BYTES, LOG_PURGE_BYTES};
+use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
+use super::mark::Mark;
 use super::{Cause, Worker, notify};
 use crate::replica::ReplicaMessage;
 
-const HARD_STATE: &[u8] = b"hard";
+const HEAD: &[u8] = b"head";
+/// Every batch ends with a seal, under an id that no replica has.
+const SEAL: (ReplicaId, &[u8]) = (0, b"seal");
+
+/// What must be found of a replica's log.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Head {
+    hard_state: HardState,
+    last_index: Option<u64>,
+}
+
+/// The engine may lose the end of its file, or of the file to which it moves old records. The
+/// count shows the first, and the sum over all heads the second.
+#[derive(Default, Serialize, Deserialize)]
+struct Seal {
+    batches: u64,
+    heads: u32,
+}
+
+fn checksum(replica: ReplicaId, head: &Head) -> u32 {
+    crc32fast::hash(&encode(&(replica, head)))
+}
 
 pub(super) enum LogJob {
     Write(ReplicaId, LogWrite, ActorRef<ReplicaMessage>),
@@ -36,10 +60,13 @@ impl MessageExt for RaftEntries {
 pub(super) struct LogFiles {
     engine: Arc<Engine>,
     batch: LogBatch,
+    mark: Mark,
+    seal: Seal,
+    heads: HashMap<ReplicaId, Head>,
 }
 
 impl LogFiles {
-    pub fn open(path: &Path) -> Result<Self, Cause> {
+    pub fn open(path: &Path, mark: Mark) -> Result<Self, Cause> {
         let config = Config {
             dir: path.to_str().ok_or("the path is not UTF-8")?.to_owned(),
             target_file_size: ReadableSize(LOG_FILE_BYTES),
@@ -49,7 +76,42 @@ impl LogFiles {
             recovery_threads: 1,
             ..Config::default()
         };
-        Ok(Self { engine: Arc::new(Engine::open(config)?), batch: LogBatch::default() })
+        let engine = Arc::new(Engine::open(config)?);
+        let seal =
+            engine.get(SEAL.0, SEAL.1).map(|bytes| decode(&bytes)).transpose()?.unwrap_or_default();
+        let mut heads = HashMap::new();
+        for replica in engine.raft_groups() {
+            if let Some(bytes) = engine.get(replica, HEAD) {
+                heads.insert(replica, decode(&bytes)?);
+            }
+        }
+        Ok(Self { engine, batch: LogBatch::default(), mark, seal, heads })
+    }
+
+    pub fn check(&self) -> Result<(), Cause> {
+        self.mark.check(self.seal.batches)?;
+        let sum = self.heads.iter().fold(0, |sum, (&replica, head)| sum ^ checksum(replica, head));
+        let is_whole =
+            |(&replica, head): (_, &Head)| self.engine.last_index(replica) >= head.last_index;
+        if sum == self.seal.heads && self.heads.iter().all(is_whole) {
+            Ok(())
+        } else {
+            Err("it has lost records".into())
+        }
+    }
+
+    pub fn commit(&mut self, sync: bool) -> Result<(), Cause> {
+        self.seal.batches += 1;
+        self.batch.put(SEAL.0, SEAL.1.into(), encode(&self.seal).into())?;
+        self.engine.write(&mut self.batch, sync)?;
+        if sync {
+            self.mark.raise(self.seal.batches)?;
+        }
+        Ok(())
+    }
+
+    fn take_head(&mut self, replica: ReplicaId) -> Option<Head> {
+        self.heads.remove(&replica).inspect(|head| self.seal.heads ^= checksum(replica, head))
     }
 
     pub fn engine(&self) -> Arc<Engine> {
@@ -63,7 +125,15 @@ impl LogFiles {
                     self.batch.add_command(replica, Command::Clean);
                 }
                 self.batch.add_entries::<RaftEntries>(replica, entries)?;
-                self.batch.put(replica, HARD_STATE.into(), encode(hard_state).into())?;
+                let kept =
+                    self.take_head(replica).filter(|_| !reset).and_then(|old| old.last_index);
+                let head = Head {
+                    hard_state: *hard_state,
+                    last_index: entries.last().map(|last| last.index).or(kept),
+                };
+                self.batch.put(replica, HEAD.into(), encode(&head).into())?;
+                self.seal.heads ^= checksum(replica, &head);
+                self.heads.insert(replica, head);
             }
             LogWrite::Trim { through } => {
                 self.batch.add_command(replica, Command::Compact { index: through + 1 });
@@ -73,7 +143,6 @@ impl LogFiles {
     }
 
     fn load(&self, replica: ReplicaId) -> Result<(HardState, Vec<Entry>), Cause> {
-        let hard_state = self.engine.get(replica, HARD_STATE).map(|bytes| decode(&bytes));
         let mut entries = Vec::new();
         if let Some((first, last)) =
             self.engine.first_index(replica).zip(self.engine.last_index(replica))
@@ -86,7 +155,7 @@ impl LogFiles {
                 &mut entries,
             )?;
         }
-        Ok((hard_state.transpose()?.unwrap_or_default(), entries))
+        Ok((self.heads.get(&replica).copied().unwrap_or_default().hard_state, entries))
     }
 }
 
@@ -110,11 +179,18 @@ impl Worker for LogFiles {
                     awaited |= write.done().is_some();
                     self.add(*replica, write)?;
                 }
-                LogJob::Delete(replica) => self.batch.add_command(*replica, Command::Clean),
+                LogJob::Delete(replica) => {
+                    // Old files go once it is deleted, and a crash must not bring its head back alone.
+                    awaited = true;
+                    self.take_head(*replica);
+                    self.batch.add_command(*replica, Command::Clean);
+                }
                 LogJob::Load(..) => {}
             }
         }
-        self.engine.write(&mut self.batch, awaited)?;
+        if !self.batch.is_empty() {
+            self.commit(awaited)?;
+        }
         for job in jobs {
             match job {
                 LogJob::Write(_, write, actor) => notify(&actor, write.done()),

@@ -1,13 +1,15 @@
 //! A node's disk: one thread for the logs and one for the data, each sharing an fsync among all
 //! the jobs that are waiting. Their queues are bounded by what each replica may have outstanding.
 
+mod checked_file;
 mod data;
 mod folder;
 mod log;
+mod mark;
 mod rows;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
@@ -24,6 +26,8 @@ use self::data::{DataFile, DataJob};
 pub(crate) use self::folder::Folder;
 use self::folder::io_error;
 use self::log::{LogFiles, LogJob};
+use self::mark::Mark;
+use crate::launch::blocking;
 use crate::replica::ReplicaMessage;
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
@@ -46,24 +50,57 @@ pub(crate) struct Disk {
     /// The data thread first, because it passes deletions on to the log thread.
     threads: Mutex<Option<[JoinHandle<()>; 2]>>,
     failure: watch::Sender<Option<Error>>,
+    intact: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Strictness {
+    /// Refuse a disk that has lost a write, because its replicas must never vote again.
+    Strict,
+    /// Read what is left of it, and write nothing.
+    Salvage,
 }
 
 impl Disk {
-    pub fn open(folder: Arc<Folder>) -> Result<Self, Error> {
+    pub async fn open_async(folder: &Arc<Folder>, strictness: Strictness) -> Result<Self, Error> {
+        let folder = folder.clone();
+        blocking(move || Self::open(folder, strictness)).await
+    }
+
+    fn open(folder: Arc<Folder>, strictness: Strictness) -> Result<Self, Error> {
         folder.prepare_stores()?;
         let (log_path, data_path) = (folder.log_path(), folder.data_path());
+        let [log_mark, data_mark] = folder.mark_paths();
+        let mark = |path: &PathBuf| Mark::open(path).map_err(|error| io_error("open", path, error));
+        let (log_mark, data_mark, log_mark_too) =
+            (mark(&log_mark)?, mark(&data_mark)?, mark(&log_mark)?);
         let (log, log_jobs) = mpsc::channel();
         let (data, data_jobs) = mpsc::channel();
-        let files =
-            guarded(|| LogFiles::open(&log_path)).map_err(|it| io_error("open", &log_path, it))?;
-        let file = guarded(|| DataFile::open(&data_path, files.engine(), log.clone()));
-        let file = file.map_err(|error| io_error("open", &data_path, error))?;
+        let files = guarded(|| LogFiles::open(&log_path, log_mark));
+        let mut files = files.map_err(|cause| unusable(&log_path, cause))?;
+        let file = guarded(|| {
+            DataFile::open(&data_path, data_mark, (files.engine(), log_mark_too, log.clone()))
+        });
+        let file = file.map_err(|cause| unusable(&data_path, cause))?;
+        let checked = files.check().map_err(|cause| unusable(&log_path, cause));
+        let checked =
+            checked.and_then(|()| file.check().map_err(|cause| unusable(&data_path, cause)));
+        let intact = checked.is_ok();
+        if strictness == Strictness::Strict {
+            checked?;
+            // What a killed process wrote and did not fsync is about to count as durable.
+            guarded(|| files.commit(true)).map_err(|cause| unusable(&log_path, cause))?;
+        }
         let failure = watch::Sender::new(None);
         let threads = [
             spawn(file, data_jobs, data_path, folder.clone(), failure.clone())?,
             spawn(files, log_jobs, log_path, folder, failure.clone())?,
         ];
-        Ok(Self { log, data, threads: Mutex::new(Some(threads)), failure })
+        Ok(Self { log, data, threads: Mutex::new(Some(threads)), failure, intact })
+    }
+
+    pub fn is_intact(&self) -> bool {
+        self.intact
     }
 
     pub fn write_log(&self, replica: ReplicaId, write: LogWrite, notify: ActorRef<ReplicaMessage>) {
@@ -138,6 +175,13 @@ impl Disk {
     }
 }
 
+pub(crate) const DISK_ADVICE: &str = "if the disk is full or failing, mend that and restart; if the \
+    file is damaged, move the folder aside and start with --join, so that the other nodes rebuild this one";
+
+fn unusable(path: &Path, cause: Cause) -> Error {
+    io_error("use", path, format_args!("{}; {DISK_ADVICE}", cause.to_string().escape_debug()))
+}
+
 fn notify(actor: &ActorRef<ReplicaMessage>, done: Option<DiskDone>) {
     if let Some(done) = done {
         let _ = actor.cast(ReplicaMessage::Input(Input::Disk(done)));
@@ -170,7 +214,7 @@ fn spawn<W: Worker>(
                 batch.extend(job);
             }
             if let Err(cause) = guarded(|| worker.run(batch)) {
-                failure.send_replace(Some(io_error("use", &path, cause)));
+                failure.send_replace(Some(unusable(&path, cause)));
                 break;
             }
         }

@@ -1,5 +1,4 @@
-//! One replica's rows in the data file. Each carries a checksum of ours, because redb verifies its
-//! own only when it repairs a file.
+//! One replica's rows in the data file.
 
 use std::fmt::Display;
 use std::path::Path;
@@ -9,6 +8,8 @@ use bytes::Bytes;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 use ringkv_protocol::table::{KeyRange, Order, Rows, Store};
 use ringkv_protocol::{Fault, ReplicaId};
+
+use super::DISK_ADVICE;
 
 pub(super) type RowTable<'a> = TableDefinition<'a, &'static [u8], &'static [u8]>;
 
@@ -20,24 +21,8 @@ pub(super) fn staged_name(replica: ReplicaId) -> String {
     format!("staged-{replica}")
 }
 
-fn checksum(key: &[u8], value: &[u8]) -> [u8; 4] {
-    let mut hasher = crc32fast::Hasher::new_with_initial(key.len() as u32);
-    hasher.update(key);
-    hasher.update(value);
-    hasher.finalize().to_le_bytes()
-}
-
-pub(super) fn seal(key: &[u8], value: &[u8]) -> Vec<u8> {
-    [value, &checksum(key, value)].concat()
-}
-
-pub(super) fn unseal<'a>(key: &[u8], sealed: &'a [u8]) -> Result<&'a [u8], &'static str> {
-    let intact = sealed.split_last_chunk().filter(|&(value, sum)| *sum == checksum(key, value));
-    intact.map(|(value, _)| value).ok_or("a row fails its checksum")
-}
-
 fn fault(path: &Path, cause: impl Display) -> Fault {
-    Fault(format!("cannot read {}: {cause}", path.display()))
+    Fault(format!("cannot read {}: {cause}; {DISK_ADVICE}", path.display()))
 }
 
 /// Opens a read transaction for each use: one that was kept would stop pages from being reused.
@@ -73,9 +58,8 @@ impl FrozenRows {
         let Some(table) = &self.table else { return Ok(Box::new(std::iter::empty())) };
         let path = self.path.clone();
         let rows = table.range_owned(range).map_err(|error| fault(&path, error))?.map(move |row| {
-            let (key, sealed) = row.map_err(|error| fault(&path, error))?;
-            let value = unseal(key.value(), sealed.value()).map_err(|error| fault(&path, error))?;
-            Ok((Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value)))
+            let (key, value) = row.map_err(|error| fault(&path, error))?;
+            Ok((Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value.value())))
         });
         Ok(match order {
             Order::Ascending => Box::new(rows),
@@ -101,11 +85,8 @@ impl Store for LiveRows {
 impl Store for FrozenRows {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
         let Some(table) = &self.table else { return Ok(None) };
-        let Some(sealed) = table.get(key).map_err(|error| fault(&self.path, error))? else {
-            return Ok(None);
-        };
-        let value = unseal(key, sealed.value()).map_err(|error| fault(&self.path, error))?;
-        Ok(Some(Bytes::copy_from_slice(value)))
+        let value = table.get(key).map_err(|error| fault(&self.path, error))?;
+        Ok(value.map(|value| Bytes::copy_from_slice(value.value())))
     }
 
     fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault> {

@@ -2,8 +2,6 @@
 //!
 //! One chunk is under way at a time, and the receiver asks for the next when the last is on disk.
 
-use std::ops::Bound;
-
 use raft::eraftpb::{Message, MessageType};
 use raft::{ProgressState, SnapshotStatus};
 
@@ -11,15 +9,12 @@ use super::Group;
 use super::packet::{Body, Chunk};
 use crate::codec::decode;
 use crate::disk::{Checkpoint, DataWrite};
-use crate::limits::{COPY_CHUNK_BYTES, COPY_PATIENCE, COPY_RESEND_AFTER, VOTE_GUARD};
+use crate::limits::{COPY_PATIENCE, COPY_RESEND_AFTER, VOTE_GUARD};
 use crate::replica::{Context, Effect};
 use crate::service::Service;
-use crate::table::{Order, Table};
+use crate::table::Table;
 use crate::time::Moment;
 use crate::{Fault, ReplicaId};
-
-/// What a row costs in a chunk beyond its bytes, so that tiny rows fill one too.
-const ROW_OVERHEAD: usize = 64;
 
 pub(super) struct Outgoing {
     table: Table,
@@ -32,17 +27,9 @@ pub(super) struct Outgoing {
 impl Outgoing {
     /// Replaces the chunk with the one that follows its last row.
     fn read_chunk(&mut self, number: u64, now: Moment) -> Result<Body, Fault> {
-        let after =
-            self.chunk.rows.last().map_or(Bound::Unbounded, |(key, _)| Bound::Excluded(&key[..]));
-        let mut rest = self.table.scan((after, Bound::Unbounded), Order::Ascending)?;
-        let (mut rows, mut bytes) = (Vec::new(), 0);
-        while bytes < COPY_CHUNK_BYTES
-            && let Some((key, value)) = rest.next().transpose()?
-        {
-            bytes += ROW_OVERHEAD + key.len() + value.len();
-            rows.push((key, value));
-        }
-        let checkpoint = (bytes < COPY_CHUNK_BYTES).then(|| self.checkpoint.clone());
+        let (rows, more) =
+            self.table.chunk_after(self.chunk.rows.last().map(|(key, _)| &key[..]))?;
+        let checkpoint = (!more).then(|| self.checkpoint.clone());
         self.chunk = Chunk { copy: self.chunk.copy, number, rows, checkpoint };
         (self.first_sent_at, self.last_sent_at) = (now, now);
         Ok(Body::Chunk(Box::new(self.chunk.clone())))

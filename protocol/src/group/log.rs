@@ -15,6 +15,25 @@ pub(super) fn entry_bytes(entry: &Entry) -> usize {
     ENTRY_OVERHEAD + entry.data.len() + entry.context.len()
 }
 
+/// The stored entries after the checkpoint, or `None` if they are from before a copy replaced it.
+pub(crate) fn continuing_entries(
+    checkpoint: &Checkpoint,
+    mut entries: Vec<Entry>,
+) -> Result<Option<Vec<Entry>>, Fault> {
+    let continues = match entries.first() {
+        Some(first) if first.index > checkpoint.index + 1 => {
+            let (from, to) = (checkpoint.index + 1, first.index - 1);
+            return Err(Fault(format!("log entries {from} to {to} are missing")));
+        }
+        Some(first) if first.index <= checkpoint.index => entries
+            .iter()
+            .any(|entry| (entry.index, entry.term) == (checkpoint.index, checkpoint.term)),
+        _ => true,
+    };
+    entries.retain(|entry| entry.index > checkpoint.index);
+    Ok(continues.then_some(entries))
+}
+
 pub(super) struct Log {
     initial: RaftState,
     /// The index and term of the entry before the first.
@@ -28,20 +47,11 @@ impl Log {
     pub fn recover(
         checkpoint: &Checkpoint,
         hard_state: HardState,
-        mut entries: Vec<Entry>,
+        entries: Vec<Entry>,
     ) -> Result<(Self, bool), Fault> {
         let base = (checkpoint.index, checkpoint.term);
-        let continues = match entries.first() {
-            Some(first) if first.index > checkpoint.index + 1 => {
-                let (from, to) = (checkpoint.index + 1, first.index - 1);
-                return Err(Fault(format!("log entries {from} to {to} are missing")));
-            }
-            Some(first) if first.index <= checkpoint.index => {
-                entries.iter().any(|entry| (entry.index, entry.term) == base)
-            }
-            _ => true,
-        };
-        entries.retain(|entry| continues && entry.index > checkpoint.index);
+        let continuing = continuing_entries(checkpoint, entries)?;
+        let (stale, entries) = (continuing.is_none(), continuing.unwrap_or_default());
         let last = checkpoint.index + entries.len() as u64;
         if hard_state.commit > last {
             return Err(Fault(format!(
@@ -61,7 +71,7 @@ impl Log {
         };
         let initial = RaftState::new(hard_state, checkpoint.membership.conf_state());
         let bytes = entries.iter().map(entry_bytes).sum();
-        Ok((Self { initial, base, entries: entries.into(), bytes }, !continues))
+        Ok((Self { initial, base, entries: entries.into(), bytes }, stale))
     }
 
     pub fn append(&mut self, entries: &[Entry]) {

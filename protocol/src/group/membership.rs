@@ -55,7 +55,7 @@ impl Membership {
         self.voters.contains(&replica) || self.outgoing.contains(&replica)
     }
 
-    pub(super) fn has_majority(&self, counts: impl Fn(ReplicaId) -> bool) -> bool {
+    pub(crate) fn has_majority(&self, counts: impl Fn(ReplicaId) -> bool) -> bool {
         is_majority(&self.voters, &counts)
             && (!self.is_joint() || is_majority(&self.outgoing, &counts))
     }

@@ -12,6 +12,7 @@ use crate::limits::BATCH_BYTES;
 use crate::message::Rejection;
 use crate::replica::Context;
 use crate::service::{Service, Stamp};
+use crate::table::Table;
 use crate::time::WallMillis;
 
 /// The payload of an ordinary log entry. A new leader's first entry is empty instead.
@@ -19,6 +20,21 @@ use crate::time::WallMillis;
 struct Batch<Command> {
     wall: WallMillis,
     commands: Vec<Command>,
+}
+
+/// Applies an ordinary entry's commands, and hands each one's output over.
+pub(crate) fn replay<S: Service>(
+    service: &mut S,
+    table: &mut Table,
+    entry: &Entry,
+    mut take: impl FnMut(S::Output),
+) -> Result<(), Fault> {
+    if entry.data.is_empty() {
+        return Ok(());
+    }
+    let Batch { wall, commands } = decode(&entry.data)?;
+    let stamp = Stamp { index: entry.index, wall };
+    commands.into_iter().try_for_each(|command| service.apply(table, stamp, command).map(&mut take))
 }
 
 pub(super) struct Writes<Command, W> {
@@ -87,18 +103,11 @@ impl<S: Service, W> Group<S, W> {
     }
 
     pub(super) fn apply_commands(&mut self, entry: &Entry) -> Result<(), Fault> {
-        if entry.data.is_empty() {
-            return Ok(());
-        }
-        let Batch { wall, commands } = decode(&entry.data)?;
-        let stamp = Stamp { index: entry.index, wall };
         let is_this = |it: &Proposal<W>| (it.index, it.term) == (entry.index, entry.term);
         let mut waiters = self.writes.take_proposal(is_this).into_iter().flatten();
-        for command in commands {
-            let output = self.service.apply(&mut self.table, stamp, command)?;
+        replay(&mut self.service, &mut self.table, entry, |output| {
             self.resolved.extend(waiters.next().map(|waiter| Resolved::Applied(waiter, output)));
-        }
-        Ok(())
+        })
     }
 
     /// Terms never fall along a log, so what is left of earlier terms can no longer be committed.

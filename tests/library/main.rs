@@ -1,6 +1,8 @@
 //! The library, with its nodes inside the test program. Actors' names are global, so every node
 //! here has a name of its own.
 
+mod damage;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
