@@ -1,10 +1,10 @@
 //! Which nodes a controller can send to, and why not the others.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use crate::limits::SILENT_AFTER;
 use crate::link::{DialFailure, LinkEvent};
-use crate::message::Phase;
+use crate::message::{Heartbeat, Phase};
 use crate::time::Moment;
 use crate::{Error, PeerId};
 
@@ -17,8 +17,8 @@ pub(super) struct Contacts {
     seeds: BTreeMap<String, Option<PeerId>>,
     failures: BTreeMap<String, DialFailure>,
     heard: BTreeMap<PeerId, (Phase, Moment)>,
-    /// Closing nodes that are yet to be released.
-    closing: BTreeSet<PeerId>,
+    /// Closing nodes that are yet to be released, each with the epoch of its map.
+    closing: BTreeMap<PeerId, u64>,
 }
 
 impl Contacts {
@@ -28,7 +28,7 @@ impl Contacts {
             seeds: seeds.into_iter().map(|seed| (seed, None)).collect(),
             failures: BTreeMap::new(),
             heard: BTreeMap::new(),
-            closing: BTreeSet::new(),
+            closing: BTreeMap::new(),
         }
     }
 
@@ -68,10 +68,11 @@ impl Contacts {
     }
 
     /// Says whether the node has just become usable.
-    pub fn hear(&mut self, node: PeerId, phase: Phase, now: Moment) -> bool {
+    pub fn hear(&mut self, node: PeerId, heartbeat: Heartbeat, now: Moment) -> bool {
+        let Heartbeat { digest, phase } = heartbeat;
         let was_usable = self.is_usable(node, now);
         self.heard.insert(node, (phase, now));
-        self.closing.extend((phase == Phase::Closing).then_some(node));
+        self.closing.extend((phase == Phase::Closing).then_some((node, digest.epoch)));
         !was_usable && self.is_usable(node, now)
     }
 
@@ -101,8 +102,11 @@ impl Contacts {
         }
     }
 
-    pub fn take_releasable(&mut self, awaited: impl Fn(PeerId) -> bool) -> Vec<PeerId> {
-        self.closing.extract_if(.., |&node| !awaited(node)).collect()
+    pub fn take_releasable(&mut self, may_go: impl Fn(&Self, PeerId, u64) -> bool) -> Vec<PeerId> {
+        let closing = self.closing.iter().filter(|&(&node, &epoch)| may_go(self, node, epoch));
+        let released: Vec<_> = closing.map(|(&node, _)| node).collect();
+        self.closing.retain(|node, _| !released.contains(node));
+        released
     }
 
     /// A refusal says more than a silence, so it is the one to report.

@@ -23,7 +23,7 @@ use crate::keyspace::{Op, Outcome};
 use crate::limits::{MAX_CALLS, MAX_TIMEOUT};
 use crate::link::LinkEvent;
 use crate::map::{Admin, RingMap};
-use crate::message::{Message, Reply};
+use crate::message::{Message, Phase, Reply};
 use crate::process::{Question, Tally};
 use crate::range::Entry;
 use crate::status::Status;
@@ -268,13 +268,17 @@ impl<T> Controller<T> {
                     }
                     // A node passes its news on to its own controller.
                     Some(_) if self.contacts.has_node() => false,
+                    // This may be the last chance to learn where the rest of the ring is.
+                    Some(directory) if heartbeat.phase == Phase::Closing => {
+                        directory.map.epoch < heartbeat.digest.epoch
+                    }
                     Some(directory) => directory.should_ask(heartbeat.digest, cx.now),
                     None => self.contacts.is_seed(from),
                 };
                 if wants_news {
                     self.ask_for_news(cx, from);
                 }
-                if self.contacts.hear(from, heartbeat.phase, cx.now) {
+                if self.contacts.hear(from, heartbeat, cx.now) {
                     self.retry_waiting(cx);
                 }
             }
@@ -338,8 +342,16 @@ impl<T> Controller<T> {
     }
 
     fn release_closing_nodes(&mut self, cx: &mut Context<'_, T>) {
-        let awaited = |node| self.calls.values().any(|pending| pending.awaits(node));
-        for node in self.contacts.take_releasable(awaited) {
+        let Some(Directory { map, .. }) = &self.directory else { return };
+        let may_go = |contacts: &Contacts, node, epoch| {
+            // A node that has left is held until another has been reached, or the ring could be lost.
+            let has_other =
+                node == self.me || map.members.contains_key(&node) || contacts.any_usable(cx.now);
+            map.epoch >= epoch
+                && has_other
+                && !self.calls.values().any(|pending| pending.awaits(node))
+        };
+        for node in self.contacts.take_releasable(may_go) {
             cx.send(node, Message::Released);
         }
     }
