@@ -19,6 +19,7 @@
 
 mod cookie;
 mod node;
+mod redis;
 mod ring;
 
 pub use bytes::Bytes;

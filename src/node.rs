@@ -1,6 +1,7 @@
 //! A node inside this program.
 
 use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,10 +11,15 @@ use ringkv_protocol::limits::{DEFAULT_EVICT_AFTER, SILENT_AFTER};
 use ringkv_protocol::settings::StatedSettings;
 use tokio::net::TcpListener;
 
+use crate::redis::{Listeners, Ports};
 use crate::ring::{Backing, check_address};
 use crate::{Cookie, Ending, Error, Partition, Placement, Ring};
 
+const CLUSTER_NEEDS_HASH: &str =
+    "--redis-cluster needs a ring with --partition hash; use --redis instead";
+
 /// A running node. It stops, without leaving, once it and every [`Ring`] from it are dropped.
+/// Its Redis ports close as soon as it is dropped itself.
 ///
 /// ```
 /// # use ringkv::{Cookie, Node};
@@ -32,6 +38,7 @@ pub struct Node {
     name: String,
     address: Option<String>,
     running: Arc<RunningNode>,
+    redis: Ports,
 }
 
 /// Describes a node before it starts. The settings are those of `ringkv node`.
@@ -42,6 +49,8 @@ pub struct NodeBuilder {
     storage: Option<Storage>,
     listen: Option<String>,
     advertise: Option<String>,
+    redis: Option<String>,
+    redis_cluster: Option<String>,
     join: Vec<String>,
     cookie: Option<Cookie>,
     id: Option<u32>,
@@ -58,6 +67,8 @@ impl Node {
             storage: None,
             listen: None,
             advertise: None,
+            redis: None,
+            redis_cluster: None,
             join: Vec::new(),
             cookie: None,
             id: None,
@@ -77,18 +88,33 @@ impl Node {
         self.address.as_deref()
     }
 
+    /// Where [`NodeBuilder::redis`] listens.
+    pub fn redis_address(&self) -> Option<SocketAddr> {
+        self.redis.plain
+    }
+
+    /// Where [`NodeBuilder::redis_cluster`] listens.
+    pub fn redis_cluster_address(&self) -> Option<SocketAddr> {
+        self.redis.cluster
+    }
+
     /// A handle to the whole ring. It gives [`Error::Stopped`] once this node has stopped.
     pub fn ring(&self) -> Ring {
         Ring::new(Backing::Node(self.running.clone()))
     }
 
     /// Hands its leaderships over and stops. It stays a member, and resumes from its folder.
+    ///
+    /// Its Redis ports first answer the commands that they have begun, and close.
     pub async fn stop(&self) -> Result<(), Error> {
+        self.redis.close();
+        self.redis.closed().await;
         self.running.stop();
         self.finished().await.map(drop)
     }
 
-    /// Hands its data over, leaves the ring and stops.
+    /// Hands its data over, leaves the ring and stops. Its Redis ports close as for
+    /// [`Node::stop`], once the ring has agreed.
     ///
     /// # Errors
     /// [`Error::Refused`] for the last node, which then keeps running.
@@ -97,12 +123,14 @@ impl Node {
         self.finished().await.map(drop)
     }
 
-    /// Waits until the node has stopped, and its port and folder are free, and says why it did.
+    /// Waits until the node has stopped, and its ports and folder are free, and says why it did.
     ///
     /// # Errors
     /// [`Error::Io`] if its disk failed.
     pub async fn finished(&self) -> Result<Ending, Error> {
-        self.running.finished().await
+        let ending = self.running.finished().await;
+        self.redis.closed().await;
+        ending
     }
 }
 
@@ -131,6 +159,24 @@ impl NodeBuilder {
     /// The address at which others reach it, where that is not the one it listens on.
     pub fn advertise(self, address: impl Into<String>) -> Self {
         Self { advertise: Some(address.into()), ..self }
+    }
+
+    /// Serves the whole ring as one Redis server at this address. Port 0 picks a free one.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), ringkv::Error> {
+    /// let node = ringkv::Node::builder("a").temporary().redis("127.0.0.1:0").start().await?;
+    /// println!("redis-cli -p {}", node.redis_address().unwrap().port());
+    /// # node.stop().await }
+    /// ```
+    pub fn redis(self, address: impl Into<String>) -> Self {
+        Self { redis: Some(address.into()), ..self }
+    }
+
+    /// Speaks the Redis Cluster protocol at this address, so that clients go straight to each
+    /// key's leader. The ring's partition must be [`Partition::Hash`].
+    pub fn redis_cluster(self, address: impl Into<String>) -> Self {
+        Self { redis_cluster: Some(address.into()), ..self }
     }
 
     /// Members of the ring to join. Without [`Self::listen`], it listens on a free loopback port.
@@ -197,20 +243,43 @@ impl NodeBuilder {
             ));
         }
         let (network, address) = self.bind().await?.unzip();
-        let Self { name, storage, id, capacity, stated, evict_after, .. } = self;
+        let listeners =
+            Listeners::bind(self.redis.as_deref(), self.redis_cluster.as_deref()).await?;
+        let redis_cluster = listeners.advertised_cluster_address(address.as_deref())?;
+        let stated = self.settings()?;
+        let implies_hash = stated.partition != self.stated.partition;
+        let Self { name, storage, id, capacity, evict_after, .. } = self;
         let default_storage = || Storage::Folder(PathBuf::from("ringkv-data").join(&name));
         let config = NodeConfig {
             name: name.clone(),
             storage: storage.unwrap_or_else(default_storage),
             network,
             address: address.clone(),
-            redis_cluster: None,
+            redis_cluster,
             id,
             capacity,
             stated,
             evict_after,
         };
-        Ok(Node { name, address, running: Arc::new(RunningNode::start(config).await?) })
+        let running = Arc::new(RunningNode::start(config).await.map_err(|error| match error {
+            Error::Refused(why) if implies_hash && why.contains("--partition") => {
+                Error::Refused(CLUSTER_NEEDS_HASH.into())
+            }
+            other => other,
+        })?);
+        let redis = listeners.serve(running.clone())?;
+        Ok(Node { name, address, running, redis })
+    }
+
+    /// A cluster port states the hash partition, so that another ring refuses before it admits.
+    fn settings(&self) -> Result<StatedSettings, Error> {
+        match self.stated.partition {
+            _ if self.redis_cluster.is_none() => Ok(self.stated),
+            None | Some(Partition::Hash) => {
+                Ok(StatedSettings { partition: Some(Partition::Hash), ..self.stated })
+            }
+            Some(_) => Err(Error::Invalid(CLUSTER_NEEDS_HASH.into())),
+        }
     }
 
     async fn bind(&self) -> Result<Option<(Network, String)>, Error> {

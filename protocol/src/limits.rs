@@ -74,6 +74,15 @@ pub const LOG_KEPT_BYTES: usize = 16 * MIB;
 pub const REAP_KEYS_PER_ENTRY: usize = 1000;
 /// Keys that expire close together are reaped together.
 pub const REAP_EVERY: Duration = ms(100);
+/// A key's removal is remembered, for WATCH, in one of this many rows of its process.
+pub const REMOVAL_BUCKETS: u32 = 4096;
+/// The values that one request, and so one transaction, may read.
+pub const MAX_REPLY_BYTES: usize = MAX_REQUEST_BYTES;
+/// The old and new values of the keys that one transaction changes.
+pub const MAX_TRANSACTION_BYTES: usize = 128 * MIB;
+/// One page of a listing or a sweep looks at no more than this.
+pub const LISTING_KEYS: usize = 1000;
+pub const LISTING_BYTES: usize = MIB;
 
 // Cuts.
 /// A red process turns white by itself after a time between these, by how long waves take.
@@ -145,3 +154,47 @@ pub const LINK_DEAD_AFTER: Duration = ms(5000);
 pub const MIN_REDIAL_PAUSE: Duration = ms(20);
 pub const MAX_REDIAL_PAUSE: Duration = ms(500);
 pub const KEEP_ALIVE_EVERY: Duration = ms(1000);
+
+// Redis ports.
+pub const REDIS_MAX_CLIENTS: usize = 10_000;
+pub const REDIS_MAX_ARGUMENTS: usize = 1 << 20;
+/// An inline command, or the line that declares a length.
+pub const REDIS_MAX_LINE_BYTES: usize = 64 * KIB;
+pub const REDIS_READ_BYTES: usize = 16 * KIB;
+/// A connection starts no more commands while this many, or this much, are unanswered.
+pub const REDIS_PIPELINE_COMMANDS: usize = 4096;
+pub const REDIS_PIPELINE_BYTES: usize = 16 * MIB;
+/// A connection's commands for one process travel together, up to about this size.
+pub const REDIS_BATCH_BYTES: usize = MIB;
+/// Values read ahead of the command whose turn it is to be answered.
+pub const REDIS_READ_AHEAD_BYTES: usize = 16 * MIB;
+/// Unsent replies, and then unparsed requests: many clients write a whole pipeline before reading.
+pub const REDIS_BACKLOG_BYTES: usize = 64 * MIB;
+/// The reply to one MGET or KEYS.
+pub const REDIS_MAX_REPLY_BYTES: usize = 256 * MIB;
+/// Replies wait this long for the rest of their pipeline, or until they fill a write.
+pub const REDIS_GATHER_REPLIES: Duration = ms(1);
+pub const REDIS_WRITE_BYTES: usize = 64 * KIB;
+/// A client with a full backlog that reads nothing for this long is dropped.
+pub const REDIS_READER_PATIENCE: Duration = ms(30_000);
+/// After its last reply a client may go on sending for this long, so that it gets to read it.
+pub const REDIS_LINGER: Duration = ms(5000);
+/// The same, when it is the port that closes.
+pub const REDIS_CLOSING_LINGER: Duration = ms(100);
+/// How long a closing port waits for running commands, which end within their timeout.
+pub const REDIS_DRAIN_PATIENCE: Duration = ms(6000);
+pub const REDIS_CHECK_LEAVING_EVERY: Duration = ms(20);
+pub const REDIS_ACCEPT_PAUSE: Duration = ms(50);
+/// The part of a pattern from its first wildcard on.
+pub const REDIS_MAX_PATTERN_BYTES: usize = 256;
+pub const REDIS_MAX_LABEL_BYTES: usize = KIB;
+/// What a port remembers of SCAN cursors.
+pub const REDIS_CURSOR_BYTES: usize = 32 * MIB;
+/// The most processes that one SCAN call visits, and that a ring-wide command asks at once.
+pub const REDIS_PROCESSES_AT_ONCE: usize = 64;
+/// While cluster clients are active, the leaders are surveyed this often.
+pub const REDIS_SURVEY_EVERY: Duration = ms(500);
+pub const REDIS_SURVEY_PATIENCE: Duration = ms(1000);
+pub const REDIS_SURVEY_STALE_AFTER: Duration = ms(3000);
+/// In one COMMAND INFO, COMMAND DOCS or CONFIG GET.
+pub const REDIS_MAX_NAMES: usize = 1024;

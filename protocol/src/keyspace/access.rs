@@ -1,14 +1,17 @@
 //! The only way to touch keys, so that the count and the deadlines stay in step with them.
 
+use std::collections::btree_map::Entry;
+
 use bytes::Bytes;
 use itertools::Itertools;
 
 use super::Keyspace;
-use super::rows::{self, Record};
+use super::rows::{self, Record, SWEEP_DUE};
 use crate::Fault;
 use crate::codec::{decode, encode};
+use crate::limits::{LISTING_BYTES, LISTING_KEYS, REAP_KEYS_PER_ENTRY};
 use crate::service::Stamp;
-use crate::table::Table;
+use crate::table::{Changes, Order, Table};
 use crate::time::WallMillis;
 
 pub(super) struct Access<'a> {
@@ -18,11 +21,15 @@ pub(super) struct Access<'a> {
     /// Whether this is a log entry being applied. Nothing else may change the table.
     writing: bool,
     met_expired_key: bool,
+    /// How things stood at [`Self::begin`], as far as they have changed since.
+    undo: Option<(Keyspace, Changes)>,
+    changed_bytes: usize,
 }
 
 impl<'a> Access<'a> {
     pub fn reading(keyspace: &'a mut Keyspace, table: &'a mut Table, stamp: Stamp) -> Self {
-        Self { keyspace, table, stamp, writing: false, met_expired_key: false }
+        let (writing, met_expired_key) = (false, false);
+        Self { keyspace, table, stamp, writing, met_expired_key, undo: None, changed_bytes: 0 }
     }
 
     pub fn writing(keyspace: &'a mut Keyspace, table: &'a mut Table, stamp: Stamp) -> Self {
@@ -37,12 +44,28 @@ impl<'a> Access<'a> {
         self.met_expired_key
     }
 
+    /// About how much memory the changes so far take. It is the same on every replica.
+    pub fn changed_bytes(&self) -> usize {
+        self.changed_bytes
+    }
+
+    /// For finding keys. Whether one is live, only [`Self::get`] can say.
+    pub fn table(&self) -> &Table {
+        self.table
+    }
+
     pub fn get(&mut self, key: &[u8]) -> Result<Option<Record>, Fault> {
-        match self.stored(key)? {
+        let stored = self.stored(key)?;
+        self.if_live(key, stored)
+    }
+
+    /// What [`Self::get`] gives, for a record that has been read already.
+    pub fn if_live(&mut self, key: &[u8], stored: Option<Record>) -> Result<Option<Record>, Fault> {
+        match stored.filter(|record| !self.is_flushed(record)) {
             Some(record) if self.has_expired(&record) => {
                 self.met_expired_key = true;
                 if self.writing {
-                    self.replace(key, None)?;
+                    self.remove(key)?;
                 }
                 Ok(None)
             }
@@ -50,14 +73,36 @@ impl<'a> Access<'a> {
         }
     }
 
-    /// Returns what the key held before.
+    /// A number that changes whenever the key does. For a missing key it may change without that.
+    pub fn version(&mut self, key: &[u8]) -> Result<u64, Fault> {
+        if let Some(record) = self.get(key)? {
+            return Ok(record.version);
+        }
+        let removal = self.table.get(&rows::removal_row(key))?;
+        let removed_at = removal.map(|bytes| decode::<u64>(&bytes)).transpose()?;
+        Ok(removed_at.unwrap_or(0).max(self.keyspace.flushed_at))
+    }
+
+    /// Leaves expired keys out, unless more are due than one entry reaps.
+    pub fn count(&mut self) -> Result<u64, Fault> {
+        if Keyspace::next_deadline(self.table)?.is_some_and(|deadline| deadline <= self.now()) {
+            self.met_expired_key = true;
+            if self.writing {
+                self.reap()?;
+            }
+        }
+        Ok(self.keyspace.count)
+    }
+
+    /// Returns what the key held before. A deadline that has passed removes the key.
     pub fn put(
         &mut self,
         key: &[u8],
         value: Bytes,
         deadline: Option<WallMillis>,
     ) -> Result<Option<Record>, Fault> {
-        self.replace(key, Some(Record { value, deadline, version: self.stamp.index }))
+        let record = Record { value, deadline, version: self.keyspace.version + 1 };
+        self.replace(key, Some(record).filter(|record| !self.has_expired(record)))
     }
 
     /// Returns what the key held before.
@@ -65,13 +110,64 @@ impl<'a> Access<'a> {
         self.replace(key, None)
     }
 
-    pub fn reap(&mut self, most: usize) -> Result<(), Fault> {
+    /// Removes every key at once. Their rows stay until [`Self::sweep`] gets to them.
+    pub fn flush(&mut self) -> Result<(), Fault> {
+        if self.keyspace.count == 0 {
+            return Ok(());
+        }
+        let version = self.keyspace.version + 1;
+        *self.keyspace =
+            Keyspace { count: 0, version, flushed_at: version, sweep_from: Some(Bytes::new()) };
+        self.set_row(rows::deadline_row(SWEEP_DUE, &[]), Some(Bytes::new()))
+    }
+
+    /// Deletes one page of flushed rows, and says whether more remain.
+    pub fn sweep(&mut self) -> Result<bool, Fault> {
+        let Some(from) = self.keyspace.sweep_from.take() else { return Ok(false) };
+        let (mut flushed, mut bytes) = (Vec::new(), 0);
+        for (seen, row) in rows::keys(self.table, &[], &from, Order::Ascending)?.enumerate() {
+            let (key, record) = row?;
+            if seen == LISTING_KEYS || bytes >= LISTING_BYTES {
+                self.keyspace.sweep_from = Some(key);
+                break;
+            }
+            bytes += key.len() + record.len();
+            if self.is_flushed(&decode(&record)?) {
+                flushed.push(key);
+            }
+        }
+        flushed.iter().try_for_each(|key| self.remove(key).map(drop))?;
+        if self.keyspace.sweep_from.is_none() {
+            self.set_row(rows::deadline_row(SWEEP_DUE, &[]), None)?;
+        }
+        Ok(self.keyspace.sweep_from.is_some())
+    }
+
+    pub fn reap(&mut self) -> Result<(), Fault> {
+        self.sweep()?;
         let now = self.now();
         let due: Vec<_> = rows::deadlines(self.table)?
-            .take(most)
+            .filter_ok(|(deadline, _)| *deadline != SWEEP_DUE)
+            .take(REAP_KEYS_PER_ENTRY)
             .take_while(|row| !matches!(row, Ok((deadline, _)) if *deadline > now))
             .try_collect()?;
         due.iter().try_for_each(|(_, key)| self.remove(key).map(drop))
+    }
+
+    /// What follows can be taken back, until [`Self::commit`].
+    pub fn begin(&mut self) {
+        self.undo = Some((self.keyspace.clone(), Changes::new()));
+    }
+
+    pub fn commit(&mut self) {
+        self.undo = None;
+    }
+
+    pub fn roll_back(&mut self) {
+        if let Some((keyspace, rows)) = self.undo.take() {
+            *self.keyspace = keyspace;
+            rows.into_iter().for_each(|(row, value)| self.table.set(row, value));
+        }
     }
 
     fn stored(&self, key: &[u8]) -> Result<Option<Record>, Fault> {
@@ -82,21 +178,45 @@ impl<'a> Access<'a> {
         record.deadline.is_some_and(|deadline| deadline <= self.now())
     }
 
+    fn is_flushed(&self, record: &Record) -> bool {
+        record.version < self.keyspace.flushed_at
+    }
+
     fn replace(&mut self, key: &[u8], new: Option<Record>) -> Result<Option<Record>, Fault> {
-        assert!(self.writing, "an operation that writes was run as a read");
         let old = self.stored(key)?;
         if old.is_none() && new.is_none() {
             return Ok(None);
         }
         if let Some(deadline) = old.as_ref().and_then(|record| record.deadline) {
-            self.table.set(rows::deadline_row(deadline, key), None);
+            self.set_row(rows::deadline_row(deadline, key), None)?;
         }
         if let Some(deadline) = new.as_ref().and_then(|record| record.deadline) {
-            self.table.set(rows::deadline_row(deadline, key), Some(Bytes::new()));
+            self.set_row(rows::deadline_row(deadline, key), Some(Bytes::new()))?;
+        }
+        let old = old.filter(|record| !self.is_flushed(record));
+        self.keyspace.version += 1;
+        if old.is_some() && new.is_none() {
+            self.set_row(rows::removal_row(key), Some(encode(&self.keyspace.version)))?;
         }
         self.keyspace.count += u64::from(new.is_some());
         self.keyspace.count -= u64::from(old.is_some());
-        self.table.set(rows::key_row(key), new.as_ref().map(encode));
+        self.set_row(rows::key_row(key), new.as_ref().map(encode))?;
         Ok(old.filter(|record| !self.has_expired(record)))
+    }
+
+    fn set_row(&mut self, row: Bytes, value: Option<Bytes>) -> Result<(), Fault> {
+        assert!(self.writing, "an operation that writes was run as a read");
+        let length = |value: &Option<Bytes>| value.as_ref().map_or(0, Bytes::len);
+        self.changed_bytes += match self.undo.as_mut().map(|(_, rows)| rows.entry(row.clone())) {
+            None => length(&value),
+            Some(Entry::Vacant(unsaved)) => {
+                length(unsaved.insert(self.table.get(&row)?)) + length(&value)
+            }
+            Some(Entry::Occupied(_)) => {
+                length(&value).saturating_sub(length(&self.table.get(&row)?))
+            }
+        };
+        self.table.set(row, value);
+        Ok(())
     }
 }

@@ -1,18 +1,25 @@
 //! What a storage process replicates: keys, their values and their deadlines.
 
 mod access;
+mod float;
+mod listing;
 mod op;
 mod page;
+mod perform;
+mod request;
 mod rows;
+#[cfg(test)]
+mod tests;
+mod text;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use self::access::Access;
-pub use self::op::{Op, Outcome, check_ops};
 pub(crate) use self::page::read_page;
+pub use self::op::{Condition, DeadlineRule, Expiry, Op, Outcome, Page, Refusal, check_ops};
+pub use self::text::parse_integer;
 use crate::Fault;
-use crate::limits::REAP_KEYS_PER_ENTRY;
 use crate::service::{Service, Stamp};
 use crate::table::{Order, Table};
 use crate::time::WallMillis;
@@ -21,6 +28,12 @@ use crate::time::WallMillis;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Keyspace {
     count: u64,
+    /// Rises with every change to a key.
+    version: u64,
+    /// Records older than this version were flushed, and only wait to be swept away.
+    flushed_at: u64,
+    /// The key at which that sweep goes on.
+    sweep_from: Option<Bytes>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -37,12 +50,13 @@ impl Keyspace {
         self.count
     }
 
-    /// The first key in the given order.
+    /// The first key in the given order. It is a live one once no deadline is due.
     pub fn edge_key(table: &Table, order: Order) -> Result<Option<Bytes>, Fault> {
         let first = table.scan(rows::ALL_KEYS, order)?.next().transpose()?;
         Ok(first.map(|(row, _)| rows::key_of(&row)))
     }
 
+    /// When there is next something to reap. Flushed keys are due at once.
     pub fn next_deadline(table: &Table) -> Result<Option<WallMillis>, Fault> {
         Ok(rows::deadlines(table)?.next().transpose()?.map(|(deadline, _)| deadline))
     }
@@ -58,7 +72,7 @@ impl Keyspace {
         ops: &[Op],
     ) -> Result<Option<Vec<Outcome>>, Fault> {
         let mut access = Access::reading(self, table, stamp);
-        let outcomes = op::run_all(ops, &mut access)?;
+        let outcomes = request::run(ops, &mut access)?;
         Ok((!access.met_expired_key()).then_some(outcomes))
     }
 }
@@ -75,8 +89,8 @@ impl Service for Keyspace {
     ) -> Result<Vec<Outcome>, Fault> {
         let mut access = Access::writing(self, table, stamp);
         match command {
-            Command::Ops(ops) => op::run_all(&ops, &mut access),
-            Command::Reap => access.reap(REAP_KEYS_PER_ENTRY).map(|()| Vec::new()),
+            Command::Ops(ops) => request::run(&ops, &mut access),
+            Command::Reap => access.reap().map(|()| Vec::new()),
         }
     }
 }

@@ -3,14 +3,22 @@
 use std::ops::Bound;
 
 use bytes::{Buf, Bytes};
+use crc::{CRC_32_ISCSI, Crc};
 use serde::{Deserialize, Serialize};
 
 use crate::Fault;
-use crate::table::{KeyRange, Order, Table};
+use crate::limits::REMOVAL_BUCKETS;
+use crate::table::{KeyRange, Order, Row, Table};
 use crate::time::WallMillis;
 
 const KEY: u8 = 0;
 const DEADLINE: u8 = 1;
+const REMOVAL: u8 = 2;
+
+/// No key has this deadline. Its row keeps the reaper at work while flushed keys remain.
+pub(super) const SWEEP_DUE: WallMillis = 0;
+
+static CRC32: Crc<u32> = Crc::<u32>::new(&CRC_32_ISCSI);
 
 pub(super) const ALL_KEYS: KeyRange<'_> = (Bound::Included(&[KEY]), Bound::Excluded(&[KEY + 1]));
 const ALL_DEADLINES: KeyRange<'_> =
@@ -21,7 +29,7 @@ pub(super) struct Record {
     pub value: Bytes,
     /// The key is gone from this millisecond on.
     pub deadline: Option<WallMillis>,
-    /// The log index of the last write.
+    /// The keyspace's version at the last write.
     pub version: u64,
 }
 
@@ -31,6 +39,28 @@ pub(super) fn key_row(key: &[u8]) -> Bytes {
 
 pub(super) fn key_of(row: &Bytes) -> Bytes {
     row.slice(1..)
+}
+
+/// Holds the version at which a key was last removed. Keys share these rows, to keep them few.
+pub(super) fn removal_row(key: &[u8]) -> Bytes {
+    [&[REMOVAL][..], &(CRC32.checksum(key) % REMOVAL_BUCKETS).to_be_bytes()].concat().into()
+}
+
+/// The keys that start with `prefix` and are not below `from`, with their encoded records.
+pub(super) fn keys<'a>(
+    table: &'a Table,
+    prefix: &[u8],
+    from: &[u8],
+    order: Order,
+) -> Result<impl Iterator<Item = Result<Row, Fault>> + use<'a>, Fault> {
+    let mut end = key_row(prefix).to_vec();
+    while end.pop_if(|byte| *byte == u8::MAX).is_some() {}
+    if let Some(last) = end.last_mut() {
+        *last += 1;
+    }
+    let start = key_row(from.max(prefix));
+    let range = (Bound::Included((&start[..]).min(&end[..])), Bound::Excluded(&end[..]));
+    Ok(table.scan(range, order)?.map(|row| row.map(|(row, record)| (key_of(&row), record))))
 }
 
 /// Big-endian, so that these rows sort by deadline.

@@ -1,0 +1,127 @@
+//! The commands. Each handler gets all the arguments, the command's name first, and as many as
+//! the table promises.
+
+mod client;
+mod cluster;
+mod expiry;
+mod introspection;
+mod keys;
+mod ring_wide;
+mod server;
+mod strings;
+mod table;
+pub(super) mod transaction;
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use ringkv_protocol::keyspace::parse_integer;
+
+use self::table::COMMANDS;
+use super::reply::{Answer, NOT_AN_INTEGER, Reply};
+use super::session::{Plan, Session};
+use super::shape::Keyed;
+
+/// The most of a client's text that an error repeats.
+const QUOTED_BYTES: usize = 128;
+
+pub(super) struct Command {
+    /// In lower case. A subcommand is written `client|id`.
+    name: &'static str,
+    /// Counts the name. A negative one is a minimum.
+    arity: i32,
+    /// As COMMAND shows them, with spaces between.
+    flags: &'static str,
+    keys: KeyPositions,
+    group: &'static str,
+    pub run: Run,
+}
+
+/// The first key, the last (-1 for the last argument), and the step. All 0 without keys.
+type KeyPositions = (i32, i32, i32);
+
+pub(super) type Waiting = for<'a> fn(&'a mut Session, &'a [Bytes]) -> BoxFuture<'a, Answer>;
+
+/// Only the first two kinds can be part of a transaction.
+#[derive(Clone, Copy)]
+pub(super) enum Run {
+    Keyed(fn(&[Bytes]) -> Answer<Keyed>),
+    /// Changes nothing, and has a short reply.
+    Pure(fn(&Session, &[Bytes]) -> Answer),
+    Local(fn(&mut Session, &[Bytes]) -> Answer),
+    /// Waits for the commands before it, and holds up those after it.
+    Alone(Waiting),
+    /// Runs at once, even inside MULTI.
+    Control(fn(&mut Session, &[Bytes]) -> Answer<Plan>),
+}
+
+impl Command {
+    fn parent(&self) -> Option<&'static str> {
+        self.name.split_once('|').map(|(parent, _)| parent)
+    }
+
+    fn takes(&self, count: usize) -> bool {
+        let needed = self.arity.unsigned_abs() as usize;
+        count == needed || (self.arity < 0 && count > needed)
+    }
+}
+
+fn find(name: &[u8]) -> Option<&'static Command> {
+    COMMANDS.iter().find(|command| is(name, command.name))
+}
+
+fn subcommands(parent: &[u8]) -> impl Iterator<Item = &'static Command> {
+    COMMANDS.iter().filter(move |command| command.parent().is_some_and(|name| is(parent, name)))
+}
+
+/// Finds the command, and checks the number of its arguments.
+pub(super) fn resolve(arguments: &[Bytes]) -> Answer<&'static Command> {
+    let name = &arguments[0];
+    let command = match (find(name).filter(|_| !name.contains(&b'|')), arguments.get(1)) {
+        // COMMAND alone both is a command and has subcommands.
+        (Some(command), second) if second.is_none() || command.name != "command" => command,
+        (_, second) => {
+            let parent = subcommands(name).find_map(Command::parent);
+            let parent = parent.ok_or_else(|| unknown_command(arguments))?;
+            let second = second.ok_or_else(|| wrong_arity(parent))?;
+            let found = subcommands(name).find(|it| is(second, &it.name[parent.len() + 1..]));
+            found.ok_or_else(|| {
+                let (second, parent) = (quoted(second), parent.to_uppercase());
+                Reply::error(format!("ERR unknown subcommand '{second}'. Try {parent} HELP."))
+            })?
+        }
+    };
+    if command.takes(arguments.len()) { Ok(command) } else { Err(wrong_arity(command.name)) }
+}
+
+fn unknown_command(arguments: &[Bytes]) -> Reply {
+    let mut start = String::new();
+    for argument in &arguments[1..] {
+        let Some(room @ 1..) = QUOTED_BYTES.checked_sub(start.len()) else { break };
+        start += &format!("'{}' ", quoted(&argument[..argument.len().min(room)]));
+    }
+    let name = quoted(&arguments[0]);
+    Reply::error(format!("ERR unknown command '{name}', with args beginning with: {start}"))
+}
+
+fn wrong_arity(name: &str) -> Reply {
+    Reply::error(format!("ERR wrong number of arguments for '{name}' command"))
+}
+
+fn quoted(text: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(&text[..text.len().min(QUOTED_BYTES)])
+}
+
+pub(super) fn is(argument: &[u8], word: &str) -> bool {
+    argument.eq_ignore_ascii_case(word.as_bytes())
+}
+
+fn integer(argument: &[u8]) -> Answer<i64> {
+    parse_integer(argument).ok_or(NOT_AN_INTEGER)
+}
+
+/// The name of the command that is running, as errors give it.
+fn name_of(arguments: &[Bytes]) -> String {
+    quoted(&arguments[0]).to_lowercase()
+}

@@ -1,0 +1,191 @@
+//! Commands on all keys. On the cluster port most cover only this node's processes, because
+//! cluster clients add the nodes up.
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use ringkv_protocol::ProcessId;
+use ringkv_protocol::keyspace::{Op, Outcome, Page};
+use ringkv_protocol::limits::{
+    MAX_KEY_BYTES, LISTING_BYTES, LISTING_KEYS, REDIS_MAX_REPLY_BYTES, REDIS_PROCESSES_AT_ONCE,
+};
+
+use super::{integer, is};
+use crate::Error;
+use crate::redis::cursors::Place;
+use crate::redis::glob::Glob;
+use crate::redis::reply::{Answer, OK, Reply, SYNTAX_ERROR, UNFITTING_OUTCOME};
+use crate::redis::server::Server;
+use crate::redis::session::Session;
+
+const DEFAULT_SCAN_COUNT: usize = 10;
+
+/// The processes that this port answers for, in order.
+async fn covered(server: &Server) -> Answer<Vec<ProcessId>> {
+    Ok(match &server.surveyor {
+        Some(surveyor) => {
+            surveyor.current().await?.processes_of(server.ring.endpoint().id()).collect()
+        }
+        None => (0..server.settings.processes()).collect(),
+    })
+}
+
+fn side_by_side<F: Future>(
+    processes: Vec<ProcessId>,
+    work: impl FnMut(ProcessId) -> F,
+) -> impl Stream<Item = F::Output> {
+    stream::iter(processes).map(work).buffer_unordered(REDIS_PROCESSES_AT_ONCE)
+}
+
+/// For an operation that writes nothing, though it may go through the log.
+async fn read(server: &Server, process: ProcessId, op: Op) -> Answer<Outcome> {
+    server.run(process, vec![op]).await?.pop().ok_or(UNFITTING_OUTCOME)
+}
+
+async fn page(server: &Server, place: Place, prefix: &Bytes, most: usize) -> Answer<Page> {
+    if prefix.len() > MAX_KEY_BYTES {
+        return Ok(Page::default());
+    }
+    let op =
+        Op::List { prefix: prefix.clone(), from: place.from, most: most.min(LISTING_KEYS) as u32 };
+    match read(server, place.process, op).await? {
+        Outcome::Page(page) => Ok(*page),
+        _ => Err(UNFITTING_OUTCOME),
+    }
+}
+
+pub(super) async fn scan(session: &mut Session, arguments: &[Bytes]) -> Answer {
+    let server = &*session.server;
+    let cursor = str::from_utf8(&arguments[1]).ok().and_then(|text| text.parse::<u64>().ok());
+    let cursor = cursor.ok_or(Reply::fixed_error("ERR invalid cursor"))?;
+    let (mut pattern, mut wanted, mut wants_strings) = (&b"*"[..], DEFAULT_SCAN_COUNT, true);
+    for option in arguments[2..].chunks(2) {
+        match option {
+            [name, value] if is(name, "match") => pattern = value,
+            [name, value] if is(name, "type") => wants_strings = is(value, "string"),
+            [name, value] if is(name, "count") => {
+                let count = usize::try_from(integer(value)?).ok();
+                wanted = count.filter(|&count| count > 0).ok_or(SYNTAX_ERROR)?;
+            }
+            _ => return Err(SYNTAX_ERROR),
+        }
+    }
+    let glob = Glob::new(pattern)?;
+    let (start, processes) = match &server.surveyor {
+        _ if cursor == 0 => (Place::default(), covered(server).await?),
+        None => (recall(server, cursor)?, covered(server).await?),
+        Some(surveyor) => {
+            let (start, layout) = (recall(server, cursor)?, surveyor.recent().await?);
+            (start, layout.processes_of(server.ring.endpoint().id()).collect())
+        }
+    };
+    let mut places = processes.into_iter().filter(|&it| it >= start.process).map(|process| {
+        let from = if process == start.process { start.from.clone() } else { Bytes::new() };
+        Place { process, from }
+    });
+
+    let (mut next, mut keys, mut bytes) = (places.next().filter(|_| wants_strings), Vec::new(), 0);
+    for _ in 0..REDIS_PROCESSES_AT_ONCE {
+        let Some(place) = next.take_if(|_| wanted > 0 && bytes < LISTING_BYTES) else { break };
+        let process = place.process;
+        let page = page(server, place, &glob.prefix, wanted).await?;
+        wanted = wanted.saturating_sub(page.keys.len());
+        bytes += page.keys.iter().map(Bytes::len).sum::<usize>();
+        keys.extend(page.keys.into_iter().filter(|key| glob.matches(key)).map(Reply::Bulk));
+        next = page.next.map(|from| Place { process, from }).or_else(|| places.next());
+    }
+    let cursor = next.map_or(0, |place| server.cursors.lock().remember(place));
+    Ok(Reply::array([Reply::bulk(cursor.to_string()), Reply::Array(keys)]))
+}
+
+fn recall(server: &Server, cursor: u64) -> Answer<Place> {
+    server.cursors.lock().recall(cursor).ok_or(Reply::fixed_error(
+        "ERR invalid cursor: this port did not give it out, or has forgotten it; scan again from 0",
+    ))
+}
+
+pub(super) async fn keys(session: &mut Session, arguments: &[Bytes]) -> Answer {
+    let (server, glob) = (&*session.server, Glob::new(&arguments[1])?);
+    let (mut keys, mut bytes) = (Vec::new(), 0);
+    for process in covered(server).await? {
+        let mut next = Some(Bytes::new());
+        while let Some(from) = next {
+            let page = page(server, Place { process, from }, &glob.prefix, LISTING_KEYS).await?;
+            for key in page.keys.into_iter().filter(|key| glob.matches(key)).map(Reply::Bulk) {
+                bytes += key.size();
+                keys.push(key);
+            }
+            if bytes > REDIS_MAX_REPLY_BYTES {
+                return Err(Reply::too_large());
+            }
+            next = page.next;
+        }
+    }
+    Ok(Reply::Array(keys))
+}
+
+pub(super) async fn randomkey(session: &mut Session) -> Answer {
+    let server = &*session.server;
+    let mut processes = (0..server.settings.processes()).collect::<Vec<_>>();
+    fastrand::shuffle(&mut processes);
+    for process in processes {
+        let pick = Op::Pick { seed: fastrand::u64(..) };
+        if let Outcome::Value(Some(key)) = read(server, process, pick).await? {
+            return Ok(Reply::Bulk(key));
+        }
+        // The pick may have met a key that was gone already.
+        let mut next = Some(Bytes::new());
+        while let Some(from) = next {
+            let mut page = page(server, Place { process, from }, &Bytes::new(), LISTING_KEYS).await?;
+            if let Some(key) = page.keys.pop() {
+                return Ok(Reply::Bulk(key));
+            }
+            next = page.next;
+        }
+    }
+    Ok(Reply::Nil)
+}
+
+pub(super) async fn count(server: &Server) -> Answer<u64> {
+    if server.surveyor.is_none() {
+        return Ok(server.ring.num_keys().await?);
+    }
+    let counts = side_by_side(covered(server).await?, |process| read(server, process, Op::Count));
+    let add = async |sum: u64, outcome| match outcome {
+        Outcome::Integer(count) => Ok(sum.saturating_add(count.unsigned_abs())),
+        _ => Err(UNFITTING_OUTCOME),
+    };
+    counts.try_fold(0, add).await
+}
+
+pub(super) async fn dbsize(session: &mut Session) -> Answer {
+    count(&session.server).await.map(Reply::number)
+}
+
+pub(super) async fn firstkey(session: &mut Session) -> Answer {
+    Ok(Reply::value(session.server.ring.first_key().await?))
+}
+
+pub(super) async fn lastkey(session: &mut Session) -> Answer {
+    Ok(Reply::value(session.server.ring.last_key().await?))
+}
+
+pub(super) async fn flush(session: &mut Session, arguments: &[Bytes]) -> Answer {
+    let waits_for_space = match &arguments[1..] {
+        [] => true,
+        [mode] if is(mode, "sync") || is(mode, "async") => is(mode, "sync"),
+        _ => return Err(SYNTAX_ERROR),
+    };
+    let server = &*session.server;
+    let flush_one = |process| async move {
+        let mut last = server.run(process, vec![Op::Flush]).await?;
+        // The keys are gone already, and the reaper finishes a sweep that fails here.
+        while waits_for_space && last == [Outcome::Integer(1)] {
+            last = server.run(process, vec![Op::Sweep]).await.unwrap_or_default();
+        }
+        Ok::<_, Error>(())
+    };
+    let flushed = side_by_side(covered(server).await?, flush_one).try_collect::<()>().await;
+    flushed.map(|()| OK).map_err(|error| {
+        Reply::error(format!("UNKNOWN only some processes may have been flushed: {error}"))
+    })
+}

@@ -1,0 +1,174 @@
+//! MULTI, EXEC and WATCH. A transaction is one run of operations in one storage process.
+
+use std::collections::BTreeMap;
+use std::mem::take;
+
+use bytes::Bytes;
+use itertools::Itertools;
+use ringkv_protocol::keyspace::{Op, Outcome};
+use ringkv_protocol::limits::MAX_REQUEST_BYTES;
+use smallvec::SmallVec;
+
+use super::{Command, Run};
+use crate::redis::reply::{Answer, OK, Reply, UNFITTING_OUTCOME};
+use crate::redis::session::{Plan, Session};
+use crate::redis::shape::{Keyed, Shape, Step};
+
+#[derive(Default)]
+pub(in crate::redis) struct Transaction {
+    queued: Vec<(Run, Vec<Bytes>)>,
+    bytes: usize,
+    spoilt: bool,
+}
+
+#[derive(Default)]
+pub(in crate::redis) struct Watched {
+    versions: BTreeMap<Bytes, u64>,
+    bytes: usize,
+    /// A WATCH failed, so a change could go unnoticed.
+    incomplete: bool,
+}
+
+fn size_of_all(arguments: &[Bytes]) -> usize {
+    arguments.iter().map(|argument| argument.len() + size_of::<Bytes>()).sum()
+}
+
+fn too_large(what: &str) -> Reply {
+    Reply::error(format!("ERR {what} would be over {MAX_REQUEST_BYTES} bytes; split the work"))
+}
+
+impl Watched {
+    pub fn is_empty(&self) -> bool {
+        self.versions.is_empty()
+    }
+}
+
+impl Transaction {
+    /// EXEC will refuse it.
+    fn spoil(&mut self) {
+        (self.spoilt, self.queued) = (true, Vec::new());
+    }
+
+    pub fn queue(&mut self, command: &Command, arguments: &[Bytes]) -> Answer {
+        self.bytes = self.bytes.saturating_add(size_of_all(arguments));
+        let refusal = match command.run {
+            _ if self.bytes > MAX_REQUEST_BYTES => too_large("the transaction"),
+            run if matches!(run, Run::Keyed(_) | Run::Pure(_)) || command.name == "unwatch" => {
+                self.queued.push((run, arguments.to_vec()));
+                return Ok(Reply::Status("QUEUED"));
+            }
+            Run::Alone(_) if command.group == "keyspace" => Reply::error(format!(
+                "CROSSSLOT '{}' covers many storage processes, and a transaction only one; send \
+                 it outside MULTI",
+                command.name
+            )),
+            _ => Reply::fixed_error("ERR Command not allowed inside a transaction"),
+        };
+        self.spoil();
+        Err(refusal)
+    }
+}
+
+pub(super) fn multi(session: &mut Session, _: &[Bytes]) -> Answer<Plan> {
+    if session.transaction.is_some() {
+        return Err(Reply::fixed_error("ERR MULTI calls can not be nested"));
+    }
+    session.transaction = Some(Transaction::default());
+    Ok(Plan::Reply(OK))
+}
+
+pub(super) fn discard(session: &mut Session, _: &[Bytes]) -> Answer<Plan> {
+    session.transaction.take().ok_or(Reply::fixed_error("ERR DISCARD without MULTI"))?;
+    session.watched = Watched::default();
+    Ok(Plan::Reply(OK))
+}
+
+/// EXEC with arguments ends the transaction, where another command would only spoil it.
+pub(in crate::redis) fn refuse(session: &mut Session, arguments: &[Bytes], error: Reply) -> Reply {
+    match error {
+        Reply::Error(text) if super::is(&arguments[0], "exec") => {
+            (session.transaction, session.watched) = (None, Watched::default());
+            let cause = text.trim_start_matches("ERR ");
+            Reply::error(format!("EXECABORT Transaction discarded because of: {cause}"))
+        }
+        error => {
+            session.transaction.iter_mut().for_each(Transaction::spoil);
+            error
+        }
+    }
+}
+
+pub(super) fn exec(session: &mut Session, _: &[Bytes]) -> Answer<Plan> {
+    let transaction =
+        session.transaction.take().ok_or(Reply::fixed_error("ERR EXEC without MULTI"))?;
+    let watched = take(&mut session.watched);
+    if transaction.spoilt {
+        return Err(Reply::fixed_error(
+            "EXECABORT Transaction discarded because of previous errors.",
+        ));
+    }
+    if watched.incomplete {
+        return Ok(Plan::Reply(Reply::NilArray));
+    }
+    let mut ops = SmallVec::new();
+    let steps = transaction.queued.iter().map(|(run, arguments)| match run {
+        Run::Keyed(parse) => parse(arguments).map_or_else(Step::Known, |keyed| {
+            let step = Step::Outcomes(keyed.ops.len(), keyed.shape);
+            ops.extend(keyed.ops);
+            step
+        }),
+        Run::Pure(answer) => Step::Known(answer(session, arguments).unwrap_or_else(|error| error)),
+        // UNWATCH, which has nothing left to do.
+        _ => Step::Known(OK),
+    });
+    let shape = Shape::Transaction(steps.collect());
+    if ops.is_empty() && watched.is_empty() {
+        return Ok(Plan::Reply(shape.reply(&mut [Outcome::Integer(1)].into_iter())));
+    }
+    ops.insert(
+        0,
+        Op::Begin { watched: watched.versions.into_iter().collect(), span: ops.len() as u32 },
+    );
+    let keyed = Keyed { ops, shape };
+    session.check(&keyed)?;
+    Ok(Plan::Keyed(keyed))
+}
+
+pub(super) fn watch(session: &mut Session, _: &[Bytes]) -> Answer<Plan> {
+    if session.transaction.is_some() {
+        return Err(Reply::fixed_error("ERR WATCH inside MULTI is not allowed"));
+    }
+    Ok(Plan::Wait(|session, arguments| {
+        Box::pin(async move {
+            let read = read_versions(session, &arguments[1..]).await;
+            session.watched.incomplete |= read.is_err();
+            read.map(|()| OK)
+        })
+    }))
+}
+
+async fn read_versions(session: &mut Session, keys: &[Bytes]) -> Answer<()> {
+    let Session { server, watched, .. } = session;
+    let new = keys.iter().filter(|&key| !watched.versions.contains_key(key));
+    let new = new.map(|key| Bytes::copy_from_slice(key));
+    for (process, keys) in new.into_group_map_by(|key| server.settings.process_of(key)) {
+        if watched.bytes + size_of_all(&keys) > MAX_REQUEST_BYTES {
+            return Err(too_large("the watched keys"));
+        }
+        watched.bytes += size_of_all(&keys);
+        let ops = keys.iter().map(|key| Op::Version { key: key.clone() }).collect();
+        let mut outcomes = server.run(process, ops).await?.into_iter();
+        for key in keys {
+            let Some(Outcome::Integer(version)) = outcomes.next() else {
+                return Err(UNFITTING_OUTCOME);
+            };
+            watched.versions.insert(key, version.unsigned_abs());
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn unwatch(session: &mut Session, _: &[Bytes]) -> Answer {
+    session.watched = Watched::default();
+    Ok(OK)
+}

@@ -1,0 +1,124 @@
+//! The Redis ports: thin front ends to the storage actors.
+//!
+//! A `connection` parses each `request`, and its `session` looks it up in the table of `commands`.
+//! Commands on keys become operations, which the `pipeline` takes to their processes.
+
+mod commands;
+mod connection;
+mod cursors;
+mod glob;
+mod inline;
+mod layout;
+mod pipeline;
+mod reply;
+mod request;
+mod server;
+mod session;
+mod shape;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use ringkv_actors::RunningNode;
+use ringkv_protocol::limits::REDIS_CHECK_LEAVING_EVERY;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+
+use self::server::{Mode, Server};
+use crate::node::listen_on;
+use crate::ring::{Backing, check_address};
+use crate::{Error, Ring, State};
+
+/// Bound before the node starts, so that a port in use changes nothing.
+pub(crate) struct Listeners(Vec<(Mode, TcpListener, SocketAddr)>);
+
+/// The ports close when this is dropped, and when their node ends or begins to leave.
+pub(crate) struct Ports {
+    pub plain: Option<SocketAddr>,
+    pub cluster: Option<SocketAddr>,
+    /// Whatever serves a port holds a receiver.
+    closing: watch::Sender<bool>,
+}
+
+impl Listeners {
+    pub async fn bind(plain: Option<&str>, cluster: Option<&str>) -> Result<Self, Error> {
+        let mut listeners = Vec::new();
+        for (mode, address, flag) in
+            [(Mode::Plain, plain, "--redis"), (Mode::Cluster, cluster, "--redis-cluster")]
+        {
+            let Some(address) = address else { continue };
+            check_address(address)?;
+            let listener = listen_on(address, flag).await?;
+            let bound = listener.local_addr().map_err(|error| Error::Io(error.to_string()))?;
+            listeners.push((mode, listener, bound));
+        }
+        Ok(Self(listeners))
+    }
+
+    fn address(&self, wanted: Mode) -> Option<SocketAddr> {
+        self.0.iter().find(|(mode, ..)| *mode == wanted).map(|&(.., address)| address)
+    }
+
+    /// What cluster clients are told, given the address at which other nodes reach this one.
+    pub fn advertised_cluster_address(&self, node: Option<&str>) -> Result<Option<String>, Error> {
+        let Some(bound) = self.address(Mode::Cluster) else { return Ok(None) };
+        match node.and_then(|address| address.rsplit_once(':')) {
+            _ if !bound.ip().is_unspecified() => Ok(Some(bound.to_string())),
+            Some((host, _)) => Ok(Some(format!("{host}:{}", bound.port()))),
+            None => Err(Error::Invalid(format!(
+                "cluster clients cannot be sent to {bound}; name one interface in \
+                 --redis-cluster, or give --listen and --advertise"
+            ))),
+        }
+    }
+
+    pub fn serve(self, node: Arc<RunningNode>) -> Result<Ports, Error> {
+        let (plain, cluster) = (self.address(Mode::Plain), self.address(Mode::Cluster));
+        let ports = Ports { plain, cluster, closing: watch::Sender::new(false) };
+        if self.0.is_empty() {
+            return Ok(ports);
+        }
+        let mut serving = Vec::new();
+        for (mode, listener, address) in self.0 {
+            let server = Server::new(Ring::new(Backing::Node(node.clone())), mode, address)?;
+            serving.push(server.accept(listener, ports.closing.subscribe()));
+        }
+        let closing = ports.closing.clone();
+        tokio::spawn(async move {
+            let close_with_node = async {
+                tokio::select! { _ = node.finished() => {}, () = begins_to_leave(&node) => {} }
+                closing.send_replace(true);
+                std::future::pending().await
+            };
+            tokio::select! { _ = join_all(serving) => {}, () = close_with_node => {} }
+        });
+        Ok(ports)
+    }
+}
+
+/// A leave may be ordered from anywhere, and is never taken back.
+async fn begins_to_leave(node: &RunningNode) {
+    let endpoint = node.endpoint();
+    let state = || Some(endpoint.directory()?.map.members.get(&endpoint.id())?.state);
+    while state() != Some(State::Leaving) {
+        tokio::time::sleep(REDIS_CHECK_LEAVING_EVERY).await;
+    }
+}
+
+impl Ports {
+    /// No more commands are begun. Those that run are answered.
+    pub fn close(&self) {
+        self.closing.send_replace(true);
+    }
+
+    pub async fn closed(&self) {
+        self.closing.closed().await;
+    }
+}
+
+impl Drop for Ports {
+    fn drop(&mut self) {
+        self.close();
+    }
+}

@@ -1,0 +1,293 @@
+//! A connection's unanswered commands. Each storage process has a lane, with one batch in flight,
+//! so a key's commands keep their order through any retry, and processes work side by side.
+//!
+//! Only the oldest command may read values of any size. The others read ahead within an
+//! allowance, and what does not fit waits for its turn.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use itertools::Itertools;
+use ringkv_protocol::ProcessId;
+use ringkv_protocol::keyspace::{Op, Outcome};
+use ringkv_protocol::limits::{
+    REDIS_BACKLOG_BYTES, REDIS_BATCH_BYTES, REDIS_MAX_REPLY_BYTES, REDIS_PIPELINE_BYTES,
+    REDIS_PIPELINE_COMMANDS, REDIS_READ_AHEAD_BYTES,
+};
+use smallvec::{SmallVec, smallvec};
+
+use super::reply::{Protocol, Reply};
+use super::server::Server;
+use super::shape::{Keyed, Shape};
+use crate::Error;
+
+type Settled = (ProcessId, Result<Vec<Outcome>, Error>);
+
+pub(super) struct Pipeline {
+    server: Arc<Server>,
+    commands: VecDeque<Command>,
+    /// The number of the first of `commands`.
+    oldest: u64,
+    request_bytes: usize,
+    read_bytes: usize,
+    /// Only lanes with work have an entry.
+    lanes: HashMap<ProcessId, Lane>,
+    /// The lanes with no batch in flight.
+    ready: Vec<ProcessId>,
+    in_flight: FuturesUnordered<BoxFuture<'static, Settled>>,
+    /// The lane whose batch in flight may read past its allowance.
+    favoured: Option<ProcessId>,
+}
+
+struct Command {
+    protocol: Protocol,
+    shape: Shape,
+    outcomes: SmallVec<[Option<Outcome>; 1]>,
+    unsettled: usize,
+    /// Takes the place of the outcomes.
+    reply: Option<Reply>,
+    request_bytes: usize,
+    read_bytes: usize,
+    writes: bool,
+    divided: bool,
+}
+
+#[derive(Default)]
+struct Lane {
+    pieces: VecDeque<Piece>,
+    /// How many of the pieces are in flight, and how many operations went before them.
+    sent: usize,
+    preamble: usize,
+    /// Its first piece reads more than the allowance.
+    awaits_turn: bool,
+}
+
+struct Piece {
+    command: u64,
+    /// Its place among the command's operations, or `None` for the one that binds an MGET's.
+    place: Option<usize>,
+    op: Op,
+}
+
+impl Command {
+    fn new(protocol: Protocol, shape: Shape, request_bytes: usize) -> Self {
+        Self {
+            protocol,
+            shape,
+            outcomes: SmallVec::new(),
+            unsettled: 0,
+            reply: None,
+            request_bytes,
+            read_bytes: 0,
+            writes: false,
+            divided: false,
+        }
+    }
+
+    /// Whether a write may have happened depends on the command, not on its batch.
+    fn fail(&mut self, process: ProcessId, error: &Error) {
+        self.reply.get_or_insert_with(|| match error {
+            Error::Unknown(cause) if !self.writes => Reply::error(format!("TRYAGAIN {cause}")),
+            _ if self.writes && self.divided => Reply::error(format!(
+                "UNKNOWN some of the keys may be changed, but process {process} failed: {error}"
+            )),
+            _ => error.clone().into(),
+        });
+    }
+}
+
+impl Pipeline {
+    pub fn new(server: Arc<Server>) -> Self {
+        Self {
+            server,
+            commands: VecDeque::new(),
+            oldest: 0,
+            request_bytes: 0,
+            read_bytes: 0,
+            lanes: HashMap::new(),
+            ready: Vec::new(),
+            in_flight: FuturesUnordered::new(),
+            favoured: None,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.commands.is_empty()
+    }
+
+    pub fn is_running(&self) -> bool {
+        !self.in_flight.is_empty()
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.commands.len() < REDIS_PIPELINE_COMMANDS && self.request_bytes < REDIS_PIPELINE_BYTES
+    }
+
+    pub fn push_reply(&mut self, reply: Reply, protocol: Protocol) {
+        let command = Command::new(protocol, Shape::Plain, reply.size());
+        self.admit(Command { reply: Some(reply), ..command });
+    }
+
+    /// Unless the command is divisible, its keys must share a process.
+    pub fn push(&mut self, keyed: Keyed, protocol: Protocol) {
+        let (settings, number) = (self.server.settings, self.oldest + self.commands.len() as u64);
+        let process_of = |op: &Op| op.keys().next().map(|key| settings.process_of(key));
+        let (divisible, count) = (keyed.is_divisible(), keyed.ops.len());
+        let Keyed { ops, shape } = keyed;
+        let mut command = Command::new(protocol, shape, ops.iter().map(Op::size).sum());
+        (command.outcomes, command.unsettled) = (smallvec![None; count], count);
+        command.writes = ops.iter().any(Op::writes);
+        let piece = |(place, op)| Piece { command: number, place: Some(place), op };
+
+        if count == 1 || !divisible {
+            let process = ops.iter().find_map(process_of).unwrap_or(0);
+            self.lane(process).extend(ops.into_iter().enumerate().map(piece));
+        } else {
+            let pieces = ops.into_iter().enumerate().map(piece);
+            let parts = pieces.into_group_map_by(|piece| process_of(&piece.op).unwrap_or(0));
+            command.divided = parts.len() > 1;
+            for (process, part) in parts {
+                let lane = self.lane(process);
+                // Only operations that read values can be cut off from those before them.
+                if part.len() > 1 && matches!(command.shape, Shape::List) {
+                    let op = Op::Begin { watched: Vec::new(), span: part.len() as u32 };
+                    lane.push_back(Piece { command: number, place: None, op });
+                    command.unsettled += 1;
+                }
+                lane.extend(part);
+            }
+        }
+        self.admit(command);
+    }
+
+    fn admit(&mut self, command: Command) {
+        self.request_bytes += command.request_bytes;
+        self.commands.push_back(command);
+    }
+
+    fn lane(&mut self, process: ProcessId) -> &mut VecDeque<Piece> {
+        let lane = self.lanes.entry(process).or_insert_with(|| {
+            self.ready.push(process);
+            Lane::default()
+        });
+        &mut lane.pieces
+    }
+
+    /// Encodes the replies whose turn has come, while there is room for them.
+    pub fn take_replies(&mut self, output: &mut BytesMut) {
+        while output.len() < REDIS_BACKLOG_BYTES
+            && let Some(command) = self.commands.pop_front_if(|command| command.unsettled == 0)
+        {
+            self.oldest += 1;
+            self.request_bytes -= command.request_bytes;
+            self.read_bytes -= command.read_bytes;
+            let Command { reply, shape, outcomes, protocol, .. } = command;
+            let reply = reply.unwrap_or_else(|| shape.reply(&mut outcomes.into_iter().flatten()));
+            reply.encode(output, protocol);
+        }
+    }
+
+    pub fn send(&mut self) {
+        let mut ready = std::mem::take(&mut self.ready);
+        ready.retain(|&process| !self.send_batch(process));
+        self.ready = ready;
+    }
+
+    /// Says whether the lane could send.
+    fn send_batch(&mut self, process: ProcessId) -> bool {
+        let Some(lane) = self.lanes.get_mut(&process) else { return true };
+        let has_turn = self.favoured.is_none()
+            && lane.pieces.front().is_some_and(|piece| piece.command == self.oldest);
+        if has_turn {
+            self.favoured = Some(process);
+        } else if lane.awaits_turn || self.read_bytes >= REDIS_READ_AHEAD_BYTES {
+            return false;
+        }
+        // A batch holds whole commands.
+        let (mut bytes, mut last) = (0, None);
+        let fits = |piece: &&Piece| {
+            if last.replace(piece.command) == Some(piece.command) {
+                return true;
+            }
+            let is_first = bytes == 0;
+            bytes += self.commands[(piece.command - self.oldest) as usize].request_bytes;
+            is_first || bytes <= REDIS_BATCH_BYTES
+        };
+        lane.sent = lane.pieces.iter().take_while(fits).count();
+        let bytes = (REDIS_READ_AHEAD_BYTES / self.server.settings.processes() as usize) as u32;
+        let allow =
+            (!has_turn || lane.sent > 1).then_some(Op::Allow { bytes, at_least_one: has_turn });
+        lane.preamble = usize::from(allow.is_some());
+        let ops = lane.pieces.range(..lane.sent).map(|piece| piece.op.clone());
+        let call = self.server.run(process, allow.into_iter().chain(ops).collect());
+        self.in_flight.push(call.map(move |result| (process, result)).boxed());
+        true
+    }
+
+    /// Waits for a batch, and takes in all that have ended. Safe to cancel.
+    pub async fn settle(&mut self) {
+        let mut next = self.in_flight.next().await;
+        while let Some((process, result)) = next {
+            self.settle_batch(process, result);
+            next = self.in_flight.next().now_or_never().flatten();
+        }
+    }
+
+    fn settle_batch(&mut self, process: ProcessId, result: Result<Vec<Outcome>, Error>) {
+        self.favoured.take_if(|favoured| *favoured == process);
+        let Some(mut lane) = self.lanes.remove(&process) else { return };
+        match result {
+            Ok(outcomes) => {
+                lane.awaits_turn = outcomes.len() <= lane.preamble;
+                for outcome in outcomes.into_iter().skip(lane.preamble).take(lane.sent) {
+                    let Some(piece) = lane.pieces.pop_front() else { break };
+                    // An MGET too large to read at one instant goes on key by key.
+                    let unbound = piece.place.is_none() && matches!(outcome, Outcome::Refused(_));
+                    self.record(&piece, outcome);
+                    if unbound {
+                        break;
+                    }
+                }
+            }
+            Err(error) => {
+                for piece in lane.pieces.drain(..lane.sent) {
+                    let command = self.command(&piece);
+                    command.unsettled -= 1;
+                    command.fail(process, &error);
+                }
+            }
+        }
+        // A read that has failed in part need not read on.
+        while let Some(piece) = lane.pieces.front()
+            && let command @ Command { reply: Some(_), writes: false, .. } = self.command(piece)
+        {
+            command.unsettled -= 1;
+            lane.pieces.pop_front();
+        }
+        if !lane.pieces.is_empty() {
+            self.lanes.insert(process, lane);
+            self.ready.push(process);
+        }
+    }
+
+    fn record(&mut self, piece: &Piece, outcome: Outcome) {
+        let (command, size) = (self.command(piece), outcome.size());
+        command.unsettled -= 1;
+        if command.read_bytes + size > REDIS_MAX_REPLY_BYTES {
+            command.reply = Some(Reply::too_large());
+        }
+        if let Some(place) = piece.place.filter(|_| command.reply.is_none()) {
+            command.outcomes[place] = Some(outcome);
+            command.read_bytes += size;
+            self.read_bytes += size;
+        }
+    }
+
+    fn command(&mut self, piece: &Piece) -> &mut Command {
+        &mut self.commands[(piece.command - self.oldest) as usize]
+    }
+}

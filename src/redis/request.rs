@@ -1,0 +1,165 @@
+//! Splits a client's bytes into commands. It knows no socket, and allocates only for what has come.
+
+use std::ops::Range;
+
+use bytes::{Buf, Bytes, BytesMut};
+use ringkv_protocol::keyspace::parse_integer;
+use ringkv_protocol::limits::{
+    MAX_REQUEST_BYTES, MAX_VALUE_BYTES, REDIS_BATCH_BYTES, REDIS_MAX_ARGUMENTS,
+    REDIS_MAX_LINE_BYTES,
+};
+
+use super::inline;
+use super::reply::Reply;
+
+/// It remembers how far it got, so that a request that comes in drips is still read only once.
+#[derive(Default)]
+pub(super) struct Parser {
+    /// How much of the input belongs to the unfinished request.
+    position: usize,
+    /// How far the search for the end of the current line has got.
+    searched: usize,
+    /// How many arguments the request declared, or 0 between requests.
+    declared: usize,
+    spans: Vec<Range<usize>>,
+}
+
+fn malformed(cause: impl std::fmt::Display) -> Reply {
+    Reply::error(format!("ERR Protocol error: {cause}"))
+}
+
+impl Parser {
+    /// Moves the next command into `arguments`, and says whether there was a whole one. After an
+    /// error the input makes no more sense.
+    pub fn next(
+        &mut self,
+        input: &mut BytesMut,
+        arguments: &mut Vec<Bytes>,
+    ) -> Result<bool, Reply> {
+        while self.declared == 0 {
+            let Some(&first) = input.first() else { return Ok(false) };
+            let what = if first == b'*' { "mbulk count string" } else { "inline request" };
+            let Some(line) = self.line(input, what)? else { return Ok(false) };
+            let end = line.len() + 1;
+            if first == b'*' {
+                let count = length(line).filter(|&count| count <= REDIS_MAX_ARGUMENTS as i64);
+                let count = count.ok_or_else(|| malformed("invalid multibulk length"))?;
+                self.declared = usize::try_from(count).unwrap_or(0);
+            } else {
+                let words = inline::split(line);
+                *arguments = words.ok_or_else(|| malformed("unbalanced quotes in request"))?;
+            }
+            input.advance(end);
+            if !arguments.is_empty() {
+                return Ok(true);
+            }
+        }
+        while self.spans.len() < self.declared {
+            let Some(span) = self.argument(input)? else { return Ok(false) };
+            self.position = span.end + 2;
+            self.spans.push(span);
+        }
+        let request = input.split_to(self.position).freeze();
+        arguments.extend(self.spans.drain(..).map(|span| request.slice(span)));
+        (self.position, self.declared) = (0, 0);
+        // An idle connection should not keep the room that one large request needed.
+        if request.len() > REDIS_BATCH_BYTES.max(input.len()) {
+            (*input, self.spans) = (BytesMut::from(&input[..]), Vec::new());
+        }
+        Ok(true)
+    }
+
+    fn argument(&mut self, input: &[u8]) -> Result<Option<Range<usize>>, Reply> {
+        let Some(line) = self.line(input, "bulk count string")? else { return Ok(None) };
+        let kind = char::from(input[self.position]);
+        if kind != '$' {
+            return Err(malformed(format_args!("expected '$', got '{kind}'")));
+        }
+        let size = length(line).and_then(|size| usize::try_from(size).ok());
+        let size = size.ok_or_else(|| malformed("invalid bulk length"))?;
+        if size > MAX_VALUE_BYTES {
+            return Err(malformed(format_args!(
+                "invalid bulk length: the limit is {MAX_VALUE_BYTES} bytes; split the value"
+            )));
+        }
+        let start = self.position + line.len() + 1;
+        let end = start + size;
+        if end > MAX_REQUEST_BYTES {
+            return Err(malformed(format_args!(
+                "too big request: the limit is {MAX_REQUEST_BYTES} bytes; split the command"
+            )));
+        }
+        match input.get(end..end + 2) {
+            None => Ok(None),
+            Some(b"\r\n") => Ok(Some(start..end)),
+            Some(_) => Err(malformed("an argument is not as long as it was declared to be")),
+        }
+    }
+
+    /// The bytes from `position` up to the next line feed.
+    fn line<'a>(&mut self, input: &'a [u8], what: &str) -> Result<Option<&'a [u8]>, Reply> {
+        let rest = &input[self.position..];
+        let within = &rest[..rest.len().min(REDIS_MAX_LINE_BYTES + 1)];
+        let from = std::mem::take(&mut self.searched);
+        match within[from..].iter().position(|&byte| byte == b'\n') {
+            Some(found) => Ok(Some(&rest[..from + found])),
+            None if rest.len() > REDIS_MAX_LINE_BYTES => {
+                Err(malformed(format_args!("too big {what}")))
+            }
+            None => {
+                self.searched = within.len();
+                Ok(None)
+            }
+        }
+    }
+}
+
+/// The number in a line such as `$5\r`.
+fn length(line: &[u8]) -> Option<i64> {
+    parse_integer(line.get(1..)?.strip_suffix(b"\r")?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(stream: &[u8], drip: usize) -> (Vec<Vec<Bytes>>, Option<Reply>) {
+        let (mut parser, mut input, mut commands) = (Parser::default(), BytesMut::new(), vec![]);
+        for part in stream.chunks(drip) {
+            input.extend_from_slice(part);
+            loop {
+                let mut arguments = Vec::new();
+                match parser.next(&mut input, &mut arguments) {
+                    Ok(true) => commands.push(arguments),
+                    Ok(false) => break,
+                    Err(error) => return (commands, Some(error)),
+                }
+            }
+        }
+        (commands, None)
+    }
+
+    const STREAM: &[u8] =
+        b"*2\r\n$3\r\nGET\r\n$2\r\n\r\n\r\n*0\r\n\r\n*-1\r\nSET 'a b' \"\"\n*1\r\n$0\r\n\r\n";
+
+    #[test]
+    fn commands_are_found_however_the_stream_is_cut() {
+        for drip in 1..=STREAM.len() {
+            let (commands, error) = parse(STREAM, drip);
+            assert_eq!(commands, [&["GET", "\r\n"][..], &["SET", "a b", ""], &[""]]);
+            assert_eq!(error, None);
+        }
+    }
+
+    #[test]
+    fn a_damaged_stream_reads_the_same_however_it_is_cut() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..5000 {
+            let mut stream = STREAM.to_vec();
+            for _ in 0..rng.usize(1..4) {
+                stream[rng.usize(..STREAM.len())] = rng.choice(*b"*$-019\r\n\"'\\ \xff").unwrap();
+            }
+            assert_eq!(parse(&stream, rng.usize(1..9)), parse(&stream, stream.len()));
+        }
+    }
+}

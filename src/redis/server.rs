@@ -1,0 +1,115 @@
+//! One port: it accepts connections, and holds what they share.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use ringkv_protocol::controller::Call;
+use ringkv_protocol::keyspace::{Op, Outcome};
+use ringkv_protocol::limits::{REDIS_ACCEPT_PAUSE, REDIS_DRAIN_PATIENCE, REDIS_MAX_CLIENTS};
+use ringkv_protocol::{ProcessId, Settings};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use super::connection;
+use super::cursors::Cursors;
+use super::layout::Surveyor;
+use super::session::Session;
+use crate::{Error, Ring};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Mode {
+    Plain,
+    Cluster,
+}
+
+pub(super) struct Server {
+    pub ring: Ring,
+    pub settings: Settings,
+    pub address: SocketAddr,
+    pub started: Instant,
+    /// Only the cluster port has one.
+    pub surveyor: Option<Arc<Surveyor>>,
+    pub cursors: Mutex<Cursors>,
+    pub clients: Mutex<BTreeMap<u64, Client>>,
+}
+
+/// What CLIENT LIST shows of a connection.
+pub(super) struct Client {
+    pub address: SocketAddr,
+    pub connected: Instant,
+    pub name: String,
+    pub library: String,
+    pub library_version: String,
+}
+
+impl Server {
+    pub fn new(ring: Ring, mode: Mode, address: SocketAddr) -> Result<Arc<Self>, Error> {
+        let directory = ring.endpoint().directory().ok_or(Error::Stopped)?;
+        Ok(Arc::new(Self {
+            settings: directory.map.settings,
+            address,
+            started: Instant::now(),
+            surveyor: (mode == Mode::Cluster).then(|| Surveyor::new(ring.clone())),
+            cursors: Mutex::new(Cursors::new(ringkv_actors::random()?)),
+            clients: Mutex::default(),
+            ring,
+        }))
+    }
+
+    pub fn mode_name(&self) -> &'static str {
+        if self.surveyor.is_some() { "cluster" } else { "standalone" }
+    }
+
+    /// The operations are handed over at once. There may be outcomes for only the first of them.
+    pub fn run(
+        &self,
+        process: ProcessId,
+        ops: Vec<Op>,
+    ) -> impl Future<Output = Result<Vec<Outcome>, Error>> + use<> {
+        let call = self.ring.call(Call::Keyed { ops, owner: Some(process), via: None });
+        async move { Ok(call.await?.into_outcomes()?.0) }
+    }
+
+    /// Returns when the port is free and its connections have ended.
+    pub async fn accept(
+        self: Arc<Self>,
+        listener: TcpListener,
+        mut closing: watch::Receiver<bool>,
+    ) {
+        let (mut connections, mut last_id) = (JoinSet::new(), 0);
+        loop {
+            let accepted = tokio::select! {
+                biased;
+                _ = closing.wait_for(|&closing| closing) => break,
+                Some(_) = connections.join_next() => continue,
+                accepted = listener.accept() => accepted,
+            };
+            match accepted {
+                // The buffer of a new socket is empty, so this does not wait for the client.
+                Ok((mut stream, _)) if connections.len() >= REDIS_MAX_CLIENTS => {
+                    let _ = stream.write_all(b"-ERR max number of clients reached\r\n").await;
+                }
+                Ok((stream, peer)) => {
+                    let _ = stream.set_nodelay(true);
+                    last_id += 1;
+                    let session = Session::new(self.clone(), last_id, peer);
+                    let (reader, writer) = stream.into_split();
+                    connections.spawn(connection::serve(session, reader, writer, closing.clone()));
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a Redis client on {}: {error}", self.address);
+                    tokio::time::sleep(REDIS_ACCEPT_PAUSE).await;
+                }
+            }
+        }
+        drop(listener);
+        let drained = async { while connections.join_next().await.is_some() {} };
+        let _ = tokio::time::timeout(REDIS_DRAIN_PATIENCE, drained).await;
+        connections.shutdown().await;
+    }
+}

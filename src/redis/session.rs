@@ -1,0 +1,146 @@
+//! What a connection remembers between commands, and what it does with each.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use itertools::Itertools;
+use ringkv_protocol::keyspace::{Op, check_ops};
+use ringkv_protocol::limits::MAX_REQUEST_BYTES;
+use ringkv_protocol::partition::slot;
+
+use super::commands::transaction::{self, Transaction, Watched};
+use super::commands::{self, Run, Waiting};
+use super::reply::{Answer, Protocol, Reply};
+use super::server::{Client, Server};
+use super::shape::Keyed;
+use crate::Partition;
+
+/// Room for the two operations that the pipeline may put before a command's own.
+const PREAMBLE_BYTES: usize = 64;
+
+pub(super) struct Session {
+    pub server: Arc<Server>,
+    pub id: u64,
+    pub protocol: Protocol,
+    pub transaction: Option<Transaction>,
+    pub watched: Watched,
+    /// The next command is served here, wherever its leader is.
+    pub asking: bool,
+    /// No more commands are begun.
+    pub quitting: bool,
+}
+
+// Boxing the large variant would cost every GET and SET an allocation.
+#[allow(clippy::large_enum_variant)]
+pub(super) enum Plan {
+    Reply(Reply),
+    Keyed(Keyed),
+    /// It runs alone, after the commands before it.
+    Wait(Waiting),
+}
+
+impl Session {
+    pub fn new(server: Arc<Server>, id: u64, address: SocketAddr) -> Self {
+        let client = Client {
+            address,
+            connected: Instant::now(),
+            name: String::new(),
+            library: String::new(),
+            library_version: String::new(),
+        };
+        server.clients.lock().insert(id, client);
+        Self {
+            server,
+            id,
+            protocol: Protocol::Resp2,
+            transaction: None,
+            watched: Watched::default(),
+            asking: false,
+            quitting: false,
+        }
+    }
+
+    /// There is at least one argument: the command's name.
+    pub fn plan(&mut self, arguments: &[Bytes]) -> Plan {
+        let asking = std::mem::take(&mut self.asking);
+        self.try_plan(arguments, asking).unwrap_or_else(Plan::Reply)
+    }
+
+    fn try_plan(&mut self, arguments: &[Bytes], asking: bool) -> Answer<Plan> {
+        let command = commands::resolve(arguments).map_err(|error| {
+            // A web page can make a browser post lines to this port. None of them may run.
+            self.quitting |=
+                commands::is(&arguments[0], "post") || commands::is(&arguments[0], "host:");
+            transaction::refuse(self, arguments, error)
+        })?;
+        if let Some(transaction) = &mut self.transaction
+            && !matches!(command.run, Run::Control(_))
+        {
+            return transaction.queue(command, arguments).map(Plan::Reply);
+        }
+        match command.run {
+            Run::Keyed(parse) => {
+                let keyed = parse(arguments)?;
+                self.check(&keyed)?;
+                let moved = if asking { None } else { self.moved(&keyed) };
+                Ok(moved.map_or(Plan::Keyed(keyed), Plan::Reply))
+            }
+            Run::Pure(answer) => answer(self, arguments).map(Plan::Reply),
+            Run::Local(answer) => answer(self, arguments).map(Plan::Reply),
+            Run::Control(plan) => plan(self, arguments),
+            Run::Alone(command) => Ok(Plan::Wait(command)),
+        }
+    }
+
+    /// Refuses what is over a limit, or could not be done atomically.
+    pub fn check(&self, keyed: &Keyed) -> Answer<()> {
+        check_ops(&keyed.ops)?;
+        if keyed.ops.iter().map(Op::size).sum::<usize>() + PREAMBLE_BYTES > MAX_REQUEST_BYTES {
+            return Err(Reply::error(format!(
+                "ERR the request is too near its limit of {MAX_REQUEST_BYTES} bytes; split it"
+            )));
+        }
+        if keyed.is_divisible() || self.share_a_process(keyed) {
+            return Ok(());
+        }
+        Err(Reply::fixed_error(match self.server.settings.partition {
+            Partition::Hash => {
+                "CROSSSLOT Keys in request don't hash to the same slot; only keys of one storage \
+                 process change atomically, so give them one {tag}, as in {user1}:name"
+            }
+            _ => {
+                "CROSSSLOT Keys in request don't hash to the same slot; only keys of one storage \
+                 process change atomically, and a {tag} joins keys only with --partition hash"
+            }
+        }))
+    }
+
+    fn share_a_process(&self, keyed: &Keyed) -> bool {
+        let keys = || keyed.ops.iter().flat_map(Op::keys);
+        keys().nth(1).is_none()
+            || keys().map(|key| self.server.settings.process_of(key)).all_equal()
+    }
+
+    fn moved(&self, keyed: &Keyed) -> Option<Reply> {
+        let surveyor = self.server.surveyor.as_ref()?;
+        // A client that was sent elsewhere would leave its watches behind.
+        if !self.watched.is_empty() || !self.share_a_process(keyed) {
+            return None;
+        }
+        let key = keyed.ops.first()?.keys().next()?;
+        let address = surveyor.redirect(self.server.settings.process_of(key))?;
+        Some(Reply::error(format!("MOVED {} {address}", slot(key))))
+    }
+
+    pub fn client<T: Default>(&self, visit: impl FnOnce(&mut Client) -> T) -> T {
+        self.server.clients.lock().get_mut(&self.id).map(visit).unwrap_or_default()
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.server.clients.lock().remove(&self.id);
+    }
+}
