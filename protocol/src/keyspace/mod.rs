@@ -16,8 +16,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use self::access::Access;
-pub(crate) use self::page::read_page;
 pub use self::op::{Condition, DeadlineRule, Expiry, Op, Outcome, Page, Refusal, check_ops};
+pub(crate) use self::page::read_page;
 pub use self::text::parse_integer;
 use crate::Fault;
 use crate::service::{Service, Stamp};

@@ -1,1 +1,106 @@
+use std::collections::BTreeMap;
 
+use super::*;
+use crate::limits::{LISTING_KEYS, MAX_VALUE_BYTES};
+
+struct Process {
+    keyspace: Keyspace,
+    table: Table,
+    wall: WallMillis,
+}
+
+impl Process {
+    fn new() -> Self {
+        let table = Table::new(Box::new(BTreeMap::new()));
+        Self { keyspace: Keyspace::default(), table, wall: 1000 }
+    }
+
+    fn apply(&mut self, command: Command) -> Vec<Outcome> {
+        self.keyspace.apply(&mut self.table, Stamp { index: 1, wall: self.wall }, command).unwrap()
+    }
+
+    fn run(&mut self, ops: impl IntoIterator<Item = Op>) -> Vec<Outcome> {
+        self.apply(Command::Ops(ops.into_iter().collect()))
+    }
+}
+
+fn set(key: impl Into<Bytes>, value: impl Into<Bytes>, expiry: Expiry) -> Op {
+    Op::Set {
+        key: key.into(),
+        value: value.into(),
+        only_if: Condition::Always,
+        expiry,
+        give_old: false,
+    }
+}
+
+fn get(key: &'static str) -> Op {
+    Op::Retrieve { key: key.into() }
+}
+
+fn value(text: &'static str) -> Outcome {
+    Outcome::Value(Some(text.into()))
+}
+
+#[test]
+fn a_flush_takes_effect_at_once_and_the_reaper_frees_the_space() {
+    let mut process = Process::new();
+    process.run((0..3 * LISTING_KEYS).map(|key| set(key.to_string(), "old", Expiry::After(9000))));
+    let outcomes = process.run([Op::Flush, get("999"), set("998", "new", Expiry::Never)]);
+    assert_eq!(outcomes[..2], [Outcome::Integer(1), Outcome::Value(None)]);
+    assert_eq!(process.keyspace.count(), 1);
+    for _ in 0..2 {
+        assert_eq!(Keyspace::next_deadline(&process.table), Ok(Some(0)));
+        process.apply(Command::Reap);
+    }
+    assert_eq!(Keyspace::next_deadline(&process.table), Ok(None));
+    assert_eq!(Keyspace::edge_key(&process.table, Order::Descending), Ok(Some("998".into())));
+    assert_eq!(process.run([get("998"), Op::Count]), [value("new"), Outcome::Integer(1)]);
+}
+
+#[test]
+fn an_operation_past_the_allowance_has_no_effect() {
+    let mut process = Process::new();
+    process.run([set("a", "12345", Expiry::After(50))]);
+    let allow = |at_least_one| Op::Allow { bytes: 4, at_least_one };
+    let take = || Op::Delete { key: "a".into() };
+    assert_eq!(process.run([allow(false), take(), set("b", "", Expiry::Never)]).len(), 1);
+    assert_eq!(process.keyspace.count(), 1);
+    assert_eq!(Keyspace::next_deadline(&process.table), Ok(Some(1050)));
+    assert_eq!(process.run([allow(true), take()])[1], value("12345"));
+}
+
+#[test]
+fn short_requests_cannot_write_without_bound() {
+    let mut process = Process::new();
+    let offset = MAX_VALUE_BYTES as u64 - 1;
+    let grow = |key: u8| Op::Overwrite { key: vec![key].into(), offset, value: "x".into() };
+    let begin = Op::Begin { watched: Vec::new(), span: 100 };
+    let outcomes = process.run([begin].into_iter().chain((0..101).map(grow)));
+    assert_eq!(outcomes, vec![Outcome::Refused(Refusal::TransactionTooLarge); 101]);
+    assert_eq!(Keyspace::edge_key(&process.table, Order::Ascending), Ok(None));
+    assert_eq!(process.run((0..100).map(grow)).len(), 1);
+    assert_eq!(process.keyspace.count(), 1);
+}
+
+#[test]
+fn writes_in_one_entry_have_versions_of_their_own() {
+    let version = || Op::Version { key: "a".into() };
+    let write = || set("a", "1", Expiry::Never);
+    let outcomes = Process::new().run([write(), version(), write(), version()]);
+    assert_ne!(outcomes[1], outcomes[3]);
+}
+
+#[test]
+fn a_listing_that_meets_an_expired_key_goes_through_the_log() {
+    let mut process = Process::new();
+    process.run([set("a", "", Expiry::After(5)), set("b", "", Expiry::Never)]);
+    process.wall += 5;
+    let list = [Op::List { prefix: Bytes::new(), from: Bytes::new(), most: 9 }];
+    let stamp = Stamp { index: 1, wall: process.wall };
+    assert_eq!(process.keyspace.read(&mut process.table, stamp, &list), Ok(None));
+    let page = Page { keys: vec!["b".into()], next: None };
+    assert_eq!(process.run(list), [Outcome::Page(Box::new(page))]);
+    process.wall -= 5;
+    assert_eq!(process.run([get("a")]), [Outcome::Value(None)]);
+}

@@ -40,8 +40,8 @@ fn describe(name: &[u8]) -> Option<Reply> {
         Reply::number(last),
         Reply::number(step),
         Reply::Set(categories.map(|(_, category)| Reply::Status(category)).collect()),
-        Reply::array([]),
-        Reply::array(key_specs),
+        Reply::Set(Vec::new()),
+        Reply::Set(key_specs.into_iter().collect()),
         Reply::array(subcommands(name.as_bytes()).filter_map(|it| describe(it.name.as_bytes()))),
     ]))
 }

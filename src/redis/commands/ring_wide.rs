@@ -6,7 +6,7 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use ringkv_protocol::ProcessId;
 use ringkv_protocol::keyspace::{Op, Outcome, Page};
 use ringkv_protocol::limits::{
-    MAX_KEY_BYTES, LISTING_BYTES, LISTING_KEYS, REDIS_MAX_REPLY_BYTES, REDIS_PROCESSES_AT_ONCE,
+    LISTING_BYTES, LISTING_KEYS, MAX_KEY_BYTES, REDIS_MAX_REPLY_BYTES, REDIS_PROCESSES_AT_ONCE,
 };
 
 use super::{integer, is};
@@ -135,7 +135,8 @@ pub(super) async fn randomkey(session: &mut Session) -> Answer {
         // The pick may have met a key that was gone already.
         let mut next = Some(Bytes::new());
         while let Some(from) = next {
-            let mut page = page(server, Place { process, from }, &Bytes::new(), LISTING_KEYS).await?;
+            let mut page =
+                page(server, Place { process, from }, &Bytes::new(), LISTING_KEYS).await?;
             if let Some(key) = page.keys.pop() {
                 return Ok(Reply::Bulk(key));
             }
