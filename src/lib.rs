@@ -21,6 +21,7 @@ mod cookie;
 mod node;
 mod redis;
 mod ring;
+mod snapshot;
 
 pub use bytes::Bytes;
 pub use ractor;
@@ -35,3 +36,4 @@ pub use ringkv_protocol::{Error, Partition, Placement, State};
 pub use self::cookie::Cookie;
 pub use self::node::{Node, NodeBuilder};
 pub use self::ring::{Connector, Entries, Ring, Swap, Traced, Tracer};
+pub use self::snapshot::{Progress, RestoreMode};

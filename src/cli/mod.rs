@@ -7,6 +7,8 @@ pub mod options;
 pub mod output;
 pub mod parsing;
 mod progress;
+mod range;
+mod recover;
 pub mod session;
 mod shell;
 pub mod signals;
@@ -51,6 +53,8 @@ enum Command {
     Run(script::RunCommand),
     /// Type verbs at a prompt, with history and completion
     Shell,
+    /// Build a new ring from the folders that survive of one that lost its majority
+    Recover(recover::RecoverCommand),
     #[command(flatten)]
     Verb(Verb),
 }
@@ -107,6 +111,9 @@ fn run(CommandLine { options, command }: CommandLine) -> Result<(), Failure> {
     // with the thread that started them.
     let (mut builder, time_to_tidy) = match command {
         Command::Node(_) => (Builder::new_multi_thread(), Duration::from_secs(3)),
+        Command::Verb(Verb::Snapshot { .. }) => {
+            (Builder::new_current_thread(), Duration::from_secs(3))
+        }
         _ => (Builder::new_current_thread(), Duration::ZERO),
     };
     let runtime = builder.enable_all().build();
@@ -117,11 +124,21 @@ fn run(CommandLine { options, command }: CommandLine) -> Result<(), Failure> {
             Command::Up(up) => up.run(&options).await,
             Command::Run(script) => script.run(options).await,
             Command::Shell => shell::run(options).await,
+            Command::Recover(recover) => recover.run(&options).await,
             Command::Verb(mut verb) => {
                 verb.check(&options)?;
                 verb.read_input()?;
                 let mut output = Output::printed(options.json);
-                Session::default().run(&verb, &options, &mut output).await
+                let mut session = Session::default();
+                let work = session.run(&verb, &options, &mut output);
+                if !matches!(verb, Verb::Snapshot { .. }) {
+                    return work.await;
+                }
+                // Left to the signal, the unfinished file would stay behind.
+                let done = signals::Signals::stop()?.interrupt(work).await;
+                done.unwrap_or_else(|| {
+                    Err(Failure::failed("interrupted before the snapshot was complete"))
+                })
             }
         }
     });

@@ -55,6 +55,12 @@ pub struct NodeFlags {
     /// Its place on the ring [default: the middle of the widest gap]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(..1 << MAX_M))]
     id: Option<u32>,
+    /// Serve the whole ring as one Redis server here
+    #[arg(long, value_name = "ADDR", value_parser = parsing::address)]
+    redis: Option<String>,
+    /// Speak the Redis Cluster protocol here
+    #[arg(long, value_name = "ADDR", value_parser = parsing::address)]
+    redis_cluster: Option<String>,
     /// Give up a node that is silent for this long [default: 5m]
     #[arg(long, value_name = "DURATION", value_parser = silence)]
     evict_after: Option<Duration>,
@@ -106,6 +112,8 @@ impl NodeFlags {
         }
         let node = node.listen(self.listen.as_deref().unwrap_or(DEFAULT_ADDRESS)).join(self.join);
         let node = set(node, self.advertise, NodeBuilder::advertise);
+        let node = set(node, self.redis, NodeBuilder::redis);
+        let node = set(node, self.redis_cluster, NodeBuilder::redis_cluster);
         let node = set(node, self.data, NodeBuilder::data);
         let node = set(node, self.capacity, NodeBuilder::capacity);
         let node = set(node, self.id, NodeBuilder::id);
@@ -137,7 +145,7 @@ impl NodeCommand {
             let address = node.address().unwrap_or_default();
             if node.finished().now_or_never().is_none() {
                 // A node serves whether or not anyone reads this.
-                let _ = print_line(format!("node {name}{IS_AVAILABLE_AT}{address}"));
+                let _ = print_line(ready_line(&node));
             }
             match signals.interrupt(node.finished()).await.transpose()? {
                 Some(Ending::Evicted) => tracing::warn!("evicted; joining again as a new member"),
@@ -149,6 +157,13 @@ impl NodeCommand {
             }
         }
     }
+}
+
+fn ready_line(node: &Node) -> String {
+    let ports = [("Redis", node.redis_address()), ("Redis Cluster", node.redis_cluster_address())];
+    let ports = ports.into_iter().filter_map(|(kind, at)| Some(format!(", {kind} at {}", at?)));
+    let address = node.address().unwrap_or_default();
+    format!("node {}{IS_AVAILABLE_AT}{address}{}", node.name(), ports.collect::<String>())
 }
 
 async fn stop(node: &Node, signals: &mut Signals) -> Result<(), Failure> {

@@ -65,10 +65,14 @@ impl Output {
     }
 }
 
-/// A reader that has gone away, as `head` does, is no failure.
 pub fn print_line(line: impl AsRef<[u8]>) -> Result<(), Failure> {
     let mut stdout = io::stdout().lock();
-    match stdout.write_all(line.as_ref()).and_then(|()| stdout.write_all(b"\n")) {
+    written(stdout.write_all(line.as_ref()).and_then(|()| stdout.write_all(b"\n")))
+}
+
+/// A reader that has gone away, as `head` does, is no failure.
+pub fn written(result: io::Result<()>) -> Result<(), Failure> {
+    match result {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Failure::failed(format!(
             "the command was carried out, but its output cannot be written: {error}"
         ))),

@@ -1,4 +1,4 @@
-//! A bar for the ring's way to being settled. It is drawn only if standard error is a terminal.
+//! A bar for work that takes a while. It is drawn only if standard error is a terminal.
 
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use ringkv::Status;
@@ -14,6 +14,15 @@ impl Progress {
         let style = style.expect("the template is valid").progress_chars("━╸─");
         let bar = ProgressBar::new(1).with_style(style).with_prefix(title);
         Self(bar.with_finish(ProgressFinish::AndClear))
+    }
+
+    pub fn show_keys(&self, done: ringkv::Progress) {
+        let keys = counted(done.keys as usize, "key");
+        self.0.update(|bar| {
+            bar.set_len(done.total.unwrap_or(1));
+            bar.set_pos(if done.checking { 0 } else { done.keys });
+        });
+        self.0.set_message(if done.checking { format!("checking the file: {keys}") } else { keys });
     }
 
     pub fn show(&self, status: &Status) {

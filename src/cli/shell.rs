@@ -64,8 +64,11 @@ async fn obey(line: &str, grammar: &mut Grammar, runner: &mut Runner) -> Result<
     if step.verb_mut().is_some_and(|verb| verb.input().is_some()) {
         return Err(Failure::usage("the shell itself reads standard input; write the value out"));
     }
-    let (answers, result) = runner.run(&step).await;
     let mut output = Output::printed(step.options.or(runner.options()).json);
+    if step.expectation.is_none() {
+        return runner.carry_out(&step, &mut output).await;
+    }
+    let (answers, result) = runner.run(&step).await;
     let verdict = step.judge(&answers, result);
     answers.into_iter().try_for_each(|answer| output.put(answer))?;
     verdict?.inspect(Failure::report);

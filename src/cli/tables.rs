@@ -68,12 +68,16 @@ pub fn moves(moves: &[Move]) -> String {
     table(["PROCESSES", "COPY TO", "DROP FROM", "NEW LEADER"], rows)
 }
 
-/// `0-3,7` for the sorted ids 0, 1, 2, 3 and 7.
-fn ranges(ids: &[u32]) -> String {
-    let mut runs = ids.chunk_by(|a, b| a + 1 == *b).map(|run| match run {
+pub fn runs(ids: &[u32]) -> impl Iterator<Item = String> {
+    ids.chunk_by(|a, b| a + 1 == *b).map(|run| match run {
         [first, .., last] => format!("{first}-{last}"),
         _ => run[0].to_string(),
-    });
+    })
+}
+
+/// `0-3,7` for the sorted ids 0, 1, 2, 3 and 7.
+fn ranges(ids: &[u32]) -> String {
+    let mut runs = runs(ids);
     let shown = runs.by_ref().take(RANGES_SHOWN).collect::<Vec<_>>().join(",");
     if runs.next().is_some() { format!("{shown},... ({} in all)", ids.len()) } else { shown }
 }

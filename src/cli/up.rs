@@ -1,6 +1,7 @@
 //! `ringkv up`: a ring to try things on.
 
 use std::ffi::OsString;
+use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
 use clap::Args;
@@ -25,6 +26,9 @@ pub struct UpCommand {
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
     #[arg(value_parser = parsing::address)]
     listen: String,
+    /// The first node's Redis address [default: 127.0.0.1:6379, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR", value_parser = parsing::address)]
+    redis: Option<String>,
     #[command(flatten)]
     settings: Settings,
 }
@@ -44,8 +48,25 @@ impl UpCommand {
         signals.interrupt(self.serve(&mut ring, cookie)).await.unwrap_or(Ok(()))
     }
 
+    /// The port is chosen here, so that it can be printed.
+    fn redis_address(&self) -> Result<SocketAddr, Failure> {
+        let bound = match &self.redis {
+            Some(address) => TcpListener::bind(address),
+            None => {
+                TcpListener::bind("127.0.0.1:6379").or_else(|_| TcpListener::bind("127.0.0.1:0"))
+            }
+        };
+        bound.and_then(|listener| listener.local_addr()).map_err(|error| {
+            Failure::failed(format!(
+                "cannot listen for Redis clients: {error}; choose another --redis"
+            ))
+        })
+    }
+
     async fn serve(&self, ring: &mut LocalRing, cookie: Cookie) -> Result<(), Failure> {
-        let founder = self.settings.to_flags().chain([format!("--listen={}", self.listen)]);
+        let redis = self.redis_address()?;
+        let ports = [format!("--listen={}", self.listen), format!("--redis={redis}")];
+        let founder = self.settings.to_flags().chain(ports);
         let mut flags: Vec<OsString> = founder.map(Into::into).collect();
         let mut addresses = Vec::new();
         for name in (0..self.nodes).map(name_of) {
@@ -59,7 +80,8 @@ impl UpCommand {
             None => String::new(),
         };
         print_line(format!(
-            "A ring of {} is up. Try `ringkv shell{node_flag}` in another terminal.\n\
+            "A ring of {} is up. Try `ringkv shell{node_flag}` in another terminal, or a Redis \
+             client at {redis}.\n\
              Logs and data are in {}. Ctrl-C stops the nodes and deletes that folder.",
             counted(self.nodes, "node"),
             ring.logs().display(),

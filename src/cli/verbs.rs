@@ -4,11 +4,12 @@
 use std::ffi::OsString;
 use std::io::{self, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, Subcommand};
-use ringkv::{Bytes, Ring, Traced};
+use ringkv::{Bytes, RestoreMode, Ring, Traced};
 use ringkv_protocol::limits::{MAX_M, MAX_VALUE_BYTES};
 use serde_json::{Map, Value, json};
 
@@ -16,6 +17,7 @@ use super::failure::Failure;
 use super::options::Options;
 use super::output::{Output, json_bytes};
 use super::progress::Progress;
+use super::range::RangeArgs;
 use super::{parsing, tables};
 
 #[derive(Subcommand, Debug)]
@@ -56,6 +58,17 @@ pub enum Verb {
     LastKey(Question),
     /// Print the number of keys
     NumKeys(Question),
+    /// Print keys and their values in byte order
+    Range(Box<RangeArgs>),
+    /// Write the whole ring, as of one instant, to a file
+    Snapshot { file: PathBuf },
+    /// Store the keys of a snapshot
+    Restore {
+        file: PathBuf,
+        /// Write over what the ring holds, instead of refusing unless it is empty
+        #[arg(long)]
+        merge: bool,
+    },
     /// Print the nodes' names in id order
     NodeList,
     /// Make a node hand its data over and leave
@@ -86,7 +99,7 @@ pub struct Question {
 }
 
 impl Question {
-    fn asking(&self, ring: &Ring) -> Ring {
+    pub fn asking(&self, ring: &Ring) -> Ring {
         if self.relaxed { ring.relaxed() } else { ring.clone() }
     }
 }
@@ -159,9 +172,19 @@ impl Verb {
             }
             Self::FirstKey(question) => put_key(output, question.asking(ring).first_key().await?),
             Self::LastKey(question) => put_key(output, question.asking(ring).last_key().await?),
-            Self::NumKeys(question) => {
-                let count = question.asking(ring).num_keys().await?;
-                output.text(count, json!({ "count": count }))
+            Self::NumKeys(question) => put_count(output, question.asking(ring).num_keys().await?),
+            Self::Range(range) => range.run(ring, output).await,
+            Self::Snapshot { file } => {
+                let progress = Progress::new("saving".into());
+                put_count(output, ring.snapshot(file, move |done| progress.show_keys(done)).await?)
+            }
+            Self::Restore { file, merge } => {
+                let mode = if *merge { RestoreMode::Merge } else { RestoreMode::IntoEmpty };
+                let progress = Progress::new("restoring".into());
+                put_count(
+                    output,
+                    ring.restore(file, mode, move |done| progress.show_keys(done)).await?,
+                )
             }
             Self::NodeList => {
                 let nodes = ring.node_list().await?;
@@ -190,6 +213,10 @@ impl Verb {
             }
         }
     }
+}
+
+fn put_count(output: &mut Output, count: u64) -> Result<(), Failure> {
+    output.text(count, json!({ "count": count }))
 }
 
 fn put_key(output: &mut Output, key: Option<Bytes>) -> Result<(), Failure> {

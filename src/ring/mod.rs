@@ -11,7 +11,7 @@ use std::time::Duration;
 use ractor::ActorRef;
 use ringkv_actors::{Endpoint, RunningNode};
 use ringkv_protocol::controller::{Call, Done};
-use ringkv_protocol::limits::DEFAULT_TIMEOUT;
+use ringkv_protocol::limits::{DEFAULT_STALL, DEFAULT_TIMEOUT};
 use ringkv_protocol::process::{Question, Tally};
 
 pub use self::connect::Connector;
@@ -109,6 +109,15 @@ impl Ring {
             Call::Cut { question, via }
         };
         self.call(call).await?.into_tally()
+    }
+
+    pub(crate) fn exact(&self) -> Self {
+        Self { relaxed: false, ..self.clone() }
+    }
+
+    /// For long work, which runs while it makes progress.
+    pub(crate) fn patient(&self) -> Self {
+        self.timeout(self.timeout.unwrap_or(DEFAULT_STALL))
     }
 
     pub(crate) fn endpoint(&self) -> &Endpoint {

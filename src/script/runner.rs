@@ -44,7 +44,7 @@ impl Runner {
         self.local.as_mut().map_or(Ok(()), LocalRing::reap)
     }
 
-    async fn carry_out(&mut self, step: &Step, output: &mut Output) -> Result<(), Failure> {
+    pub async fn carry_out(&mut self, step: &Step, output: &mut Output) -> Result<(), Failure> {
         // The run's own --timeout is for requests, and far too short for a node to join.
         let patience = step.options.timeout;
         match &step.action {

@@ -2,6 +2,7 @@
 //! here has a name of its own.
 
 mod damage;
+mod snapshots;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -61,7 +61,8 @@ async fn a_damaged_file_is_refused_with_its_line_and_a_travelled_one_is_read() {
     let (ring, folder, sound) = (node.ring(), TempDir::new().unwrap(), documented());
     let file = folder.path().join("backup");
     let lines: Vec<_> = sound.split_inclusive('\n').collect();
-    let only = |kept: &[usize]| kept.iter().map(|&line| lines[line]).collect::<String>().into_bytes();
+    let only =
+        |kept: &[usize]| kept.iter().map(|&line| lines[line]).collect::<String>().into_bytes();
     let utf16 = format!("\u{feff}{sound}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let damaged: [(Vec<u8>, &str); 11] = [
         (Vec::new(), ":1: this is not the first line"),
@@ -69,7 +70,10 @@ async fn a_damaged_file_is_refused_with_its_line_and_a_travelled_one_is_read() {
         (sound.replace("\"version\":1", "\"version\":2").into(), ":1: the snapshot has version 2"),
         (sound.replace("red", "rEd").into(), ":2: the line is damaged: its crc"),
         (sound.replace("4102", "4103").into(), ":3: the line is damaged: its crc"),
-        (sound.replace("\"value\":\"red\"", "\"value\"\"red\"").into(), ":2: the line is damaged at"),
+        (
+            sound.replace("\"value\":\"red\"", "\"value\"\"red\"").into(),
+            ":2: the line is damaged at",
+        ),
         (sound[..sound.len() - 9].into(), ":4: the line is cut off"),
         (only(&[0, 1, 2]), ":3: the file is cut off"),
         (only(&[0, 1, 3]), ":3: the count is 2, but the file has 1"),

@@ -27,6 +27,11 @@ async fn locks_need_no_scripts_and_the_library_sees_the_same_keys() {
         SET apple red => +OK
         FIRSTKEY => apple
         LASTKEY => sum
+        RANGE => [apple red sum 0.3]
+        range after apple through sum relaxed => [sum 0.3]
+        RANGE REV LIMIT 1 TO sum => [apple red]
+        RANGE LIMIT -1 => -ERR LIMIT can't be negative
+        RANGE FROM => -ERR syntax error
         INFO keyspace => # Keyspace...
         LPUSH list x => -ERR unknown command 'LPUSH', with args beginning with: 'list' 'x' ...";
     Client::plain(&node).await.expect(script).await;

@@ -6,6 +6,7 @@ mod cluster;
 mod expiry;
 mod introspection;
 mod keys;
+mod range;
 mod ring_wide;
 mod server;
 mod strings;

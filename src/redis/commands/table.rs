@@ -4,7 +4,7 @@ use super::Run::{Alone, Control, Keyed, Local, Pure};
 use super::expiry::Unit::{Millis, Seconds, UnixMillis, UnixSeconds};
 use super::{Command, KeyPositions, Run};
 use super::{
-    client, cluster, expiry, introspection, keys, ring_wide, server, strings, transaction,
+    client, cluster, expiry, introspection, keys, range, ring_wide, server, strings, transaction,
 };
 
 const NONE: KeyPositions = (0, 0, 0);
@@ -73,6 +73,7 @@ pub(super) static COMMANDS: &[Command] = &[
     row("keyspace", "dbsize", 1, "readonly", NONE, Alone(|s, _| Box::pin(ring_wide::dbsize(s)))),
     row("keyspace", "firstkey", 1, "readonly", NONE, Alone(|s, _| Box::pin(ring_wide::firstkey(s)))),
     row("keyspace", "lastkey", 1, "readonly", NONE, Alone(|s, _| Box::pin(ring_wide::lastkey(s)))),
+    row("keyspace", "range", -1, "readonly", NONE, Alone(|s, a| Box::pin(range::range(s, a)))),
     row("keyspace", "flushdb", -1, "write", NONE, Alone(|s, a| Box::pin(ring_wide::flush(s, a)))),
     row("keyspace", "flushall", -1, "write", NONE, Alone(|s, a| Box::pin(ring_wide::flush(s, a)))),
 

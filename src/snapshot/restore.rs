@@ -1,0 +1,100 @@
+//! Restoring a snapshot.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use futures_util::future::try_join_all;
+use ringkv_protocol::controller::Call;
+use ringkv_protocol::keyspace::{Condition, Expiry, Op, Outcome};
+
+use super::read::{Reader, Saved};
+use super::{Progress, blocking};
+use crate::{Error, Ring};
+
+/// What a restore does about keys that the ring holds already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RestoreMode {
+    /// Refuse, unless the ring is empty.
+    IntoEmpty,
+    /// Overwrite the keys that the file has, and leave the others.
+    Merge,
+}
+
+impl Ring {
+    /// Stores the keys of a file that [`Ring::snapshot`] wrote, whatever that ring's settings
+    /// were, and returns how many it has. Those whose time has passed meanwhile expire at once.
+    ///
+    /// The whole file is checked before anything is written. The keys then appear bit by bit.
+    ///
+    /// # Errors
+    /// After [`Error::Unknown`] some keys may be stored: repeat it with [`RestoreMode::Merge`].
+    pub async fn restore(
+        &self,
+        file: impl AsRef<Path>,
+        mode: RestoreMode,
+        mut progress: impl FnMut(Progress),
+    ) -> Result<u64, Error> {
+        let path = file.as_ref().to_owned();
+        let (mut reader, mut batch) =
+            next_batch(blocking(move || Reader::open(path)).await?).await?;
+        while !batch.is_empty() {
+            progress(Progress { checking: true, keys: reader.keys_read(), total: None });
+            (reader, batch) = next_batch(reader).await?;
+        }
+        let (total, held) = (reader.keys_read(), self.exact().num_keys().await?);
+        if mode == RestoreMode::IntoEmpty && held > 0 {
+            return Err(Error::Refused(format!(
+                "the ring is not empty (num-keys is {held}); give --merge to write over what it holds"
+            )));
+        }
+
+        let (mut reader, mut batch) = next_batch(blocking(move || reader.rewind()).await?).await?;
+        while !batch.is_empty() {
+            let keys = reader.keys_read();
+            let both = tokio::try_join!(next_batch(reader), self.patient().store_all(batch));
+            ((reader, batch), ()) = both.map_err(|error| {
+                let cause = error.to_string();
+                let cause = cause
+                    .split(';')
+                    .next()
+                    .unwrap_or_default()
+                    .trim_start_matches("the outcome is unknown: ");
+                Error::Unknown(format!(
+                    "the restore stopped part way ({cause}), and is safe to repeat with --merge"
+                ))
+            })?;
+            progress(Progress { checking: false, keys, total: Some(total) });
+        }
+        Ok(total)
+    }
+
+    async fn store_all(self, batch: Vec<Saved>) -> Result<(), Error> {
+        let settings = self.endpoint().directory().ok_or(Error::Stopped)?.map.settings;
+        let mut by_process = BTreeMap::<_, Vec<_>>::new();
+        for Saved { key, value, expires_at } in batch {
+            let (process, expiry) =
+                (settings.process_of(&key), expires_at.map_or(Expiry::Never, Expiry::At));
+            let op = Op::Set { key, value, only_if: Condition::Always, expiry, give_old: false };
+            by_process.entry(process).or_default().push(op);
+        }
+        try_join_all(by_process.into_values().map(|ops| self.run_all(ops))).await.map(drop)
+    }
+
+    /// A process may run only the first of a long list of operations.
+    async fn run_all(&self, mut ops: Vec<Op>) -> Result<(), Error> {
+        while !ops.is_empty() {
+            let done = self.call(Call::Keyed { ops: ops.clone(), owner: None, via: None }).await?;
+            let (outcomes, _) = done.into_outcomes()?;
+            if outcomes.is_empty() || outcomes.iter().any(|it| *it != Outcome::Integer(1)) {
+                return Err(Error::Refused("a storage process did not take its keys".into()));
+            }
+            ops.drain(..outcomes.len().min(ops.len()));
+        }
+        Ok(())
+    }
+}
+
+async fn next_batch(mut reader: Reader) -> Result<(Reader, Vec<Saved>), Error> {
+    blocking(move || reader.next_batch().map(|batch| (reader, batch))).await
+}

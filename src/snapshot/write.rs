@@ -1,0 +1,149 @@
+//! Writing a snapshot.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+use tempfile::NamedTempFile;
+
+use super::format::{FORMAT, Header, Line, Totals, VERSION, spell};
+use super::{Progress, blocking, file_error};
+use crate::{Entry, Error, Range, Ring};
+
+const BATCH_BYTES: usize = 1 << 20;
+/// A node that stops takes its read views with it, and the snapshot then starts from a new cut.
+const TRIES: usize = 3;
+
+impl Ring {
+    /// Writes every key, with its value and expiry time, as they stood at one instant. Returns how
+    /// many there were. The file appears whole or not at all, and only its owner can read it.
+    ///
+    /// ```
+    /// # use ringkv::{Node, RestoreMode};
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let folder = tempfile::tempdir()?; let file = folder.path().join("backup.jsonl");
+    /// let old = Node::builder("old").temporary().m(2).start().await?;
+    /// old.ring().store("apple", "red").await?;
+    /// assert_eq!(old.ring().snapshot(&file, |_| {}).await?, 1);
+    ///
+    /// let new = Node::builder("new").temporary().m(5).start().await?;
+    /// new.ring().restore(&file, RestoreMode::IntoEmpty, |_| {}).await?;
+    /// assert_eq!(new.ring().retrieve("apple").await?.unwrap(), "red");
+    /// # old.stop().await?; Ok(new.stop().await?) }
+    /// ```
+    pub async fn snapshot(
+        &self,
+        file: impl AsRef<Path>,
+        mut progress: impl FnMut(Progress),
+    ) -> Result<u64, Error> {
+        let mut tries_left = TRIES;
+        loop {
+            let path = file.as_ref().to_owned();
+            let writer = blocking(move || Writer::create(path)).await?;
+            let total = Some(self.relaxed().num_keys().await?);
+            tries_left -= 1;
+            match self
+                .exact()
+                .stream_into(writer, |keys| progress(Progress { checking: false, keys, total }))
+                .await
+            {
+                Err(Error::Unavailable { .. }) if tries_left > 0 => {}
+                done => return done,
+            }
+        }
+    }
+
+    async fn stream_into(
+        &self,
+        mut writer: Writer,
+        mut progress: impl FnMut(u64),
+    ) -> Result<u64, Error> {
+        let mut entries = self.range(Range::all());
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        while let Some(entry) = entries.next_entry().await? {
+            bytes += size_of::<Entry>() + entry.key.len() + entry.value.len();
+            batch.push(entry);
+            if bytes >= BATCH_BYTES {
+                let full = std::mem::take(&mut batch);
+                writer = blocking(move || writer.add(&full).map(|()| writer)).await?;
+                bytes = 0;
+                progress(writer.totals.count);
+            }
+        }
+        blocking(move || writer.add(&batch).and_then(|()| writer.finish())).await
+    }
+}
+
+/// Dropped before `finish`, it leaves nothing behind.
+struct Writer {
+    path: PathBuf,
+    file: BufWriter<NamedTempFile>,
+    totals: Totals,
+}
+
+impl Writer {
+    fn create(path: PathBuf) -> Result<Self, Error> {
+        // Renaming over a device or a folder would not write to it, but replace it.
+        if path.metadata().is_ok_and(|found| !found.is_file()) {
+            return Err(file_error("write", &path, "it is not a regular file; give a file's name"));
+        }
+        let path = path.canonicalize().unwrap_or(path);
+        let file =
+            tempfile::Builder::new().prefix(".ringkv-snapshot-").tempfile_in(folder_of(&path));
+        let file = BufWriter::with_capacity(
+            BATCH_BYTES,
+            file.map_err(|error| file_error("write", &path, error.kind()))?,
+        );
+        let mut writer = Self { path, file, totals: Totals::default() };
+        writer.line(&Header { format: FORMAT.into(), version: VERSION })?;
+        Ok(writer)
+    }
+
+    fn add(&mut self, entries: &[Entry]) -> Result<(), Error> {
+        for entry in entries {
+            let ((key, key_base64), (value, value_base64)) =
+                (spell(&entry.key), spell(&entry.value));
+            let expires_at = entry.expires_at.map(|at| i64::try_from(at).unwrap_or(i64::MAX));
+            let crc = Some(self.totals.add(&entry.key, &entry.value, expires_at));
+            self.line(&Line {
+                key,
+                key_base64,
+                value,
+                value_base64,
+                expires_at,
+                crc,
+                ..Line::default()
+            })?;
+        }
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<u64, Error> {
+        let count = self.totals.count;
+        self.line(&Line {
+            count: Some(count),
+            checksum: Some(self.totals.checksum()),
+            ..Line::default()
+        })?;
+        let Self { path, file, .. } = self;
+        let publish = || -> io::Result<()> {
+            let file = file.into_inner()?;
+            file.as_file().sync_all()?;
+            file.persist(&path)?;
+            File::open(folder_of(&path))?.sync_all()
+        };
+        publish().map(|()| count).map_err(|error| file_error("write", &path, error))
+    }
+
+    fn line(&mut self, line: &impl Serialize) -> Result<(), Error> {
+        let written = serde_json::to_writer(&mut self.file, line).map_err(io::Error::from);
+        written
+            .and_then(|()| self.file.write_all(b"\n"))
+            .map_err(|error| file_error("write", &self.path, error))
+    }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
