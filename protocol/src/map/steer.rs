@@ -66,7 +66,7 @@ impl RingMap {
                 continue;
             }
             let newcomers = unseated(plan, view);
-            let retired = retire(plan);
+            let retired = retire(plan, view);
             if newcomers.is_empty() && !retired {
                 continue;
             }
@@ -119,12 +119,17 @@ fn unseated(plan: &Plan, view: &View) -> Vec<PeerId> {
 }
 
 /// Marks the seats that the target has no use for. One that holds data waits for the whole target.
-fn retire(plan: &mut Plan) -> bool {
+fn retire(plan: &mut Plan, view: &View) -> bool {
     let replaced = plan.target.iter().all(|&node| plan.is_available_on(node));
+    let mut staying = plan.seats.iter().filter(|seat| seat.state != State::Leaving).count();
     let mut retired = false;
     for seat in plan.seats.iter_mut().filter(|seat| !plan.target.contains(&seat.node)) {
-        if replaced || seat.state == State::Joining {
-            retired |= seat.state.advance(State::Leaving);
+        // One that is joining may be a voter already, so it finishes if it would be missed.
+        let spare = staying > plan.target.len() || !view.is_up(seat.node);
+        let may_go = replaced || (seat.state == State::Joining && spare);
+        if may_go && seat.state.advance(State::Leaving) {
+            retired = true;
+            staying -= 1;
         }
     }
     retired
