@@ -90,7 +90,16 @@ impl Directory {
         self.digest() != before
     }
 
-    pub fn learn_contacts(&mut self, contacts: impl IntoIterator<Item = (PeerId, Contact)>) {
+    /// For a node's own contact. A start that was cut short, or a folder restored from a copy,
+    /// may have used its number for another address, so it takes a higher one.
+    pub fn insist_on(&mut self, me: PeerId, contact: &mut Contact) {
+        if let Some(known) = self.contacts.get_mut(&me).filter(|known| *known != contact) {
+            contact.start = contact.start.max(known.start.saturating_add(1));
+            known.clone_from(contact);
+        }
+    }
+
+    fn learn_contacts(&mut self, contacts: impl IntoIterator<Item = (PeerId, Contact)>) {
         for (node, contact) in contacts {
             if let Some(known) = self.contacts.get_mut(&node).filter(|it| it.start < contact.start)
             {

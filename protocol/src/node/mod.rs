@@ -79,6 +79,7 @@ impl Context<'_> {
 
 pub struct Node {
     me: PeerId,
+    contact: Contact,
     directory: Directory,
     peers: Peers,
     life: Life,
@@ -92,11 +93,12 @@ pub struct Node {
 
 impl Node {
     /// `map` is the one on disk.
-    pub fn new(cx: &mut Context<'_>, me: PeerId, contact: Contact, map: Arc<RingMap>) -> Self {
+    pub fn new(cx: &mut Context<'_>, me: PeerId, mut contact: Contact, map: Arc<RingMap>) -> Self {
         let mut directory = Directory::new(map);
-        directory.learn_contacts([(me, contact)]);
+        directory.insist_on(me, &mut contact);
         let mut node = Self {
             me,
+            contact,
             directory,
             peers: Peers::default(),
             life: Life::new(cx.now),
@@ -194,7 +196,9 @@ impl Node {
 
     fn learn(&mut self, cx: &mut Context<'_>, news: News) {
         let epoch = self.directory.map.epoch;
-        if !self.directory.learn(news) || self.directory.map.epoch == epoch {
+        self.directory.learn(news);
+        self.directory.insist_on(self.me, &mut self.contact);
+        if self.directory.map.epoch == epoch {
             return;
         }
         cx.effects.push(Effect::SaveMap(self.directory.map.clone()));
