@@ -60,6 +60,8 @@ pub(crate) struct Group<S: Service, W> {
     membership: Membership,
     applied: u64,
     applied_term: u64,
+    /// The most that any other replica is known to have committed.
+    heard_commit: u64,
     /// Committed entries, which wait only while the leader holds its writes.
     unapplied: VecDeque<Entry>,
     /// Where replicas are that the membership does not have yet, learnt from their packets.
@@ -102,6 +104,7 @@ impl<S: Service, W> Group<S, W> {
             table: Table::new(stored.store),
             applied: checkpoint.index,
             applied_term: checkpoint.term,
+            heard_commit: 0,
             unapplied: VecDeque::new(),
             checkpointer: Checkpointer::new(checkpoint.index, cx.view.map().settings.processes()),
             membership: checkpoint.membership,
@@ -197,7 +200,7 @@ impl<S: Service, W> Group<S, W> {
     pub fn summary(&self) -> Summary {
         let follows = self.raw.raft.leader_id != raft::INVALID_ID
             && self.applied_term == self.term()
-            && self.applied >= self.raw.raft.raft_log.committed;
+            && self.applied >= self.raw.raft.raft_log.committed.max(self.heard_commit);
         Summary {
             group: self.id,
             replica: self.replica,
@@ -270,7 +273,8 @@ impl<S: Service, W> Group<S, W> {
 
     fn send_to_node(&self, cx: &mut Context<'_>, node: PeerId, to: ReplicaId, body: Body) {
         let (term, durable) = (self.term(), self.checkpointer.durable);
-        let packet = Packet { from: self.replica, to, term, durable, body };
+        let commit = self.raw.raft.raft_log.committed;
+        let packet = Packet { from: self.replica, to, term, durable, commit, body };
         cx.send(node, Message::Packet(self.id, packet));
     }
 
@@ -280,7 +284,7 @@ impl<S: Service, W> Group<S, W> {
         node: PeerId,
         packet: Packet,
     ) -> Result<(), Fault> {
-        let Packet { from, to, term, durable, body } = packet;
+        let Packet { from, to, term, durable, commit, body } = packet;
         if to != self.replica || from == raft::INVALID_ID || self.incoming.is_installing() {
             return Ok(());
         }
@@ -289,6 +293,7 @@ impl<S: Service, W> Group<S, W> {
             self.strangers.retain(|_, known| *known != node);
             self.strangers.insert(from, node);
         }
+        self.heard_commit = self.heard_commit.max(commit);
         let current = term == self.term();
         if let Some(leadership) = self.leadership.as_mut().filter(|_| current) {
             leadership.hear(from, durable, cx.now.mono);

@@ -15,6 +15,8 @@ pub struct Packet {
     pub(super) term: u64,
     /// The index of the sender's latest durable checkpoint.
     pub(super) durable: u64,
+    /// The sender's commit index. Raft tells a follower no more of it than the follower has.
+    pub(super) commit: u64,
     pub(super) body: Body,
 }
 
