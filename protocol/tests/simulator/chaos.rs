@@ -120,7 +120,9 @@ fn random_ring(seed: u64, sabotage: Option<Sabotage>) -> World {
 /// As a service manager would, for all but the nodes that left or were turned away.
 fn restart_stopped(world: &mut World) {
     for host in 0..world.hosts.len() {
-        if !world.map().members.contains_key(&world.hosts[host].peer()) && world.is_stranded(host) {
+        let it = &world.hosts[host];
+        let takes_part = it.view().is_some() && world.map().members.contains_key(&it.peer());
+        if !takes_part && world.is_stranded(host) {
             world.kill(host);
             world.restart(host);
         }

@@ -43,3 +43,19 @@ fn three_nodes_become_six_and_three_again_without_an_error() {
         world.check_rest();
     }
 }
+
+/// The second join changes the targets while the first one's replicas are joining.
+#[test]
+fn a_join_that_is_overtaken_costs_no_copy() {
+    for gap in 0..60 {
+        let mut world = World::new(gap, Default::default());
+        (world.stated.m, world.stated.replicas) = (Some(3), Some(2));
+        world.grow(1);
+        world.join();
+        world.run_for(ms(gap));
+        let late = world.join();
+        world.wait("it is admitted", |world| world.map().members.len() == 3);
+        world.hosts[late].disk.slowness = [ms(50); 2];
+        world.settle();
+    }
+}

@@ -2,6 +2,7 @@
 
 use itertools::Itertools;
 use ringkv_protocol::controller::Call;
+use ringkv_protocol::keyspace::Op;
 use ringkv_protocol::limits::DEFAULT_TIMEOUT;
 use ringkv_protocol::map::Admin;
 use ringkv_protocol::node::Ending;
@@ -9,7 +10,7 @@ use ringkv_protocol::{Error, GroupId};
 
 use super::support::{expect_everywhere, key_of, keys, store_everywhere};
 use crate::workload::{self, Registers};
-use crate::world::{HostId, World, ms, retrieve, secs, store};
+use crate::world::{HostId, Lane, World, keyed, ms, retrieve, secs, store};
 
 fn filled_ring(seed: u64, m: u32, nodes: usize) -> (World, HostId) {
     let mut world = World::ring(seed, m, nodes);
@@ -66,6 +67,56 @@ fn every_node_restarts_on_a_new_address_told_only_of_the_one_before() {
         world.settle();
         expect_everywhere(&mut world, order[0], "kept");
     }
+}
+
+#[test]
+fn a_node_that_dies_on_admission_is_found_at_its_new_address() {
+    let (mut world, _) = filled_ring(0, 2, 3);
+    let joiner = world.join();
+    world.wait("it is admitted", |world| world.map().members.len() == 4);
+    world.kill(joiner);
+    world.readdress(joiner);
+    world.restart(joiner);
+    world.settle();
+    let member = &world.map().members[&world.hosts[joiner].peer()];
+    assert_eq!(member.contact.address, world.hosts[joiner].address);
+}
+
+#[test]
+fn large_values_outrun_a_slow_disk_and_the_log_kept_for_a_node_that_is_down() {
+    let (mut world, client) = filled_ring(0, 4, 3);
+    let (tag, leader) = (key_of(&world, 0), world.leader(GroupId::Process(0)).unwrap());
+    let (absent, slow) = ((leader + 1) % 3, (leader + 2) % 3);
+    let row = |n: u8| (format!("{{{tag}}}{n}"), char::from(b'a' + n).to_string().repeat(1 << 20));
+    world.kill(absent);
+    world.hosts[slow].disk.slowness[Lane::Data as usize] = secs(2);
+    for (key, value) in (0..20).map(row) {
+        assert_eq!(world.value(client, store(&key, &value)), Ok(None));
+    }
+    world.hosts[slow].disk.slowness = Default::default();
+    world.restart(absent);
+    world.wait("it is ready", |world| world.hosts[absent].is_ready());
+    assert_eq!(world.hosts[absent].summary(GroupId::Process(0)).unwrap().keys, 21);
+    world.settle();
+    assert!(world.trace.counted("copies over older data") > 0);
+    assert!(world.trace.counted("later chunks") > 10);
+    world.check_rest();
+    for (key, value) in (0..20).map(row) {
+        assert!(world.value(client, retrieve(&key)) == Ok(Some(value)));
+    }
+}
+
+#[test]
+fn an_expired_key_stays_gone_under_a_leader_whose_clock_is_behind() {
+    let (mut world, client) = filled_ring(0, 2, 3);
+    let (key, leader) = (key_of(&world, 0), world.leader(GroupId::Process(0)).unwrap());
+    let op = Op::Store { key: key.clone().into(), value: "brief".into(), ttl_millis: Some(60_000) };
+    world.value(client, keyed(op)).unwrap();
+    assert_eq!(world.value(client, retrieve(&key)), Ok(Some("brief".into())));
+    world.hosts[leader].clock.wall_error = 61_000;
+    assert_eq!(world.value(client, retrieve(&key)), Ok(None));
+    world.kill(leader);
+    assert_eq!(world.value(client, retrieve(&key)), Ok(None));
 }
 
 #[test]

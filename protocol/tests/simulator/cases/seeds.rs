@@ -4,9 +4,33 @@ use std::ops::Range;
 use std::panic::catch_unwind;
 
 use crate::chaos;
-use crate::world::Counters;
+use crate::world::{Counters, Sabotage};
 
-const DEFAULT_SEEDS: Range<u64> = 0..5;
+const DEFAULT_SEEDS: Range<u64> = 0..300;
+
+/// Branches that the default seeds must reach, or they prove less than they seem to.
+const RARE: &[&str] = &[
+    "calls failed",
+    "calls of unknown outcome",
+    "copies over older data",
+    "copies thrown away",
+    "entries overwritten",
+    "folders wiped",
+    "later chunks",
+    "links timed out",
+    "logs trimmed",
+    "messages lost",
+    "messages repeated",
+    "nodes that left",
+    "nodes told of their eviction",
+    "pre-vote refused",
+    "refusals by a minority",
+    "restarts on new addresses",
+    "take over",
+    "unsynced writes lost",
+    "vote refused",
+    "writes given up by a replica",
+];
 
 /// One seed, or `FROM..TO`.
 fn chosen_seeds() -> Option<Range<u64>> {
@@ -32,6 +56,8 @@ fn random_faults_break_no_guarantee() {
     }
     println!("{counters:#?}");
     assert_eq!(failed, [0; 0], "these seeds failed");
+    let missed: Vec<_> = RARE.iter().filter(|what| !counters.contains_key(*what)).collect();
+    assert!(chosen_seeds().is_some() || missed.is_empty(), "no seed reached {missed:?}");
 }
 
 #[test]
@@ -41,4 +67,33 @@ fn a_seed_replays_exactly() {
     // Another thread has other hash keys and another thread-local generator.
     assert_eq!(first, std::thread::spawn(fingerprints).join().unwrap());
     assert_ne!(first[0], first[1]);
+}
+
+/// Passes once some seed fails with one of these complaints.
+fn is_caught(sabotage: Sabotage, complaints: &[&str]) {
+    let complaint = |seed| {
+        let panic = catch_unwind(|| drop(chaos::run(seed, Some(sabotage)))).err()?;
+        let text = panic.downcast::<String>().ok()?;
+        complaints.iter().any(|it| text.contains(it)).then_some((seed, text))
+    };
+    let (seed, text) = (0..3000).find_map(complaint).expect("no seed noticed");
+    println!("{sabotage:?} took {} seeds: {text}", seed + 1);
+}
+
+#[test]
+fn acknowledging_before_fsync_is_caught() {
+    is_caught(
+        Sabotage::AcknowledgeBeforeSync,
+        &["not linearizable", "disagree", "two maps have one epoch"],
+    );
+}
+
+#[test]
+fn reading_without_a_lease_is_caught() {
+    is_caught(Sabotage::ReadWithoutLease, &["not linearizable"]);
+}
+
+#[test]
+fn removing_a_replica_before_its_successor_is_ready_is_caught() {
+    is_caught(Sabotage::RemoveBeforeReady, &["a move left"]);
 }

@@ -140,6 +140,10 @@ impl Data {
 }
 
 impl Disk {
+    pub(super) fn is_busy(&self) -> bool {
+        self.queues.iter().any(|queue| !queue.syncing.is_empty())
+    }
+
     pub(super) fn load(&mut self, replica: ReplicaId) -> Stored {
         let (log, data) =
             (self.logs.entry(replica).or_default(), self.data.entry(replica).or_default());

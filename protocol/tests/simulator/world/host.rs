@@ -42,6 +42,7 @@ pub struct Identity {
 /// One run of the program.
 pub(super) struct Run {
     pub id: u64,
+    pub seeds: Vec<String>,
     pub controller: Controller<Token>,
     pub controller_alarm: Alarm,
     pub node: Option<Node>,

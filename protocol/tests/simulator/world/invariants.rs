@@ -8,8 +8,10 @@ use itertools::Itertools;
 use raft::eraftpb::Entry;
 use ringkv_protocol::disk::Checkpoint;
 use ringkv_protocol::group::Membership;
+use ringkv_protocol::limits::MAP_REPLICAS;
 use ringkv_protocol::map::RingMap;
 use ringkv_protocol::replica::Summary;
+use ringkv_protocol::view::View;
 use ringkv_protocol::{GroupId, PeerId, ReplicaId, State};
 
 use super::disk::{Data, Log};
@@ -22,6 +24,8 @@ pub(super) struct Invariants {
     groups: BTreeMap<GroupId, Group>,
     /// Replicas that have had their group's data on disk.
     filled: BTreeSet<ReplicaId>,
+    /// Whether any node has ever seen a member go down.
+    has_seen_a_death: bool,
     /// With two rings, groups of the same name have nothing in common.
     has_rival_ring: bool,
 }
@@ -63,6 +67,11 @@ impl Invariants {
         check_hosting(map);
         check_transitions(last, map);
         self.maps.push(map.clone());
+    }
+
+    pub fn on_view(&mut self, old: &View, new: &View) {
+        let died = |&node: &PeerId| old.is_up(node) && !new.is_up(node);
+        self.has_seen_a_death |= new.map().members.keys().any(died);
     }
 
     fn group(&mut self, group: GroupId) -> Option<&mut Group> {
@@ -111,13 +120,18 @@ impl Invariants {
         let holders = new.voters.iter().filter(|voter| self.filled.contains(voter)).count();
         assert_eq!(holders, new.voters.len(), "{id} has a voter without its data");
         for removed in old.voters.iter().filter(|voter| !new.voters.contains(voter)) {
+            let seats = self.maps.iter().flat_map(|map| &map.plan(id).seats);
+            let mut states = seats.filter(|seat| seat.replica == *removed).map(|seat| seat.state);
+            // A join that waits for a dead node is given up, even if it had got as far as voting.
+            if self.has_seen_a_death && !states.contains(&State::Available) {
+                continue;
+            }
             let stays = |map: &&Arc<RingMap>| {
                 let mut seats = map.plan(id).seats.iter();
                 seats.any(|seat| seat.replica == *removed && seat.state != State::Leaving)
             };
             let since = self.maps.iter().rev().take_while_inclusive(|map| !stays(map));
-            let due = since.map(|map| map.hosts().len().min(map.settings.replicas as usize)).min();
-            let due = due.filter(|_| id != GroupId::Map).unwrap_or(1);
+            let due = since.map(|map| map.plan(id).target.len()).min().unwrap();
             assert!(holders >= due, "a move left {id} with {holders} copies of {due}");
         }
     }
@@ -145,8 +159,9 @@ fn check_hosting(map: &RingMap) {
     assert!(nodes.iter().map(|node| node.id).all_unique(), "S14: two nodes have one id");
     assert!(nodes.iter().all(|node| node.id < processes), "S15: an id is off the ring");
     assert!(nodes.iter().map(|node| &node.name).all_unique(), "two nodes have one name");
-    let copies = map.hosts().len().min(map.settings.replicas as usize);
     for (group, plan) in map.plans() {
+        let most =
+            if group == GroupId::Map { MAP_REPLICAS } else { map.settings.replicas as usize };
         let mut nodes = plan.seats.iter().map(|seat| seat.node);
         assert!(nodes.clone().all_unique(), "S17: {group} has two seats on one node");
         assert!(nodes.all(|it| map.members.contains_key(&it)), "S11: {group} is on a gone node");
@@ -154,7 +169,7 @@ fn check_hosting(map: &RingMap) {
             plan.seats.iter().any(|it| it.state == State::Available),
             "S17: {group} is nowhere"
         );
-        assert!(group == GroupId::Map || plan.target.len() == copies, "{group} has a wrong target");
+        assert!(plan.target.len() == map.hosts().len().min(most), "{group} has a wrong target");
     }
 }
 

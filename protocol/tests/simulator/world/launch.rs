@@ -41,6 +41,7 @@ impl World {
         let map = here.disk.map.clone();
         here.run = Some(Run {
             id,
+            seeds: seeds.clone(),
             controller: Controller::new(&mut cx, here.peer(), seeds, map, first_call),
             controller_alarm: Alarm::default(),
             node: None,

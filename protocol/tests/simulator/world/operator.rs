@@ -103,13 +103,17 @@ impl World {
 
     /// Whether every node that a running host has heard of has since left or changed its address.
     pub fn is_stranded(&self, host: HostId) -> bool {
-        let run = self.hosts[host].run.as_ref();
-        let Some(known) = run.and_then(|run| run.controller.directory()) else { return false };
-        let still_there = |node: &PeerId| {
-            let host = self.host_of(*node).map(|host| &self.hosts[host]);
-            host.is_some_and(|host| host.address.as_ref() == known.address(*node))
+        let Some(run) = &self.hosts[host].run else { return false };
+        let is_known = |node: &PeerId| {
+            let address = self.host_of(*node).and_then(|host| self.hosts[host].address.as_ref());
+            address.is_some_and(|address| {
+                let noted = run.controller.directory().and_then(|it| it.address(*node));
+                // A node that waits to be admitted goes only by its seeds.
+                let applies = run.node.is_none() && self.hosts[host].address.is_some();
+                (noted == Some(address) && !applies) || run.seeds.contains(address)
+            })
         };
-        !self.map().members.keys().any(still_there)
+        !self.map().members.keys().any(is_known)
     }
 
     /// The newest that any replica has applied.

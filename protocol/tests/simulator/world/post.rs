@@ -67,6 +67,9 @@ impl World {
             match effect {
                 node::Effect::Send(to, message) => self.send(host, to, message),
                 node::Effect::Publish(view) => {
+                    if let Some(old) = self.hosts[host].view() {
+                        self.invariants.on_view(old, &view);
+                    }
                     self.hosts[host].running().view = Some(self.as_shown_to_replicas(view));
                 }
                 node::Effect::SaveMap(map) => self.queue_job(host, Lane::Data, Job::SaveMap(map)),

@@ -12,7 +12,6 @@ use super::World;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sabotage {
     /// The disk confirms a log write as soon as it is asked for.
-    #[expect(dead_code)]
     AcknowledgeBeforeSync,
     /// The clock stands still during a pause, so a leader reads after its lease has run out.
     ReadWithoutLease,

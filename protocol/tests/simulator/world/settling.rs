@@ -86,7 +86,10 @@ impl World {
     /// replica has saved the same state, and nothing is left on disk of those that are gone.
     pub fn check_rest(&mut self) {
         let deadline = self.now + 3 * CHECKPOINT_AFTER;
-        while self.has_replica_timers() || self.now < self.trace.last_packet_at + QUIET_AFTER {
+        while self.has_replica_timers()
+            || self.hosts.iter().any(|host| host.disk.is_busy())
+            || self.now < self.trace.last_packet_at + QUIET_AFTER
+        {
             assert!(self.now < deadline, "the ring does not go quiet\n{}", self.report());
             self.run_for(ms(500));
         }
