@@ -73,6 +73,11 @@ impl Range {
         self.limit == Some(0) || self.end.as_ref().is_some_and(|end| *end <= self.start)
     }
 
+    #[cfg(feature = "history")]
+    pub(crate) fn contains(&self, key: &[u8]) -> bool {
+        self.start <= key && self.end.as_ref().is_none_or(|end| key < end)
+    }
+
     /// What is left to list after `key`.
     pub(crate) fn beyond(self, key: &[u8]) -> Self {
         if self.reverse { self.to(key) } else { self.after(key) }

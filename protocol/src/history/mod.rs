@@ -1,6 +1,7 @@
 //! What clients asked and were told, and whether one copy of the data could have told them so.
 
 mod model;
+pub mod whole_ring;
 
 use std::collections::BTreeMap;
 use std::fmt;
