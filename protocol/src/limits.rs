@@ -94,6 +94,7 @@ pub const MAX_CUT_GAP: Duration = ms(1000);
 pub const WRITERS_WITHIN: Duration = ms(200);
 pub const PROBE_PATIENCE: Duration = ms(500);
 pub const PROBE_VALID_FOR: Duration = ms(400);
+pub const RELEASES_REMEMBERED: usize = 16;
 pub const MAX_RANGES_PER_CUT: usize = 32;
 
 // Ranges.

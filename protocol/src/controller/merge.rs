@@ -27,6 +27,7 @@ pub(super) struct Source {
     pub unread: Range,
     buffer: VecDeque<Entry>,
     buffered_bytes: usize,
+    received: u64,
     rest: Rest,
     /// Its next entry is larger than a page, and is fetched only when it is due.
     next_is_large: bool,
@@ -58,6 +59,7 @@ impl Merge {
                 unread: range.clone(),
                 buffer: VecDeque::new(),
                 buffered_bytes: 0,
+                received: 0,
                 rest: Rest::Nothing,
                 next_is_large: false,
             });
@@ -79,6 +81,7 @@ impl Merge {
         }
         source.next_is_large = page.entries.is_empty();
         source.buffered_bytes += page.entries.iter().map(entry_bytes).sum::<usize>();
+        source.received += page.entries.len() as u64;
         source.buffer.extend(page.entries);
         source.rest = page.rest;
         self.blind.remove(&index);
@@ -132,9 +135,11 @@ impl Merge {
             let runs_low = reads_ahead
                 && !source.next_is_large
                 && source.buffered_bytes <= self.page_bytes / 2;
-            // A source that is due has shown that it holds more than its share of a limit.
-            let entries =
-                if first_is_due { self.left } else { self.left / self.sources.len() as u64 + 1 };
+            // One that is due may hold more than its share of a limit. Doubling what it has sent
+            // takes few pages, and wastes no more than was used.
+            let share = (self.left / self.sources.len() as u64).saturating_add(1);
+            let entries = if first_is_due { share.max(source.received) } else { share };
+            let entries = entries.min(self.left);
             let allowance = Allowance { entries, bytes: self.page_bytes, first_is_due };
             (first_is_due || runs_low || self.blind.contains(&index)).then_some((
                 index,

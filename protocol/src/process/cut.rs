@@ -14,7 +14,7 @@ use crate::limits::{
     GAP_PER_CUT, MAX_CUT_GAP, MAX_RANGES_PER_CUT, MAX_RED, MAX_RETRY_PAUSE, MAX_TIMEOUT,
     MAX_WAITING_REQUESTS, MIN_RED, PROBE_PATIENCE, PROBE_VALID_FOR,
 };
-use crate::message::{Rejection, Reply, Ticket};
+use crate::message::{Rejection, Ticket};
 use crate::replica::Context;
 use crate::time::{Moment, earliest};
 use crate::{Error, GroupId, ProcessId};
@@ -31,8 +31,11 @@ pub(super) struct Cuts {
     /// Until then every process is taken to have a leader. Otherwise a wave that holds no writer
     /// finds out first, so a process that is down does not make the others stall again and again.
     probed_until: Moment,
-    /// How long a wave is given. It grows when waves fail, and shrinks when they are quick.
+    /// How long a wave is given. It grows when cuts fail, and shrinks when they are quick.
     allowance: Duration,
+    /// Each doubles the next probe's patience, which holds no writer.
+    failed_probes: u32,
+    /// What to tell those whose time runs out.
     last_failure: Option<Error>,
 }
 
@@ -102,13 +105,16 @@ impl Cuts {
             let error = self.last_failure.clone().unwrap_or_else(too_slow);
             cx.respond(asker.ticket, Err(Rejection::Failed(error)));
         }
+        if self.askers.is_empty() && self.running.is_none() {
+            (self.last_failure, self.failed_probes) = (None, 0);
+        }
     }
 
     /// Each range needs views of its own. Every other question is asked once, however many wait.
     fn choose_questions(&mut self) -> Arc<[Question]> {
         let (mut questions, mut ranges) = (Vec::new(), 0);
         for asker in &mut self.askers {
-            let is_range = matches!(asker.question, Question::Range(_));
+            let is_range = asker.question.is_range();
             asker.place = questions.iter().position(|it| !is_range && *it == asker.question);
             if asker.place.is_none() && (!is_range || ranges < MAX_RANGES_PER_CUT) {
                 asker.place = Some(questions.len());
@@ -127,18 +133,19 @@ impl Cuts {
         took: Duration,
     ) {
         for asker in self.askers.extract_if(.., |asker| asker.place.is_some()) {
-            let tally = asker.place.and_then(|place| marked.tallies.get(place)).cloned();
-            cx.respond(asker.ticket, tally.map(Reply::Tally).ok_or(Rejection::NoLeader));
+            let place = asker.place.unwrap_or_default();
+            cx.respond(asker.ticket, marked.reply(place, &asker.question));
         }
         let gap = if has_writers { (took * GAP_PER_CUT).min(MAX_CUT_GAP) } else { Duration::ZERO };
         self.not_before = cx.now.mono + gap;
         self.note_success(self.not_before, took);
+        self.last_failure = None;
     }
 
     fn note_success(&mut self, at: Moment, took: Duration) {
         self.probed_until = at + PROBE_VALID_FOR;
         self.allowance = (self.allowance.mul_f64(0.9)).max(4 * took).min(MAX_RED);
-        self.last_failure = None;
+        self.failed_probes = 0;
     }
 
     fn note_failure(&mut self, cx: &mut Context<'_>, rejection: Rejection, held_writers: Duration) {
@@ -149,8 +156,20 @@ impl Cuts {
         }
         self.askers.iter_mut().for_each(|asker| asker.place = None);
         self.probed_until = Moment::ZERO;
-        self.allowance = (2 * self.allowance.max(MIN_RED)).min(MAX_RED);
         self.not_before = cx.now.mono + held_writers.clamp(MAX_RETRY_PAUSE / 10, MAX_CUT_GAP);
+    }
+
+    fn note_failed_cut(&mut self, cx: &mut Context<'_>, rejection: Rejection, took: Duration) {
+        self.allowance = (2 * self.allowance.max(MIN_RED)).min(MAX_RED);
+        self.note_failure(cx, rejection, took);
+    }
+
+    fn probe_patience(&self, now: Moment) -> Duration {
+        let patience = (PROBE_PATIENCE * (1 << self.failed_probes.min(3))).max(2 * self.allowance);
+        // A hurried probe may blame a process that is only slow, so it is for want of any culprit.
+        let soonest = self.askers.iter().map(|asker| asker.deadline - now).min();
+        let hurry = soonest.filter(|_| self.last_failure.is_none());
+        hurry.map_or(patience, |left| patience.min(left.mul_f64(0.9).max(MIN_RED / 4)))
     }
 }
 
@@ -169,9 +188,7 @@ impl StorageProcess {
             let task = Task::Mark { cut, red_for, questions: self.cuts.choose_questions() };
             self.run_wave(cx, task, red_for / 2, now, Stage::Marking { cut });
         } else {
-            let soonest = askers.iter().map(|asker| asker.deadline - now).min().unwrap_or_default();
-            let patience =
-                PROBE_PATIENCE.max(2 * *allowance).min(soonest.mul_f64(0.9).max(MIN_RED / 4));
+            let patience = self.cuts.probe_patience(now);
             self.run_wave(cx, Task::Answer([].into()), patience, now, Stage::Probing);
         }
         true
@@ -184,7 +201,8 @@ impl StorageProcess {
         match (stage, result) {
             (Stage::Probing, Ok(_)) => self.cuts.note_success(cx.now.mono, took),
             (Stage::Probing, Err(rejection)) => {
-                self.cuts.note_failure(cx, rejection, Duration::ZERO)
+                self.cuts.failed_probes = self.cuts.failed_probes.saturating_add(1);
+                self.cuts.note_failure(cx, rejection, Duration::ZERO);
             }
             (Stage::Marking { cut }, Ok(marked)) => {
                 self.run_wave(
@@ -197,7 +215,7 @@ impl StorageProcess {
             }
             (Stage::Marking { cut }, Err(rejection)) => {
                 self.start_wave(cx, Task::Release { cut }, patience);
-                self.cuts.note_failure(cx, rejection, took);
+                self.cuts.note_failed_cut(cx, rejection, took);
             }
             (Stage::Releasing { marked }, Ok(released)) if released.proof == marked.proof => {
                 self.cuts.succeed(cx, &marked, released.has_writers, took);
@@ -207,7 +225,7 @@ impl StorageProcess {
                     "leaders kept changing during the cut; try again, or use --relaxed".into();
                 let lapsed =
                     Rejection::Failed(Error::Unavailable { process: Some(COORDINATOR), cause });
-                self.cuts.note_failure(cx, released.err().unwrap_or(lapsed), took);
+                self.cuts.note_failed_cut(cx, released.err().unwrap_or(lapsed), took);
             }
         }
         is_marking

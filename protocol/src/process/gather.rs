@@ -5,11 +5,10 @@ use std::time::Duration;
 use itertools::Itertools;
 
 use super::StorageProcess;
-use super::own_part::Red;
 use super::question::{Answer, Ask, Findings, Task, Wave};
 use crate::fingers::finger;
 use crate::limits::{MAX_RETRY_PAUSE, MAX_TIMEOUT, MAX_WAITING_REQUESTS, RESEND_AFTER};
-use crate::message::{Message, Rejection, Reply, Ticket};
+use crate::message::{Message, Rejection, Ticket};
 use crate::replica::Context;
 use crate::time::{Moment, WallMillis};
 use crate::{Error, GroupId, PeerId, ProcessId};
@@ -26,8 +25,6 @@ pub(super) struct Gathering {
     origin: Origin,
     pub task: Task,
     pub asked_at: WallMillis,
-    /// For a release, the red spell that it ended.
-    pub released: Option<Red>,
     deadline: Moment,
     pub total: Findings,
     pub has_own_part: bool,
@@ -78,9 +75,12 @@ impl StorageProcess {
             gathering.origin = origin;
             return;
         }
+        if self.releases.have_overtaken(&task) {
+            return;
+        }
         // Cuts are few, and need their waves to end in the ordinary way.
         if self.gatherings.len() >= MAX_WAITING_REQUESTS && !matches!(origin, Origin::Cut) {
-            return self.report(cx, wave, origin, Err(Rejection::Busy));
+            return self.report(cx, wave, origin, &task, Err(Rejection::Busy));
         }
         let (m, now) = (cx.view.map().settings.m, cx.now.mono);
         let id = self.id;
@@ -92,9 +92,9 @@ impl StorageProcess {
             asked: None,
             rejection: None,
         };
+        self.begin_own_part(cx, wave, &task);
         let gathering = Gathering {
             origin,
-            released: self.begin_own_part(cx, wave, &task),
             task,
             asked_at: cx.now.wall,
             // Each level gives up a little before the one above, so the failure names the culprit.
@@ -131,7 +131,7 @@ impl StorageProcess {
         result: Result<Findings, Rejection>,
     ) {
         if let Some(gathering) = self.gatherings.remove(&wave) {
-            self.report(cx, wave, gathering.origin, result);
+            self.report(cx, wave, gathering.origin, &gathering.task, result);
         }
     }
 
@@ -140,13 +140,13 @@ impl StorageProcess {
         cx: &mut Context<'_>,
         wave: Wave,
         origin: Origin,
+        task: &Task,
         result: Result<Findings, Rejection>,
     ) {
         match origin {
             Origin::Controller(ticket) => {
-                let tally =
-                    result.and_then(|mut found| found.tallies.pop().ok_or(Rejection::NoLeader));
-                cx.respond(ticket, tally.map(Reply::Tally));
+                let question = task.questions().first().ok_or(Rejection::NoLeader);
+                cx.respond(ticket, result.and_then(|found| found.reply(0, question?)));
             }
             Origin::Process(node, to) => {
                 cx.send(node, Message::Answer(Answer { wave, from: self.id, to, result }))

@@ -13,7 +13,7 @@ use std::time::Duration;
 pub(crate) use self::cut::COORDINATOR;
 use self::cut::Cuts;
 use self::gather::{Gathering, Origin};
-use self::own_part::Red;
+use self::own_part::{Red, Releases};
 use self::question::Wave;
 pub use self::question::{Answer, Ask, Findings, Question, Tally, Task};
 use self::views::Views;
@@ -39,6 +39,7 @@ pub(crate) struct StorageProcess {
     group: Group<Keyspace, Waiter>,
     gatherings: BTreeMap<Wave, Gathering>,
     red: Option<Red>,
+    releases: Releases,
     views: Views,
     cuts: Cuts,
     written_at: Option<Moment>,
@@ -60,6 +61,7 @@ impl StorageProcess {
             group,
             gatherings: BTreeMap::new(),
             red: None,
+            releases: Releases::default(),
             views: Views::default(),
             cuts: Cuts::default(),
             written_at: None,

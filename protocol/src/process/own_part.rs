@@ -1,10 +1,12 @@
 //! What one process does for a wave: answer for its own keys, turn red, or turn white again.
 
+use std::collections::VecDeque;
+
 use super::question::{Findings, Question, Tally, Task, Wave};
 use super::{StorageProcess, Waiter};
 use crate::Fault;
 use crate::keyspace::{Command, Keyspace};
-use crate::limits::WRITERS_WITHIN;
+use crate::limits::{RELEASES_REMEMBERED, WRITERS_WITHIN};
 use crate::message::Rejection;
 use crate::replica::Context;
 use crate::table::Order;
@@ -16,25 +18,46 @@ pub(super) struct Red {
     cut: u64,
     proof: u64,
     term: u64,
+    since: Moment,
     pub until: Moment,
 }
 
+/// The latest cuts whose release has come, each with the red spell that it ended, if any.
+#[derive(Default)]
+pub(super) struct Releases(VecDeque<(u64, Option<Red>)>);
+
+impl Releases {
+    fn find(&self, cut: u64) -> Option<&(u64, Option<Red>)> {
+        self.0.iter().find(|&&(released, _)| released == cut)
+    }
+
+    /// Whether this is a mark that its release has overtaken. Nobody would end its red spell.
+    pub fn have_overtaken(&self, task: &Task) -> bool {
+        matches!(*task, Task::Mark { cut, .. } if self.find(cut).is_some())
+    }
+
+    /// Only the first arrival counts, so a release that is sent again vouches for the same spell.
+    fn note(&mut self, cut: u64, ended: Option<Red>) {
+        if self.find(cut).is_none() {
+            self.0.truncate(RELEASES_REMEMBERED - 1);
+            self.0.push_front((cut, ended));
+        }
+    }
+}
+
 impl StorageProcess {
-    /// Called as the wave arrives. Gives what a release found red, to be vouched for.
-    pub(super) fn begin_own_part(
-        &mut self,
-        cx: &Context<'_>,
-        wave: Wave,
-        task: &Task,
-    ) -> Option<Red> {
-        let released = match *task {
+    /// Called as the wave arrives.
+    pub(super) fn begin_own_part(&mut self, cx: &Context<'_>, wave: Wave, task: &Task) {
+        match *task {
             // Cuts overlap only when process 0 changes leader. The later one wins, so neither waits.
-            Task::Mark { cut, .. } => self.turn_white(|red| red.cut != cut).and(None),
-            Task::Release { cut } => self.turn_white(|red| red.cut == cut),
-            Task::Answer(_) => None,
-        };
+            Task::Mark { cut, .. } => _ = self.turn_white(|red| red.cut != cut),
+            Task::Release { cut } => {
+                let ended = self.turn_white(|red| red.cut == cut);
+                self.releases.note(cut, ended);
+            }
+            Task::Answer(_) => {}
+        }
         self.group.read(cx, 0, Waiter::Question(wave));
-        released
     }
 
     pub(super) fn turn_white(&mut self, is_over: impl FnOnce(&Red) -> bool) -> Option<Red> {
@@ -51,8 +74,12 @@ impl StorageProcess {
     ) -> Result<(), Fault> {
         let waiting = self.gatherings.get(&wave).filter(|gathering| !gathering.has_own_part);
         let Some(gathering) = waiting else { return Ok(()) };
-        let (task, released, asked_at) =
-            (gathering.task.clone(), gathering.released, gathering.asked_at);
+        // If the clock has been set back, no reaping would reach the time at which it was asked.
+        let (task, asked_at) = (gathering.task.clone(), gathering.asked_at.min(cx.now.wall));
+        if !self.group.is_serving() || self.releases.have_overtaken(&task) {
+            self.end_gathering(cx, wave, Err(Rejection::NoLeader));
+            return Ok(());
+        }
         let is_release = matches!(task, Task::Release { .. });
         if !is_release
             && Keyspace::next_deadline(self.group.table())?.is_some_and(|at| at <= asked_at)
@@ -60,43 +87,52 @@ impl StorageProcess {
             self.group.write(cx, Command::Reap, 0, Waiter::Question(wave));
             return Ok(());
         }
-        let ranges = task.questions().iter().filter(|it| matches!(it, Question::Range(_))).count();
-        if !self.group.is_serving() || !self.views.has_room_for(ranges) {
-            let rejection =
-                if self.group.is_serving() { Rejection::Busy } else { Rejection::NoLeader };
-            self.end_gathering(cx, wave, Err(rejection));
-            return Ok(());
-        }
         let term = self.group.term();
-        let proof = match task {
-            Task::Answer(_) => 0,
+        let red = match task {
+            Task::Answer(_) => None,
             Task::Mark { cut, red_for, .. } => {
-                self.turn_red(cx, cut, term, cx.now.mono.saturating_add(red_for))
+                Some(self.turn_red(cx, cut, term, cx.now.mono.saturating_add(red_for)))
             }
-            Task::Release { .. } => {
-                released.filter(|red| red.term == term).map_or(0, |red| red.proof)
+            Task::Release { cut } => {
+                self.releases.find(cut).and_then(|&(_, ended)| ended).filter(|red| red.term == term)
             }
         };
-        let tallies = task.questions().iter().map(|question| self.tally(cx, question));
+        let ranges = task.questions().iter().filter(|it| it.is_range()).count();
+        let lacks_views = !self.views.has_room_for(ranges);
+        let tallies = task.questions().iter().map(|question| match question {
+            Question::Range(_) if lacks_views => Ok(Tally::default()),
+            _ => self.tally(cx, question, ranges),
+        });
         let tallies = tallies.collect::<Result<_, _>>()?;
-        let has_writers = self.written_at.is_some_and(|at| cx.now.mono < at + WRITERS_WITHIN);
+        // A writer who is held sends nothing more, so the time spent red does not count as quiet.
+        let (proof, since) = red.map_or((0, cx.now.mono), |red| (red.proof, red.since));
+        let has_writers = self.written_at.is_some_and(|at| since < at + WRITERS_WITHIN);
         if let Some(gathering) = self.gatherings.get_mut(&wave) {
-            task.combine(&mut gathering.total, Findings { tallies, proof, has_writers });
+            task.combine(
+                &mut gathering.total,
+                Findings { tallies, proof, has_writers, lacks_views },
+            );
             gathering.has_own_part = true;
         }
         Ok(())
     }
 
-    fn turn_red(&mut self, cx: &mut Context<'_>, cut: u64, term: u64, until: Moment) -> u64 {
+    fn turn_red(&mut self, cx: &mut Context<'_>, cut: u64, term: u64, until: Moment) -> Red {
         // A repeated mark finds it red already, and changes nothing.
         let same = self.red.filter(|red| (red.cut, red.term) == (cut, term));
-        let red = same.unwrap_or_else(|| Red { cut, proof: cx.rng.u64(1..), term, until });
+        let since = cx.now.mono;
+        let red = same.unwrap_or_else(|| Red { cut, proof: cx.rng.u64(1..), term, since, until });
         self.red = Some(red);
         self.group.hold_writes(true);
-        red.proof
+        red
     }
 
-    fn tally(&mut self, cx: &mut Context<'_>, question: &Question) -> Result<Tally, Fault> {
+    fn tally(
+        &mut self,
+        cx: &mut Context<'_>,
+        question: &Question,
+        ranges: usize,
+    ) -> Result<Tally, Fault> {
         let table = self.group.table();
         let mut tally = Tally::default();
         match question {
@@ -104,7 +140,7 @@ impl StorageProcess {
             Question::LastKey => tally.key = Keyspace::edge_key(table, Order::Descending)?,
             Question::NumKeys => tally.count = self.group.service().count(),
             Question::Range(range) => {
-                tally.parts.extend(self.views.open(cx, self.id, table, range)?)
+                tally.parts.extend(self.views.open(cx, self.id, table, range, ranges)?)
             }
         }
         Ok(tally)

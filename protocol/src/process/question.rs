@@ -6,9 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::message::Rejection;
+use crate::message::{Rejection, Reply};
 use crate::range::{Part, Range};
-use crate::{PeerId, ProcessId};
+use crate::{Error, PeerId, ProcessId};
 
 /// Who started a wave, and a number of their choosing.
 pub(super) type Wave = (PeerId, u64);
@@ -52,6 +52,8 @@ pub struct Findings {
     pub proof: u64,
     /// Whether any of them has been written to lately.
     pub has_writers: bool,
+    /// Whether any of them had no room for more read views, and so left the ranges unanswered.
+    pub lacks_views: bool,
 }
 
 /// Asks a finger about itself and the 2^level - 1 processes after it.
@@ -73,6 +75,22 @@ pub struct Answer {
     pub result: Result<Findings, Rejection>,
 }
 
+impl Question {
+    pub(super) fn is_range(&self) -> bool {
+        matches!(self, Self::Range(_))
+    }
+}
+
+impl Findings {
+    /// The reply to the question that was asked in this place.
+    pub(super) fn reply(&self, place: usize, question: &Question) -> Result<Reply, Rejection> {
+        if self.lacks_views && question.is_range() {
+            return Err(Rejection::Failed(Error::Busy));
+        }
+        self.tallies.get(place).cloned().map(Reply::Tally).ok_or(Rejection::NoLeader)
+    }
+}
+
 impl Ask {
     pub(crate) fn answer(&self, result: Result<Findings, Rejection>) -> Answer {
         Answer { wave: self.wave, from: self.to, to: self.from, result }
@@ -90,6 +108,7 @@ impl Task {
     pub(super) fn combine(&self, total: &mut Findings, part: Findings) {
         total.proof = total.proof.wrapping_add(part.proof);
         total.has_writers |= part.has_writers;
+        total.lacks_views |= part.lacks_views;
         total.tallies.resize_with(self.questions().len(), Tally::default);
         for (question, total, mut part) in
             itertools::izip!(self.questions(), &mut total.tallies, part.tallies)

@@ -35,12 +35,14 @@ impl Views {
     }
 
     /// The first page travels up the tree. A view is kept only if that page is not all.
+    /// The wave's `ranges` share the room for first pages, which are read while writers wait.
     pub fn open(
         &mut self,
         cx: &mut Context<'_>,
         process: ProcessId,
         table: &Table,
         range: &Range,
+        ranges: usize,
     ) -> Result<Option<Part>, Fault> {
         let processes = cx.view.map().settings.processes();
         let allowance = Allowance {
@@ -48,7 +50,8 @@ impl Views {
             entries: range.limit.map_or(u64::MAX, |limit| {
                 (limit / u64::from(processes)).saturating_add(1).saturating_mul(2)
             }),
-            bytes: (FIRST_PAGES_BYTES / processes as usize).clamp(MIN_PAGE_BYTES, MAX_PAGE_BYTES),
+            bytes: (FIRST_PAGES_BYTES / ranges / processes as usize)
+                .clamp(MIN_PAGE_BYTES, MAX_PAGE_BYTES),
             first_is_due: false,
         };
         let mut page = read_page(table, range, allowance)?;
