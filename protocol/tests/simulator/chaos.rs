@@ -9,7 +9,7 @@ use ringkv_protocol::node::Ending;
 use ringkv_protocol::settings::StatedSettings;
 use ringkv_protocol::{Partition, Placement, State};
 
-use crate::workload::{self, Registers, Workload, any_caller};
+use crate::workload::{self, Questions, Registers, Workload, any_caller};
 use crate::world::{HostId, Sabotage, Weather, World, ms, secs};
 
 const MOST_NODES: usize = MAP_REPLICAS + 2;
@@ -53,7 +53,19 @@ fn workloads(world: &mut World) -> Vec<Box<dyn Workload>> {
     if world.chance(0.1) {
         registers.padding = 400_000;
     }
-    vec![Box::new(registers)]
+    if world.chance(0.6) {
+        return vec![Box::new(registers)];
+    }
+    let mut questions = Questions::new(world.rng.usize(1..4), ms(world.rng.u64(30..120)));
+    if world.chance(0.2) {
+        questions.add_ballast(world);
+    }
+    // Counts and edge keys are checked sharply only where there are no other keys.
+    if world.rng.bool() {
+        return vec![Box::new(questions)];
+    }
+    questions.others = 0..=u64::MAX;
+    vec![Box::new(registers), Box::new(questions)]
 }
 
 pub fn run(seed: u64, sabotage: Option<Sabotage>) -> World {
@@ -87,7 +99,11 @@ pub fn run(seed: u64, sabotage: Option<Sabotage>) -> World {
         restart_stopped(&mut world);
         world.run_for(ms(500));
     }
-    world.settle_while(restart_stopped);
+    world.settle_while(|world| {
+        restart_stopped(world);
+        // A node that leaves waits for the ranges that are being read from it.
+        workloads.iter_mut().for_each(|workload| workload.act(world, false));
+    });
     workload::finish(&mut world, &mut workloads);
     world.check_rest();
     let caller = any_caller(&mut world).expect("some host runs");

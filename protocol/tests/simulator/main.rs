@@ -6,9 +6,11 @@ mod world;
 
 mod cases {
     mod calm;
+    mod cuts;
     mod failures;
     mod hosting;
     mod interleavings;
+    mod ranges;
     mod routing;
     mod seeds;
     mod support;

@@ -1,9 +1,11 @@
 //! Clients that keep calling while faults happen, and the checks of what they were told.
 
+mod questions;
 mod registers;
 
 use std::time::Duration;
 
+pub use self::questions::Questions;
 pub use self::registers::Registers;
 use crate::world::{HostId, World, ms};
 
