@@ -19,6 +19,7 @@ pub mod verbs;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use tokio::runtime::Builder;
@@ -80,8 +81,12 @@ fn parse() -> Result<Option<CommandLine>, Failure> {
         let hidden = controller_flags.iter().map(|&flag| flag.clone().hide(true));
         grammar = grammar.mut_subcommand(server, |server| server.args(hidden));
     }
-    let matches = match grammar.try_get_matches() {
+    let matches = match grammar.try_get_matches_from_mut(std::env::args_os()) {
         Ok(matches) => matches,
+        Err(error) if error.kind() == ErrorKind::MissingSubcommand => {
+            let _ = grammar.print_help();
+            return Err(Failure::usage("give a command"));
+        }
         Err(help) if parsing::is_help(&help) => {
             let _ = help.print();
             return if help.use_stderr() {

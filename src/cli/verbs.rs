@@ -15,7 +15,7 @@ use serde_json::{Map, Value, json};
 
 use super::failure::Failure;
 use super::options::Options;
-use super::output::{Output, json_bytes};
+use super::output::{Output, counted, json_bytes};
 use super::progress::Progress;
 use super::range::RangeArgs;
 use super::{parsing, tables};
@@ -203,7 +203,8 @@ impl Verb {
                 output.text(format!("{name} is evicted"), json!({ "evicted": name }))
             }
             Self::Wait { nodes } => {
-                let progress = Progress::new("settling".into());
+                let goal = nodes.map(|count| format!("waiting for {}", counted(count, "node")));
+                let progress = Progress::new(goal.unwrap_or_else(|| "settling".into()));
                 ring.wait_with_progress(*nodes, move |status| progress.show(status)).await?;
                 output.text("settled", json!({ "settled": true }))
             }
