@@ -127,7 +127,7 @@ fn a_closed_output_is_no_failure() {
 fn up_runs_a_ring_with_the_default_cookie_until_ctrl_c() {
     let home = Cluster::new();
     let spawn = |words: &str| Process::spawn(home.command(words).env_remove("RINGKV_COOKIE"));
-    let mut up = spawn("up --nodes 2 --m 2 --listen 127.0.0.1:0");
+    let mut up = spawn("up --nodes 2 --m 2 --listen 127.0.0.1:0 --redis 127.0.0.1:0");
     let folder = up.word_after("Logs and data are in ");
     let list = format!("node-list --node {}", up.word_after("node b is available at "));
     assert_eq!(spawn(&list).finish().text(), "a b");
