@@ -2,6 +2,7 @@
 
 mod cli;
 mod script;
+mod torture;
 
 fn main() -> std::process::ExitCode {
     cli::main()

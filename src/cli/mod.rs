@@ -29,10 +29,10 @@ use self::options::Options;
 use self::output::Output;
 use self::session::Session;
 use self::verbs::Verb;
-use crate::script;
+use crate::{script, torture};
 
 /// The commands that run nodes, and so have no use for a controller's flags.
-const SERVERS: [&str; 2] = ["node", "up"];
+const SERVERS: [&str; 3] = ["node", "up", "torture"];
 
 /// A replicated key-value store made of storage actors on a ring.
 #[derive(Parser)]
@@ -56,6 +56,8 @@ enum Command {
     Shell,
     /// Build a new ring from the folders that survive of one that lost its majority
     Recover(recover::RecoverCommand),
+    /// Check the guarantees on a throwaway ring, under crashes, pauses and partitions
+    Torture(torture::TortureCommand),
     #[command(flatten)]
     Verb(Verb),
 }
@@ -130,6 +132,7 @@ fn run(CommandLine { options, command }: CommandLine) -> Result<(), Failure> {
             Command::Run(script) => script.run(options).await,
             Command::Shell => shell::run(options).await,
             Command::Recover(recover) => recover.run(&options).await,
+            Command::Torture(torture) => torture.run().await,
             Command::Verb(mut verb) => {
                 verb.check(&options)?;
                 verb.read_input()?;

@@ -1,0 +1,89 @@
+//! The end of a round: everything is read back, and every answer is checked.
+
+use std::collections::BTreeMap;
+use std::slice;
+
+use futures_util::TryStreamExt;
+use ringkv::{Bytes, Range, Ring};
+use ringkv_protocol::history::whole_ring::{Answer, PREFIX, Shown, check_exact, check_relaxed};
+use ringkv_protocol::history::{Action, Fate};
+
+use super::clients::{Round, Seen};
+use super::report::Report;
+use crate::cli::failure::Failure;
+
+/// Beyond this the oldest are deleted, so that a run of any length has flat memory.
+const MAX_KEYS_KEPT: usize = 4096;
+
+#[derive(Default)]
+pub struct Audit {
+    /// What the shared keys of earlier rounds ended as. Their names sort by age.
+    kept: BTreeMap<Bytes, Bytes>,
+}
+
+impl Audit {
+    pub fn keys_kept(&self) -> u64 {
+        self.kept.len() as u64
+    }
+
+    /// The ring has settled, so every client must be served, and no write is still on its way.
+    pub async fn close(
+        &mut self,
+        round: Round,
+        clients: &[Ring],
+        report: &mut Report,
+    ) -> Result<(), Failure> {
+        for (key, ring) in round.shared_keys.iter().zip(clients.iter().cycle()) {
+            let record = round.perform(ring, key, Action::Retrieve).await;
+            let Fate::Done(found) = &record.fate else {
+                return Err(Failure::failed(format!("the settled ring cannot read {key:?}")));
+            };
+            self.kept.extend(found.clone().map(|value| (key.clone(), value)));
+            round.seen.borrow_mut().history.add(key.clone(), record);
+        }
+        let (ring, start) = (&clients[report.rounds % clients.len()], round.now());
+        let entries = ring.range(Range::all()).map_ok(|entry| (entry.key, entry.value));
+        let entries: Vec<_> = entries.try_collect().await?;
+        let keys = entries.iter().map(|(key, _)| key.clone()).collect();
+        let shown = Shown::Listed { range: Range::all(), keys };
+        let mut seen = round.seen.take();
+        seen.exact.push(Answer { start, end: round.now(), shown });
+        report.count_calls(&seen);
+
+        // Off this thread, which the proxies need.
+        let checked = tokio::task::spawn_blocking(move || check(&seen)).await;
+        report.inexact += checked.map_err(|error| Failure::failed(error.to_string()))??;
+        let (mut spent, others): (BTreeMap<_, _>, _) =
+            entries.into_iter().partition(|(key, _)| key.starts_with(PREFIX.as_bytes()));
+        self.compare(&others)?;
+
+        while self.kept.len() > MAX_KEYS_KEPT {
+            spent.extend(self.kept.pop_first());
+        }
+        for key in spent.keys() {
+            ring.delete(key).await?;
+        }
+        Ok(())
+    }
+
+    fn compare(&self, found: &BTreeMap<Bytes, Bytes>) -> Result<(), Failure> {
+        let mut keys = self.kept.keys().chain(found.keys());
+        match keys.find(|&key| self.kept.get(key) != found.get(key)) {
+            None => Ok(()),
+            Some(key) => Err(Failure::failed(format!(
+                "key {key:?} was left as {:?}, and is now {:?}",
+                self.kept.get(key),
+                found.get(key)
+            ))),
+        }
+    }
+}
+
+/// Gives the number of relaxed answers that an exact one could not have been.
+fn check(Seen { history, writers, exact, relaxed, .. }: &Seen) -> Result<usize, Failure> {
+    history.check().map_err(|wrong| Failure::failed(wrong.to_string()))?;
+    check_exact(writers, exact).map_err(|wrong| Failure::failed(format!("exact: {wrong}")))?;
+    check_relaxed(writers, relaxed)
+        .map_err(|wrong| Failure::failed(format!("relaxed: {wrong}")))?;
+    Ok(relaxed.iter().filter(|&it| check_exact(writers, slice::from_ref(it)).is_err()).count())
+}
