@@ -227,7 +227,7 @@ fn race(slowness: Duration, span: Duration, asks: bool) -> (usize, usize) {
     world.network.weather = Weather { delay: 1.0, longest_delay: slowness, ..Default::default() };
     world.hosts[3].disk.slowness[0] = slowness / 10;
     let (end, key) = (world.now + span, key_of(&world, 3));
-    let mut loops = vec![(3, store(&key, ""), None, 0), (client, EXACT, None, 0)];
+    let mut loops = [(3, store(&key, ""), None, 0), (client, EXACT, None, 0)];
     while world.now < end {
         for (host, call, pending, done) in &mut loops[..1 + usize::from(asks)] {
             if let Some(result) = pending.and_then(|call| world.take_result(call)) {
