@@ -7,7 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ringkv_actors::{Network, NodeConfig, RunningNode, Storage};
-use ringkv_protocol::limits::{DEFAULT_EVICT_AFTER, SILENT_AFTER};
+use ringkv_protocol::limits::{
+    DEFAULT_CACHE_BYTES, DEFAULT_EVICT_AFTER, MIN_CACHE_BYTES, SILENT_AFTER,
+};
 use ringkv_protocol::settings::StatedSettings;
 use tokio::net::TcpListener;
 
@@ -57,6 +59,7 @@ pub struct NodeBuilder {
     capacity: Option<f64>,
     stated: StatedSettings,
     evict_after: Duration,
+    cache_bytes: usize,
 }
 
 impl Node {
@@ -75,6 +78,7 @@ impl Node {
             capacity: None,
             stated: StatedSettings::default(),
             evict_after: DEFAULT_EVICT_AFTER,
+            cache_bytes: DEFAULT_CACHE_BYTES,
         }
     }
 
@@ -205,6 +209,11 @@ impl NodeBuilder {
         Self { evict_after: silence, ..self }
     }
 
+    /// The most memory for pages of the data file: 256 MiB by default, and at least 1 MiB.
+    pub fn cache(self, bytes: usize) -> Self {
+        Self { cache_bytes: bytes.max(MIN_CACHE_BYTES), ..self }
+    }
+
     /// The ring has 2^m storage processes; m is 0 to 12, and 6 by default.
     ///
     /// The first node fixes this and the three settings below. A later node that states another
@@ -248,7 +257,7 @@ impl NodeBuilder {
         let redis_cluster = listeners.advertised_cluster_address(address.as_deref())?;
         let stated = self.settings()?;
         let implies_hash = stated.partition != self.stated.partition;
-        let Self { name, storage, id, capacity, evict_after, .. } = self;
+        let Self { name, storage, id, capacity, evict_after, cache_bytes, .. } = self;
         let default_storage = || Storage::Folder(PathBuf::from("ringkv-data").join(&name));
         let config = NodeConfig {
             name: name.clone(),
@@ -260,6 +269,7 @@ impl NodeBuilder {
             capacity,
             stated,
             evict_after,
+            cache_bytes,
         };
         let running = Arc::new(RunningNode::start(config).await.map_err(|error| match error {
             Error::Refused(why) if implies_hash && why.contains("--partition") => {

@@ -34,6 +34,7 @@ pub struct NodeConfig {
     pub capacity: Option<f64>,
     pub stated: StatedSettings,
     pub evict_after: Duration,
+    pub cache_bytes: usize,
 }
 
 #[derive(Clone, Debug)]
@@ -51,8 +52,17 @@ pub struct RunningNode {
 impl RunningNode {
     /// Returns once the node is available. It waits for the seeds for as long as it takes.
     pub async fn start(config: NodeConfig) -> Result<Self, Error> {
-        let NodeConfig { name, storage, mut network, id, capacity, stated, evict_after, .. } =
-            config;
+        let NodeConfig {
+            name,
+            storage,
+            mut network,
+            id,
+            capacity,
+            stated,
+            evict_after,
+            cache_bytes,
+            ..
+        } = config;
         let contact =
             Contact { start: 0, address: config.address, redis_cluster: config.redis_cluster };
         let mut applicant =
@@ -67,9 +77,9 @@ impl RunningNode {
         }
         let has_seeds = network.as_ref().is_some_and(|network| !network.seeds.is_empty());
         let (endpoint, disk, map) = match identity.ring {
-            Some(_) => resume(&folder, &applicant, network).await?,
-            None if has_seeds => join(&folder, &applicant, network).await?,
-            None => found(&folder, &applicant, network).await?,
+            Some(_) => resume(&folder, &applicant, network, cache_bytes).await?,
+            None if has_seeds => join(&folder, &applicant, network, cache_bytes).await?,
+            None => found(&folder, &applicant, network, cache_bytes).await?,
         };
         let (ring, saved) = (map.ring, folder.clone());
         let _ = endpoint.post.ring.set(ring);
@@ -143,10 +153,11 @@ async fn found(
     folder: &Arc<Folder>,
     applicant: &Applicant,
     network: Option<Network>,
+    cache_bytes: usize,
 ) -> Result<Prepared, Error> {
     folder.check_may_found()?;
     let map = Arc::new(RingMap::found(RingId(random()?.max(1)), applicant)?);
-    let disk = Disk::open_async(folder, Strictness::Strict).await?;
+    let disk = Disk::open_async(folder, Strictness::Strict, cache_bytes).await?;
     founding_writes(&map).for_each(|(replica, write)| disk.write_data(replica, write, None));
     disk.save_map(map.clone());
     disk.saved_map().await?;
@@ -158,6 +169,7 @@ async fn join(
     folder: &Arc<Folder>,
     applicant: &Applicant,
     network: Option<Network>,
+    cache_bytes: usize,
 ) -> Result<Prepared, Error> {
     // Saved first, so that a crash after admission comes back as the same member.
     let saving = folder.clone();
@@ -191,7 +203,7 @@ async fn join(
         }
     };
     folder.keep();
-    let disk = Disk::open_async(folder, Strictness::Strict).await?;
+    let disk = Disk::open_async(folder, Strictness::Strict, cache_bytes).await?;
     disk.save_map(map.clone());
     disk.saved_map().await?;
     Ok((endpoint, disk, map))
@@ -201,8 +213,9 @@ async fn resume(
     folder: &Arc<Folder>,
     applicant: &Applicant,
     network: Option<Network>,
+    cache_bytes: usize,
 ) -> Result<Prepared, Error> {
-    let disk = Disk::open_async(folder, Strictness::Strict).await?;
+    let disk = Disk::open_async(folder, Strictness::Strict, cache_bytes).await?;
     let prepared = async {
         let map = disk.saved_map().await?.filter(|map| Some(map.ring) == folder.identity().ring);
         let map = map.ok_or_else(|| folder.damaged("its data file lacks the ring's map"))?;

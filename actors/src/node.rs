@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 
 use crate::clock::{self, Alarm};
 use crate::post::RunningReplica;
-use crate::replica::{ReplicaActor, ReplicaMessage, Shared};
+use crate::replica::{Mailbox, ReplicaActor, ReplicaMessage, Shared};
 
 pub(crate) enum NodeMessage {
     Input(Input),
@@ -85,16 +85,21 @@ impl NodeActor {
             GroupId::Map => format!("map@{}", self.name),
             GroupId::Process(id) => format!("storage-{id}@{}", self.name),
         };
-        let summary = Arc::default();
+        let (summary, unread) = (Arc::default(), Arc::default());
         let actor = ReplicaActor {
             group,
             replica,
             shared: self.shared.clone(),
             summary: Arc::clone(&summary),
+            unread: Arc::clone(&unread),
         };
         let spawned = Actor::spawn_linked(Some(name), actor, (), myself.get_cell()).await;
         let (actor, _) = spawned.map_err(crate::spawn_failed)?;
-        self.shared.post.replicas.write().insert(group, RunningReplica { replica, actor, summary });
+        self.shared
+            .post
+            .replicas
+            .write()
+            .insert(group, RunningReplica { replica, mailbox: Mailbox { actor, unread }, summary });
         Ok(())
     }
 
@@ -105,8 +110,9 @@ impl NodeActor {
         child: ActorCell,
         cause: String,
     ) -> Result<(), Error> {
-        let is_child =
-            |_: &GroupId, running: &mut RunningReplica| running.actor.get_id() == child.get_id();
+        let is_child = |_: &GroupId, running: &mut RunningReplica| {
+            running.mailbox.actor.get_id() == child.get_id()
+        };
         let failed = self.shared.post.replicas.write().extract_if(is_child).next();
         let Some((group, RunningReplica { replica, .. })) = failed else { return Ok(()) };
         let now = clock::moment();
@@ -140,10 +146,10 @@ impl NodeActor {
 
 async fn stop_replicas(replicas: Vec<RunningReplica>) {
     for running in &replicas {
-        let _ = running.actor.cast(ReplicaMessage::Stop);
+        let _ = running.mailbox.actor.cast(ReplicaMessage::Stop);
     }
     let deadline = clock::moment() + STOP_PATIENCE;
-    for RunningReplica { actor, .. } in replicas {
+    for RunningReplica { mailbox: Mailbox { actor, .. }, .. } in replicas {
         if actor.wait(Some(deadline.saturating_sub(clock::moment()))).await.is_err() {
             let _ = actor.kill_and_wait(Some(STOP_PATIENCE)).await;
         }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
-use ractor::{ActorRef, MessagingErr};
+use ractor::ActorRef;
 use ringkv_protocol::link::LinkEvent;
 use ringkv_protocol::message::{Message, Recipient};
 use ringkv_protocol::node::Surroundings;
@@ -14,7 +14,7 @@ use ringkv_protocol::{GroupId, PeerId, ReplicaId, RingId, controller, node, repl
 use crate::controller::{ControllerMessage, Internal};
 use crate::net::GatewayMessage;
 use crate::node::NodeMessage;
-use crate::replica::ReplicaMessage;
+use crate::replica::Mailbox;
 
 pub(crate) struct Post {
     pub me: PeerId,
@@ -25,11 +25,13 @@ pub(crate) struct Post {
     pub node: OnceLock<ActorRef<NodeMessage>>,
     pub replicas: RwLock<HashMap<GroupId, RunningReplica>>,
     pub linked: Mutex<Vec<PeerId>>,
+    /// What waits for the gateway, which is woken once for all of it.
+    pub outbox: Mutex<Vec<(PeerId, Message)>>,
 }
 
 pub(crate) struct RunningReplica {
     pub replica: ReplicaId,
-    pub actor: ActorRef<ReplicaMessage>,
+    pub mailbox: Mailbox,
     pub summary: Arc<Mutex<Option<Summary>>>,
 }
 
@@ -43,6 +45,7 @@ impl Post {
             node: OnceLock::new(),
             replicas: RwLock::default(),
             linked: Mutex::default(),
+            outbox: Mutex::default(),
         }
     }
 
@@ -50,7 +53,10 @@ impl Post {
         if to == self.me {
             self.deliver(to, message);
         } else if let Some(gateway) = self.gateway.get() {
-            let _ = gateway.cast(GatewayMessage::Send(to, message));
+            let mut outbox = self.outbox.lock();
+            if !outbox.is_empty() || gateway.cast(GatewayMessage::Flush).is_ok() {
+                outbox.push((to, message));
+            }
         }
     }
 
@@ -94,10 +100,7 @@ impl Post {
         // The lock is held while sending, so nothing follows the message that stops a replica.
         let replicas = self.replicas.read();
         let Some(running) = replicas.get(&group) else { return Some(input) };
-        match running.actor.cast(ReplicaMessage::Input(input)) {
-            Err(MessagingErr::SendErr(ReplicaMessage::Input(input))) => Some(input),
-            _ => None,
-        }
+        running.mailbox.tell(input)
     }
 
     pub fn tell_node(&self, input: node::Input) {

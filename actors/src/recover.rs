@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use ringkv_protocol::disk::founding_writes;
+use ringkv_protocol::limits::MIN_CACHE_BYTES;
 use ringkv_protocol::map::{Applicant, Contact, RingMap};
 use ringkv_protocol::recovery::{Completeness, Salvage};
 use ringkv_protocol::{Error, GroupId, ProcessId, RingId};
@@ -60,7 +61,7 @@ pub async fn recover(
     let founder = Applicant { node, name, id: None, capacity: None, contact, stated };
     let map = Arc::new(RingMap::found(RingId(crate::random()?.max(1)), &founder)?);
 
-    let disk = Disk::open_async(&target, Strictness::Strict).await?;
+    let disk = Disk::open_async(&target, Strictness::Strict, MIN_CACHE_BYTES).await?;
     founding_writes(&map).for_each(|(replica, write)| disk.write_data(replica, write, None));
     let mut report = Vec::new();
     for process in 0..map.settings.processes() {
@@ -85,7 +86,7 @@ impl Survivor {
                 "{path} is not the data folder of a ring's member; leave it out"
             )));
         }
-        let disk = Disk::open_async(&folder, Strictness::Salvage).await?;
+        let disk = Disk::open_async(&folder, Strictness::Salvage, MIN_CACHE_BYTES).await?;
         let map = disk
             .saved_map()
             .await?

@@ -1,10 +1,12 @@
 //! The actor of one replica: a storage process, or a keeper of the ring map.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use ractor::{Actor, ActorProcessingErr, ActorRef};
+use ractor::{Actor, ActorProcessingErr, ActorRef, MessagingErr};
+use ringkv_protocol::limits::INPUTS_PER_FLUSH;
 use ringkv_protocol::replica::{self, Context, Effect, Input, Replica, Summary};
 use ringkv_protocol::view::View;
 use ringkv_protocol::{GroupId, ReplicaId};
@@ -15,8 +17,6 @@ use crate::post::Post;
 
 pub(crate) enum ReplicaMessage {
     Input(Input),
-    /// Sent to itself, so that the inputs already in the mailbox join one batch.
-    Flush,
     Timer,
     /// Unlike ractor's own stop, it waits its turn, so every request before it gets an answer.
     Stop,
@@ -32,7 +32,26 @@ pub(crate) struct Shared {
     pub evict_after: Duration,
 }
 
+/// Counts the inputs in a replica's mailbox, so that it can flush once for all of them.
+#[derive(Clone)]
+pub(crate) struct Mailbox {
+    pub actor: ActorRef<ReplicaMessage>,
+    pub unread: Arc<AtomicUsize>,
+}
+
+impl Mailbox {
+    /// Hands the input back if the replica has stopped.
+    pub fn tell(&self, input: Input) -> Option<Input> {
+        self.unread.fetch_add(1, Ordering::Relaxed);
+        match self.actor.cast(ReplicaMessage::Input(input)) {
+            Err(MessagingErr::SendErr(ReplicaMessage::Input(input))) => Some(input),
+            _ => None,
+        }
+    }
+}
+
 pub(crate) struct ReplicaActor {
+    pub unread: Arc<AtomicUsize>,
     pub group: GroupId,
     pub replica: ReplicaId,
     pub shared: Arc<Shared>,
@@ -44,7 +63,7 @@ pub(crate) struct ReplicaState {
     rng: fastrand::Rng,
     effects: Vec<Effect>,
     alarm: Alarm,
-    flush_is_queued: bool,
+    inputs_since_flush: usize,
 }
 
 impl ReplicaActor {
@@ -59,11 +78,12 @@ impl ReplicaActor {
         let view = view.read().clone().ok_or("a replica was started before its node had a view")?;
         let ReplicaState { machine, rng, effects, .. } = state;
         let result = step(machine, &mut Context { now: clock::now(), view: &view, rng, effects });
+        let mailbox = || Mailbox { actor: myself.clone(), unread: self.unread.clone() };
         for effect in effects.drain(..) {
             match effect {
                 Effect::Send(to, message) => post.send(to, message),
-                Effect::Log(write) => disk.write_log(self.replica, write, myself.clone()),
-                Effect::Data(write) => disk.write_data(self.replica, write, Some(myself.clone())),
+                Effect::Log(write) => disk.write_log(self.replica, write, mailbox()),
+                Effect::Data(write) => disk.write_data(self.replica, write, Some(mailbox())),
             }
         }
         Ok(result)
@@ -76,6 +96,7 @@ impl ReplicaActor {
     ) -> Result<(), ActorProcessingErr> {
         self.drive(myself, state, |machine, cx| machine.as_mut().map(|it| it.flush(cx)))?
             .transpose()?;
+        state.inputs_since_flush = 0;
         let machine = state.machine.as_deref();
         *self.summary.lock() = machine.map(Replica::summary);
         state.alarm.ring_by(machine.and_then(Replica::wake_at), myself, ReplicaMessage::Timer);
@@ -98,7 +119,7 @@ impl Actor for ReplicaActor {
             rng: fastrand::Rng::with_seed(crate::random()?),
             effects: Vec::new(),
             alarm: Alarm::default(),
-            flush_is_queued: false,
+            inputs_since_flush: 0,
         })
     }
 
@@ -129,13 +150,11 @@ impl Actor for ReplicaActor {
                     machine.as_mut().map(|it| it.handle(cx, input))
                 })?
                 .transpose()?;
-                if !std::mem::replace(&mut state.flush_is_queued, true) {
-                    let _ = myself.cast(ReplicaMessage::Flush);
+                state.inputs_since_flush += 1;
+                let was_last = self.unread.fetch_sub(1, Ordering::Relaxed) == 1;
+                if was_last || state.inputs_since_flush >= INPUTS_PER_FLUSH {
+                    self.flush(&myself, state)?;
                 }
-            }
-            ReplicaMessage::Flush => {
-                state.flush_is_queued = false;
-                self.flush(&myself, state)?;
             }
             ReplicaMessage::Timer => {
                 state.alarm.clear();

@@ -60,6 +60,8 @@ pub const MAX_WAITING_REQUESTS: usize = 8192;
 pub const MAX_WAITING_BYTES: usize = 2 * MAX_REQUEST_BYTES;
 /// Commands are gathered into log entries, and entries into messages, up to about this size.
 pub const BATCH_BYTES: usize = 256 * KIB;
+/// A replica whose mailbox never empties still flushes after this many inputs.
+pub const INPUTS_PER_FLUSH: usize = 256;
 pub const MAX_INFLIGHT_APPENDS: usize = 64;
 /// A learner this few entries behind holds the data, and may become a voter.
 pub const CAUGHT_UP_ENTRIES: u64 = 64;
@@ -134,7 +136,8 @@ pub const REPORT_PATIENCE: Duration = ms(3000);
 pub const DEFAULT_STALL: Duration = ms(30_000);
 
 // Disks.
-pub const CACHE_BYTES: usize = 128 * MIB;
+pub const DEFAULT_CACHE_BYTES: usize = 256 * MIB;
+pub const MIN_CACHE_BYTES: usize = MIB;
 pub const LOG_FILE_BYTES: u64 = 16 * MIB as u64;
 /// Beyond this, what is still needed of old log files is rewritten so that they can be reused.
 pub const LOG_PURGE_BYTES: u64 = 8 * LOG_FILE_BYTES;

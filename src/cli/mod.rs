@@ -114,11 +114,13 @@ fn parse() -> Result<Option<CommandLine>, Failure> {
 }
 
 fn run(CommandLine { options, command }: CommandLine) -> Result<(), Failure> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
     // A controller starts faster without worker threads. Child nodes also rely on it: they die
     // with the thread that started them.
     let (mut builder, time_to_tidy) = match command {
-        Command::Node(_) => (Builder::new_multi_thread(), Duration::from_secs(3)),
-        Command::Verb(Verb::Snapshot { .. }) => {
+        // On few cores, handing work between threads costs more than it gains.
+        Command::Node(_) if cores > 4 => (Builder::new_multi_thread(), Duration::from_secs(3)),
+        Command::Node(_) | Command::Verb(Verb::Snapshot { .. }) => {
             (Builder::new_current_thread(), Duration::from_secs(3))
         }
         _ => (Builder::new_current_thread(), Duration::ZERO),

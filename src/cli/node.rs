@@ -64,6 +64,9 @@ pub struct NodeFlags {
     /// Give up a node that is silent for this long [default: 5m]
     #[arg(long, value_name = "DURATION", value_parser = silence)]
     evict_after: Option<Duration>,
+    /// Memory for pages of the data file, such as 64MB or 2GB [default: 256MB]
+    #[arg(long, value_name = "SIZE", value_parser = cache_size)]
+    cache: Option<usize>,
     /// How much to log: off, error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log: LevelFilter,
@@ -118,6 +121,7 @@ impl NodeFlags {
         let node = set(node, self.capacity, NodeBuilder::capacity);
         let node = set(node, self.id, NodeBuilder::id);
         let node = set(node, self.evict_after, NodeBuilder::evict_after);
+        let node = set(node, self.cache, NodeBuilder::cache);
         let node = set(node, self.settings.m, NodeBuilder::m);
         let node = set(node, self.settings.replicas, NodeBuilder::replicas);
         let node = set(node, self.settings.partition, NodeBuilder::partition);
@@ -208,6 +212,20 @@ fn die_with_parent() {
 
 fn capacity(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|&it| check_capacity(it).is_ok()).ok_or("give a positive number")
+}
+
+fn cache_size(text: &str) -> Result<usize, &'static str> {
+    let text = text.to_ascii_uppercase();
+    let (number, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let unit = match unit.trim() {
+        "M" | "MB" | "MIB" => Some(1 << 20),
+        "G" | "GB" | "GIB" => Some(1 << 30),
+        _ => None,
+    };
+    let bytes =
+        number.parse().ok().zip(unit).and_then(|(number, unit)| usize::checked_mul(number, unit));
+    bytes.filter(|&bytes| bytes > 0).ok_or("give a whole number of MB or GB, such as 256MB")
 }
 
 fn silence(text: &str) -> Result<Duration, &'static str> {

@@ -6,14 +6,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use ractor::ActorRef;
 use raft_engine::Engine;
 use redb::{
     Database, ReadableDatabase, ReadableTable, TableDefinition, TableHandle, WriteTransaction,
 };
 use ringkv_protocol::codec::{decode, encode};
 use ringkv_protocol::disk::{Checkpoint, DataWrite};
-use ringkv_protocol::limits::{CACHE_BYTES, TIDY_DISK_EVERY};
+use ringkv_protocol::limits::TIDY_DISK_EVERY;
 use ringkv_protocol::map::RingMap;
 use ringkv_protocol::table::Store;
 use ringkv_protocol::{PeerId, ReplicaId};
@@ -23,9 +22,9 @@ use tokio::sync::oneshot;
 use super::checked_file::CheckedFile;
 use super::log::LogJob;
 use super::mark::Mark;
-use super::rows::{LiveRows, RowTable, rows_name, staged_name};
+use super::rows::{Latest, LiveRows, RowTable, rows_name, staged_name};
 use super::{Cause, Queue, Worker, notify};
-use crate::replica::ReplicaMessage;
+use crate::replica::Mailbox;
 
 /// The map, the number of commits, and each replica's checkpoint under its id.
 const META: RowTable<'_> = TableDefinition::new("meta");
@@ -33,7 +32,7 @@ const MAP: &[u8] = b"map";
 const COMMITS: &[u8] = b"commits";
 
 pub(super) enum DataJob {
-    Write(ReplicaId, DataWrite, Option<ActorRef<ReplicaMessage>>),
+    Write(ReplicaId, DataWrite, Option<Mailbox>),
     SaveMap(Arc<RingMap>),
     Delete(ReplicaId),
     Sweep(Arc<RingMap>, PeerId),
@@ -42,8 +41,7 @@ pub(super) enum DataJob {
 }
 
 pub(super) struct DataFile {
-    database: Arc<Database>,
-    path: Arc<Path>,
+    latest: Arc<Latest>,
     mark: Mark,
     commits: u64,
     engine: Arc<Engine>,
@@ -55,17 +53,18 @@ pub(super) struct DataFile {
 impl DataFile {
     pub fn open(
         path: &Path,
+        cache_bytes: usize,
         mark: Mark,
         (engine, log_mark, log): (Arc<Engine>, Mark, Queue<LogJob>),
     ) -> Result<Self, Cause> {
         let file =
             File::options().read(true).write(true).create(true).truncate(false).open(path)?;
         let database = Database::builder()
-            .set_cache_size(CACHE_BYTES)
+            .set_cache_size(cache_bytes)
             .set_check_integrity_on_open(true)
             .create_with_backend(CheckedFile::new(file))?;
-        let (database, path, tidied_at) = (Arc::new(database), path.into(), Instant::now());
-        let mut file = Self { database, path, mark, commits: 0, engine, log_mark, log, tidied_at };
+        let (latest, tidied_at) = (Arc::new(Latest::new(database, path)), Instant::now());
+        let mut file = Self { latest, mark, commits: 0, engine, log_mark, log, tidied_at };
         file.commits = file.read_meta(COMMITS)?.unwrap_or(0);
         Ok(file)
     }
@@ -84,7 +83,7 @@ impl DataFile {
     }
 
     fn read_meta<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, Cause> {
-        let table = match self.database.begin_read()?.open_table(META) {
+        let table = match self.latest.database.begin_read()?.open_table(META) {
             Err(redb::TableError::TableDoesNotExist(_)) => return Ok(None),
             table => table?,
         };
@@ -205,21 +204,22 @@ impl Worker for DataFile {
     fn run(&mut self, jobs: Vec<DataJob>) -> Result<(), Cause> {
         let writes = jobs.iter().any(|job| !matches!(job, DataJob::Load(..) | DataJob::LoadMap(_)));
         if writes {
-            let transaction = self.database.begin_write()?;
+            let transaction = self.latest.database.begin_write()?;
             let deleted = self.write(&transaction, &jobs)?;
             self.commits += 1;
             write_meta(&transaction, COMMITS, &encode(&self.commits))?;
             transaction.commit()?;
             self.mark.raise(self.commits)?;
+            self.latest.forget_tables();
             deleted
                 .into_iter()
                 .for_each(|replica| drop(self.log.send(Some(LogJob::Delete(replica)))));
         }
         for job in jobs {
             match job {
-                DataJob::Write(_, write, Some(actor)) => notify(&actor, write.done()),
+                DataJob::Write(_, write, Some(mailbox)) => notify(&mailbox, write.done()),
                 DataJob::Load(replica, sender) => {
-                    let store = LiveRows::new(self.database.clone(), self.path.clone(), replica);
+                    let store = LiveRows { latest: self.latest.clone(), replica };
                     let _ = sender.send((self.read_meta(&replica.to_be_bytes())?, Box::new(store)));
                 }
                 DataJob::LoadMap(sender) => {

@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use ractor::ActorRef;
 use raft::eraftpb::Entry;
 use raft_engine::{Command, Config, Engine, LogBatch, MessageExt, ReadableSize};
 use ringkv_protocol::ReplicaId;
@@ -16,7 +15,7 @@ use tokio::sync::oneshot;
 
 use super::mark::Mark;
 use super::{Cause, Worker, notify};
-use crate::replica::ReplicaMessage;
+use crate::replica::Mailbox;
 
 const HEAD: &[u8] = b"head";
 /// Every batch ends with a seal, under an id that no replica has.
@@ -42,7 +41,7 @@ fn checksum(replica: ReplicaId, head: &Head) -> u32 {
 }
 
 pub(super) enum LogJob {
-    Write(ReplicaId, LogWrite, ActorRef<ReplicaMessage>),
+    Write(ReplicaId, LogWrite, Mailbox),
     Delete(ReplicaId),
     Load(ReplicaId, oneshot::Sender<(HardState, Vec<Entry>)>),
 }
@@ -193,7 +192,7 @@ impl Worker for LogFiles {
         }
         for job in jobs {
             match job {
-                LogJob::Write(_, write, actor) => notify(&actor, write.done()),
+                LogJob::Write(_, write, mailbox) => notify(&mailbox, write.done()),
                 LogJob::Load(replica, sender) => drop(sender.send(self.load(replica)?)),
                 LogJob::Delete(_) => {}
             }

@@ -14,7 +14,6 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
-use ractor::ActorRef;
 use ringkv_protocol::disk::{DataWrite, DiskDone, LogWrite, Stored};
 use ringkv_protocol::limits::{DISK_BATCH_BYTES, DISK_BATCH_JOBS};
 use ringkv_protocol::map::RingMap;
@@ -28,7 +27,7 @@ use self::folder::io_error;
 use self::log::{LogFiles, LogJob};
 use self::mark::Mark;
 use crate::launch::blocking;
-use crate::replica::ReplicaMessage;
+use crate::replica::Mailbox;
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 
@@ -62,12 +61,20 @@ pub(crate) enum Strictness {
 }
 
 impl Disk {
-    pub async fn open_async(folder: &Arc<Folder>, strictness: Strictness) -> Result<Self, Error> {
+    pub async fn open_async(
+        folder: &Arc<Folder>,
+        strictness: Strictness,
+        cache_bytes: usize,
+    ) -> Result<Self, Error> {
         let folder = folder.clone();
-        blocking(move || Self::open(folder, strictness)).await
+        blocking(move || Self::open(folder, strictness, cache_bytes)).await
     }
 
-    fn open(folder: Arc<Folder>, strictness: Strictness) -> Result<Self, Error> {
+    fn open(
+        folder: Arc<Folder>,
+        strictness: Strictness,
+        cache_bytes: usize,
+    ) -> Result<Self, Error> {
         folder.prepare_stores()?;
         let (log_path, data_path) = (folder.log_path(), folder.data_path());
         let [log_mark, data_mark] = folder.mark_paths();
@@ -79,7 +86,12 @@ impl Disk {
         let files = guarded(|| LogFiles::open(&log_path, log_mark));
         let mut files = files.map_err(|cause| unusable(&log_path, cause))?;
         let file = guarded(|| {
-            DataFile::open(&data_path, data_mark, (files.engine(), log_mark_too, log.clone()))
+            DataFile::open(
+                &data_path,
+                cache_bytes,
+                data_mark,
+                (files.engine(), log_mark_too, log.clone()),
+            )
         });
         let file = file.map_err(|cause| unusable(&data_path, cause))?;
         let checked = files.check().map_err(|cause| unusable(&log_path, cause));
@@ -103,16 +115,11 @@ impl Disk {
         self.intact
     }
 
-    pub fn write_log(&self, replica: ReplicaId, write: LogWrite, notify: ActorRef<ReplicaMessage>) {
+    pub fn write_log(&self, replica: ReplicaId, write: LogWrite, notify: Mailbox) {
         let _ = self.log.send(Some(LogJob::Write(replica, write, notify)));
     }
 
-    pub fn write_data(
-        &self,
-        replica: ReplicaId,
-        write: DataWrite,
-        notify: Option<ActorRef<ReplicaMessage>>,
-    ) {
+    pub fn write_data(&self, replica: ReplicaId, write: DataWrite, notify: Option<Mailbox>) {
         self.queue(DataJob::Write(replica, write, notify));
     }
 
@@ -182,9 +189,9 @@ fn unusable(path: &Path, cause: Cause) -> Error {
     io_error("use", path, format_args!("{}; {DISK_ADVICE}", cause.to_string().escape_debug()))
 }
 
-fn notify(actor: &ActorRef<ReplicaMessage>, done: Option<DiskDone>) {
+fn notify(mailbox: &Mailbox, done: Option<DiskDone>) {
     if let Some(done) = done {
-        let _ = actor.cast(ReplicaMessage::Input(Input::Disk(done)));
+        mailbox.tell(Input::Disk(done));
     }
 }
 

@@ -1,10 +1,12 @@
 //! One replica's rows in the data file.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 use ringkv_protocol::table::{KeyRange, Order, Rows, Store};
 use ringkv_protocol::{Fault, ReplicaId};
@@ -25,31 +27,51 @@ fn fault(path: &Path, cause: impl Display) -> Fault {
     Fault(format!("cannot read {}: {cause}; {DISK_ADVICE}", path.display()))
 }
 
-/// Opens a read transaction for each use: one that was kept would stop pages from being reused.
-pub(super) struct LiveRows {
-    database: Arc<Database>,
+/// The file's tables as of its latest commit, kept open because opening one costs more than a read.
+pub(super) struct Latest {
+    /// Dropped before the database, which closes cleanly only without readers.
+    tables: Mutex<BTreeMap<ReplicaId, FrozenRows>>,
+    pub database: Database,
     path: Arc<Path>,
-    name: String,
 }
 
+pub(super) struct LiveRows {
+    pub latest: Arc<Latest>,
+    pub replica: ReplicaId,
+}
+
+#[derive(Clone)]
 struct FrozenRows {
     /// `None` before the replica's first checkpoint.
     table: Option<Arc<ReadOnlyTable<&'static [u8], &'static [u8]>>>,
     path: Arc<Path>,
 }
 
-impl LiveRows {
-    pub fn new(database: Arc<Database>, path: Arc<Path>, replica: ReplicaId) -> Self {
-        Self { database, path, name: rows_name(replica) }
+impl Latest {
+    pub fn new(database: Database, path: &Path) -> Self {
+        Self { database, path: path.into(), tables: Mutex::default() }
     }
 
+    /// Call after a commit, before any replica hears of it. It also lets old pages be reused.
+    pub fn forget_tables(&self) {
+        let _outdated = std::mem::take(&mut *self.tables.lock());
+    }
+}
+
+impl LiveRows {
     fn open(&self) -> Result<FrozenRows, Fault> {
-        let transaction = self.database.begin_read().map_err(|error| fault(&self.path, error))?;
-        let table = match transaction.open_table(RowTable::new(&self.name)) {
+        let Latest { database, path, tables } = &*self.latest;
+        // Locked throughout, so that a table opened before a commit is forgotten after it.
+        let mut tables = tables.lock();
+        if let Some(rows) = tables.get(&self.replica) {
+            return Ok(rows.clone());
+        }
+        let transaction = database.begin_read().map_err(|error| fault(path, error))?;
+        let table = match transaction.open_table(RowTable::new(&rows_name(self.replica))) {
             Err(TableError::TableDoesNotExist(_)) => None,
-            table => Some(Arc::new(table.map_err(|error| fault(&self.path, error))?)),
+            table => Some(Arc::new(table.map_err(|error| fault(path, error))?)),
         };
-        Ok(FrozenRows { table, path: self.path.clone() })
+        Ok(tables.entry(self.replica).or_insert(FrozenRows { table, path: path.clone() }).clone())
     }
 }
 
@@ -94,6 +116,6 @@ impl Store for FrozenRows {
     }
 
     fn freeze(&self) -> Result<Box<dyn Store>, Fault> {
-        Ok(Box::new(Self { table: self.table.clone(), path: self.path.clone() }))
+        Ok(Box::new(self.clone()))
     }
 }

@@ -30,8 +30,7 @@ use crate::post::Post;
 pub(crate) enum GatewayMessage {
     /// The only one that crosses the network: a link's token and a frame.
     Frame(Vec<u8>),
-    Send(PeerId, Message),
-    /// Sent to itself, so that the messages already in the mailbox share frames.
+    /// The outbox has messages.
     Flush,
     Reach(BTreeMap<String, Option<PeerId>>),
     Accepted(Greeted, OwnedSemaphorePermit),
@@ -145,20 +144,26 @@ impl GatewayState {
         let Some((token, link)) = route else { return self.post.bounce(self.post.me, to, message) };
         match link.channel.push(message) {
             Some(refused) => self.post.bounce(self.post.me, to, refused),
-            None => self.flush_soon(token),
+            None => self.mark_unflushed(token),
         }
     }
 
-    fn flush_soon(&mut self, token: u64) {
+    fn mark_unflushed(&mut self, token: u64) {
         if self
             .links
             .get_mut(&token)
             .is_some_and(|link| !std::mem::replace(&mut link.is_unflushed, true))
         {
             self.unflushed.push(token);
-            if self.unflushed.len() == 1 {
-                let _ = self.myself.cast(GatewayMessage::Flush);
-            }
+        }
+    }
+
+    fn flush(&mut self) {
+        let outbox = std::mem::take(&mut *self.post.outbox.lock());
+        outbox.into_iter().for_each(|(to, message)| self.send(to, message));
+        let now = clock::moment();
+        for token in self.unflushed.drain(..) {
+            self.links.entry(token).and_modify(|link| link.flush(now));
         }
     }
 
@@ -178,7 +183,7 @@ impl GatewayState {
                 self.close(token, None);
             }
         }
-        self.flush_soon(token);
+        self.links.entry(token).and_modify(|link| link.flush(clock::moment()));
     }
 
     async fn open(
@@ -317,19 +322,10 @@ impl Actor for Gateway {
         message: GatewayMessage,
         state: &mut GatewayState,
     ) -> Result<(), ActorProcessingErr> {
-        let is_traffic = matches!(
-            message,
-            GatewayMessage::Frame(_) | GatewayMessage::Send(..) | GatewayMessage::Flush
-        );
+        let is_traffic = matches!(message, GatewayMessage::Frame(_) | GatewayMessage::Flush);
         match message {
             GatewayMessage::Frame(bytes) => state.receive(&bytes),
-            GatewayMessage::Send(to, message) => state.send(to, message),
-            GatewayMessage::Flush => {
-                let now = clock::moment();
-                for token in state.unflushed.drain(..) {
-                    state.links.entry(token).and_modify(|link| link.flush(now));
-                }
-            }
+            GatewayMessage::Flush => state.flush(),
             GatewayMessage::Reach(addresses) => state.dialler.want(addresses),
             GatewayMessage::Accepted(greeted, permit) => {
                 state.open(greeted, None, Some(permit)).await
