@@ -86,7 +86,13 @@ impl RunningNode {
         blocking(move || saved.record_start(ring)).await?;
 
         let post = endpoint.post.clone();
-        let shared = Arc::new(Shared { post, disk, view: RwLock::new(None), evict_after });
+        let shared = Arc::new(Shared {
+            post,
+            disk,
+            view: RwLock::new(None),
+            evict_after,
+            buffered_bytes: 0.into(),
+        });
         Self::run(applicant, map, Arc::new(endpoint), shared, folder).await
     }
 

@@ -15,6 +15,7 @@ mod recover;
 mod replica;
 
 pub use controller::{ControllerMessage, ReplyPort};
+pub use disk::DISK_THREAD;
 pub use endpoint::Endpoint;
 pub use launch::{NodeConfig, RunningNode, Storage};
 pub use net::Network;

@@ -30,6 +30,7 @@ pub(crate) struct Shared {
     pub disk: Disk,
     pub view: RwLock<Option<Arc<View>>>,
     pub evict_after: Duration,
+    pub buffered_bytes: AtomicUsize,
 }
 
 /// Counts the inputs in a replica's mailbox, so that it can flush once for all of them.
@@ -77,7 +78,9 @@ impl ReplicaActor {
         let Shared { post, disk, view, .. } = &*self.shared;
         let view = view.read().clone().ok_or("a replica was started before its node had a view")?;
         let ReplicaState { machine, rng, effects, .. } = state;
-        let result = step(machine, &mut Context { now: clock::now(), view: &view, rng, effects });
+        let node_buffered_bytes = self.shared.buffered_bytes.load(Ordering::Relaxed);
+        let mut cx = Context { now: clock::now(), view: &view, node_buffered_bytes, rng, effects };
+        let result = step(machine, &mut cx);
         let mailbox = || Mailbox { actor: myself.clone(), unread: self.unread.clone() };
         for effect in effects.drain(..) {
             match effect {
@@ -89,6 +92,12 @@ impl ReplicaActor {
         Ok(result)
     }
 
+    fn publish(&self, summary: Option<Summary>) {
+        let old = std::mem::replace(&mut *self.summary.lock(), summary);
+        let [old, new] = [old, summary].map(|it| it.map_or(0, |it| it.buffered_bytes));
+        self.shared.buffered_bytes.fetch_add(new.wrapping_sub(old), Ordering::Relaxed);
+    }
+
     fn flush(
         &self,
         myself: &ActorRef<ReplicaMessage>,
@@ -98,9 +107,15 @@ impl ReplicaActor {
             .transpose()?;
         state.inputs_since_flush = 0;
         let machine = state.machine.as_deref();
-        *self.summary.lock() = machine.map(Replica::summary);
+        self.publish(machine.map(Replica::summary));
         state.alarm.ring_by(machine.and_then(Replica::wake_at), myself, ReplicaMessage::Timer);
         Ok(())
+    }
+}
+
+impl Drop for ReplicaActor {
+    fn drop(&mut self) {
+        self.publish(None);
     }
 }
 

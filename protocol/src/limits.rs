@@ -65,13 +65,14 @@ pub const INPUTS_PER_FLUSH: usize = 256;
 pub const MAX_INFLIGHT_APPENDS: usize = 64;
 /// A learner this few entries behind holds the data, and may become a voter.
 pub const CAUGHT_UP_ENTRIES: u64 = 64;
-/// Shared among a node's replicas: each checkpoints when it has used its part.
-pub const WRITE_BACK_BYTES: usize = 32 * MIB;
-pub const MIN_WRITE_BACK_BYTES: usize = 32 * KIB;
-/// At this many times its part, a replica takes no more entries until the disk catches up.
-pub const WRITE_BACK_SLACK: usize = 4;
+/// What a node's replicas buffer together before those that are over their even share checkpoint.
+/// At twice this, they take no more entries until the disk catches up.
+pub const WRITE_BACK_BYTES: usize = 64 * MIB;
+/// The most that one replica buffers, or would replay after a restart, before it checkpoints.
+pub const MAX_UNSAVED_BYTES: usize = 32 * MIB;
+pub const MAX_SHARE_BYTES: usize = 8 * MIB;
 pub const CHECKPOINT_AFTER: Duration = ms(10_000);
-/// The most log that a leader keeps for a replica that lags, before it copies the data instead.
+/// The most log that is kept for a replica that lags, before it copies the data instead.
 pub const LOG_KEPT_BYTES: usize = 16 * MIB;
 pub const REAP_KEYS_PER_ENTRY: usize = 1000;
 /// Keys that expire close together are reaped together.

@@ -33,6 +33,8 @@ pub enum Effect {
 pub struct Context<'a> {
     pub now: Now,
     pub view: &'a View,
+    /// The sum of [`Summary::buffered_bytes`] over this node's replicas.
+    pub node_buffered_bytes: usize,
     pub rng: &'a mut fastrand::Rng,
     pub effects: &'a mut Vec<Effect>,
 }
@@ -63,6 +65,8 @@ pub struct Summary {
     pub owes_answers: bool,
     pub keys: u64,
     pub open_views: usize,
+    /// The writes and log entries that it holds in memory.
+    pub buffered_bytes: usize,
     /// Received in leaders' copies since the replica started.
     pub copied_bytes: u64,
 }

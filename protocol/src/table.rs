@@ -40,11 +40,18 @@ pub struct Table {
     /// Shared with frozen tables, and so copied only if it is written to while one is open.
     dirty: Arc<Changes>,
     dirty_bytes: usize,
+    flushing_bytes: usize,
 }
 
 impl Table {
     pub fn new(store: Box<dyn Store>) -> Self {
-        Self { store, flushing: Arc::default(), dirty: Arc::default(), dirty_bytes: 0 }
+        Self {
+            store,
+            flushing: Arc::default(),
+            dirty: Arc::default(),
+            dirty_bytes: 0,
+            flushing_bytes: 0,
+        }
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
@@ -88,22 +95,26 @@ impl Table {
     /// The table as it is now, whatever is written later.
     pub fn freeze(&self) -> Result<Self, Fault> {
         let (flushing, dirty) = (self.flushing.clone(), self.dirty.clone());
-        Ok(Self { store: self.store.freeze()?, flushing, dirty, dirty_bytes: self.dirty_bytes })
+        Ok(Self { store: self.store.freeze()?, flushing, dirty, ..*self })
     }
 
     pub(crate) fn dirty_bytes(&self) -> usize {
         self.dirty_bytes
     }
 
+    pub(crate) fn buffered_bytes(&self) -> usize {
+        self.dirty_bytes + self.flushing_bytes
+    }
+
     /// Hands out the changes for a checkpoint. The previous one must have finished.
     pub(crate) fn start_flush(&mut self) -> Arc<Changes> {
-        self.dirty_bytes = 0;
+        self.flushing_bytes = std::mem::take(&mut self.dirty_bytes);
         self.flushing = std::mem::take(&mut self.dirty);
         self.flushing.clone()
     }
 
     pub(crate) fn finish_flush(&mut self) {
-        self.flushing = Arc::default();
+        (self.flushing, self.flushing_bytes) = (Arc::default(), 0);
     }
 
     /// For when the store has been replaced by a leader's copy.

@@ -138,6 +138,7 @@ impl NodeCommand {
         let mut signals = Signals::stop()?;
         start_logging(flags.log);
         raise_open_files_limit();
+        hush_caught_panics();
         let listens_at_its_address = flags.advertise.is_none();
         let mut builder = flags.describe(Node::builder(&name)).cookie(options.cookie()?);
         loop {
@@ -187,6 +188,16 @@ fn start_logging(level: LevelFilter) {
     let _ = tracing::subscriber::set_global_default(
         tracing_subscriber::registry().with(own_crates).with(lines),
     );
+}
+
+/// The storage engines panic on some disk errors, which the node reports in its own words.
+fn hush_caught_panics() {
+    let usual = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if std::thread::current().name() != Some(ringkv_actors::DISK_THREAD) {
+            usual(panic);
+        }
+    }));
 }
 
 /// Every client is a socket, and the usual soft limit is 1024 or less.

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use ringkv::{Error, Node, NodeBuilder};
 use ringkv_actors::recover;
+use ringkv_protocol::limits::{MAX_UNSAVED_BYTES, MAX_VALUE_BYTES};
 use ringkv_protocol::recovery::Completeness;
 use tempfile::TempDir;
 
@@ -27,10 +28,13 @@ async fn stopped_node(name: &str) -> TempDir {
     for key in 0..KEYS {
         node.ring().store([key], value(key)).await.unwrap();
         if key == KEYS / 2 {
-            // More than a replica buffers, which makes it write a checkpoint.
-            for tag in ["{0}", "{1}", "{2}", "{3}"] {
-                node.ring().store(tag, vec![0; 8 << 20]).await.unwrap();
-                node.ring().delete(tag).await.unwrap();
+            // More than a replica would replay, which makes it write a checkpoint. The values are
+            // only compared, so they do not make the file large.
+            let large = vec![0; MAX_VALUE_BYTES];
+            for _ in 0..MAX_UNSAVED_BYTES / MAX_VALUE_BYTES {
+                assert!(
+                    !node.ring().compare_and_swap([3], Some(&large), None).await.unwrap().swapped
+                );
             }
         }
     }

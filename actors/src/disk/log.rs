@@ -1,6 +1,7 @@
 //! The Raft logs of all of a node's replicas, in one raft-engine.
 
 use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -102,7 +103,8 @@ impl LogFiles {
     pub fn commit(&mut self, sync: bool) -> Result<(), Cause> {
         self.seal.batches += 1;
         self.batch.put(SEAL.0, SEAL.1.into(), encode(&self.seal).into())?;
-        self.engine.write(&mut self.batch, sync)?;
+        let written = catch_unwind(AssertUnwindSafe(|| self.engine.write(&mut self.batch, sync)));
+        written.map_err(|_| "a write or an fsync failed")??;
         if sync {
             self.mark.raise(self.seal.batches)?;
         }

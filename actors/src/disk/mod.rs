@@ -29,6 +29,9 @@ use self::mark::Mark;
 use crate::launch::blocking;
 use crate::replica::Mailbox;
 
+/// The name of the disk threads. Their panics are caught, and reported as errors.
+pub const DISK_THREAD: &str = "ringkv-disk";
+
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 
 /// One of the two threads' work.
@@ -229,6 +232,6 @@ fn spawn<W: Worker>(
         drop(worker);
         drop(folder);
     };
-    let spawned = std::thread::Builder::new().name("ringkv-disk".into()).spawn(work);
+    let spawned = std::thread::Builder::new().name(DISK_THREAD.into()).spawn(work);
     spawned.map_err(|error| Error::Io(format!("cannot start a disk thread: {error}")))
 }

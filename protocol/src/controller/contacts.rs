@@ -15,6 +15,8 @@ pub(super) struct Contacts {
     me: PeerId,
     /// The addresses that the user gave, and who answers at each.
     seeds: BTreeMap<String, Option<PeerId>>,
+    /// It stays set, because by the time a seed goes away the others are known.
+    reached_a_seed: bool,
     failures: BTreeMap<String, DialFailure>,
     heard: BTreeMap<PeerId, (Phase, Moment)>,
     /// Closing nodes that are yet to be released, each with the epoch of its map.
@@ -26,6 +28,7 @@ impl Contacts {
         Self {
             me,
             seeds: seeds.into_iter().map(|seed| (seed, None)).collect(),
+            reached_a_seed: false,
             failures: BTreeMap::new(),
             heard: BTreeMap::new(),
             closing: BTreeMap::new(),
@@ -41,7 +44,7 @@ impl Contacts {
     }
 
     pub fn reached_a_seed(&self) -> bool {
-        self.seeds.values().any(Option::is_some)
+        self.reached_a_seed
     }
 
     pub fn all_seeds_failed(&self) -> bool {
@@ -85,6 +88,7 @@ impl Contacts {
         match event {
             LinkEvent::Up { peer, dialled: Some(address) } => {
                 self.failures.remove(address);
+                self.reached_a_seed |= self.seeds.contains_key(address);
                 self.seeds.entry(address.clone()).and_modify(|seed| *seed = Some(*peer));
             }
             LinkEvent::Up { .. } => {}

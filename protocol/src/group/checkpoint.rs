@@ -5,18 +5,18 @@ use super::packet::Body;
 use crate::codec::encode;
 use crate::disk::{Checkpoint, DataWrite, LogWrite};
 use crate::limits::{
-    CHECKPOINT_AFTER, LOG_KEPT_BYTES, MIN_WRITE_BACK_BYTES, WRITE_BACK_BYTES, WRITE_BACK_SLACK,
+    CHECKPOINT_AFTER, LOG_KEPT_BYTES, MAX_SHARE_BYTES, MAX_UNSAVED_BYTES, WRITE_BACK_BYTES,
 };
 use crate::replica::{Context, Effect};
 use crate::service::Service;
 use crate::time::Moment;
-use crate::view::View;
 
 pub(super) struct Checkpointer {
     /// The index of the latest checkpoint that is on disk.
     pub durable: u64,
     writing: bool,
-    budget: usize,
+    /// This replica's even share of its node's buffer. A busy one may use what the others do not.
+    share: usize,
     /// The entries applied since the latest checkpoint began, and when they are due at the latest.
     entry_bytes: usize,
     due_at: Option<Moment>,
@@ -24,8 +24,8 @@ pub(super) struct Checkpointer {
 
 impl Checkpointer {
     pub fn new(durable: u64, processes: u32) -> Self {
-        let budget = (WRITE_BACK_BYTES / processes as usize).max(MIN_WRITE_BACK_BYTES);
-        Self { durable, writing: false, budget, entry_bytes: 0, due_at: None }
+        let share = (WRITE_BACK_BYTES / processes as usize).min(MAX_SHARE_BYTES);
+        Self { durable, writing: false, share, entry_bytes: 0, due_at: None }
     }
 
     pub fn count(&mut self, entry_bytes: usize, now: Moment) {
@@ -52,14 +52,20 @@ impl<S: Service, W> Group<S, W> {
         }
     }
 
-    fn unsaved_bytes(&self) -> usize {
-        self.checkpointer.entry_bytes.max(self.table.dirty_bytes())
+    /// Whether it holds too much, if its node's replicas may hold `together`.
+    fn is_full(&self, cx: &Context<'_>, together: usize) -> bool {
+        let dirty = self.table.dirty_bytes();
+        dirty.max(self.checkpointer.entry_bytes) >= MAX_UNSAVED_BYTES
+            || (dirty >= self.checkpointer.share && cx.node_buffered_bytes >= together)
     }
 
     /// Whether the disk has fallen so far behind that no more entries may be taken.
-    pub(super) fn is_overloaded(&self) -> bool {
-        self.checkpointer.writing
-            && self.unsaved_bytes() > WRITE_BACK_SLACK * self.checkpointer.budget
+    pub(super) fn is_overloaded(&self, cx: &Context<'_>) -> bool {
+        self.checkpointer.writing && self.is_full(cx, 2 * WRITE_BACK_BYTES)
+    }
+
+    pub(super) fn buffered_bytes(&self) -> usize {
+        self.table.buffered_bytes() + self.raw.store().bytes
     }
 
     pub(super) fn checkpoint_if_due(&mut self, cx: &mut Context<'_>) {
@@ -68,7 +74,7 @@ impl<S: Service, W> Group<S, W> {
         let moved = self.membership.index > self.checkpointer.durable
             && !self.membership.is_joint()
             && self.membership.learners.is_empty();
-        if moved || due_at <= cx.now.mono || self.unsaved_bytes() >= self.checkpointer.budget {
+        if moved || due_at <= cx.now.mono || self.is_full(cx, WRITE_BACK_BYTES) {
             let (checkpoint, changes) = (self.current_checkpoint(), self.table.start_flush());
             cx.effects.push(Effect::Data(DataWrite::Checkpoint { checkpoint, changes }));
             self.checkpointer.restart_at(self.checkpointer.durable);
@@ -84,27 +90,34 @@ impl<S: Service, W> Group<S, W> {
         self.table.finish_flush();
         // The entry at the index stays, to show after a restart that the rest follows from it.
         cx.effects.push(Effect::Log(LogWrite::Trim { through: index - 1 }));
-        self.trim_log(cx.view);
         if saves_membership && !self.is_leader() {
             self.send(cx, self.raw.raft.leader_id, Body::Durable);
         }
     }
 
-    /// Keeps a bounded tail for replicas that lag, because entries are cheaper than a whole copy.
-    pub(super) fn trim_log(&mut self, view: &View) {
-        let Checkpointer { durable, budget, .. } = self.checkpointer;
-        let (mut needed_by_up, mut needed_by_down) = (durable, durable);
+    /// Memory keeps only a bounded tail for replicas that lag, as entries are cheaper than a copy.
+    /// A follower keeps it too: if it had to lead, it might need the laggard for its majority.
+    pub(super) fn trim_log(&mut self, cx: &Context<'_>) {
+        let (applied, leads) = (self.applied, self.is_leader());
+        let (mut needed_by_up, mut needed_by_down) = (applied, applied);
         for (&replica, progress) in self.raw.raft.prs().iter() {
-            let held = if self.is_leader() { progress.matched } else { 0 };
-            if !self.is_up(view, replica) {
-                needed_by_down = needed_by_down.min(held);
-            } else if self.is_leader() {
-                needed_by_up = needed_by_up.min(held.max(self.copy_index(replica)));
+            match (leads, self.is_up(cx.view, replica)) {
+                (true, true) => {
+                    needed_by_up = needed_by_up.min(progress.matched.max(self.copy_index(replica)))
+                }
+                (true, false) => needed_by_down = needed_by_down.min(progress.matched),
+                (false, true) => needed_by_up = needed_by_up.min(self.held_by_all),
+                (false, false) => needed_by_down = 0,
             }
         }
+        if leads {
+            self.held_by_all = needed_by_up;
+        }
+        let share = self.checkpointer.share;
+        let has_room = cx.node_buffered_bytes < 2 * WRITE_BACK_BYTES;
         let log = self.raw.mut_store();
         log.trim(needed_by_up.min(needed_by_down), 0);
-        log.trim(needed_by_up, budget);
-        log.trim(durable, LOG_KEPT_BYTES.max(budget));
+        log.trim(needed_by_up, share / 2);
+        log.trim(applied, if has_room { LOG_KEPT_BYTES } else { share });
     }
 }

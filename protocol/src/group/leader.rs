@@ -120,7 +120,6 @@ impl<S: Service, W> Group<S, W> {
             leadership.heartbeat_at = (!quiet).then_some(now + HEARTBEAT_EVERY);
             leadership.followers.retain(|replica, _| self.membership.nodes.contains_key(replica));
         }
-        self.trim_log(cx.view);
         self.tend_copies(cx);
         Ok(())
     }

@@ -10,6 +10,8 @@ use crate::disk::{Checkpoint, HardState};
 
 /// What an entry costs in memory beyond its payload.
 const ENTRY_OVERHEAD: usize = 160;
+/// The room that is worth keeping after a burst.
+const IDLE_ENTRIES: usize = 4;
 
 pub(super) fn entry_bytes(entry: &Entry) -> usize {
     ENTRY_OVERHEAD + entry.data.len() + entry.context.len()
@@ -97,7 +99,7 @@ impl Log {
             self.base = (first.index, first.term);
             self.bytes -= entry_bytes(&first);
         }
-        if self.entries.is_empty() {
+        if self.entries.capacity() > 4 * self.entries.len().max(IDLE_ENTRIES) {
             self.entries.shrink_to_fit();
         }
     }

@@ -62,6 +62,8 @@ pub(crate) struct Group<S: Service, W> {
     applied_term: u64,
     /// The most that any other replica is known to have committed.
     heard_commit: u64,
+    /// The leader's word on how much of the log every replica that is up has.
+    held_by_all: u64,
     /// Committed entries, which wait only while the leader holds its writes.
     unapplied: VecDeque<Entry>,
     /// Where replicas are that the membership does not have yet, learnt from their packets.
@@ -105,6 +107,7 @@ impl<S: Service, W> Group<S, W> {
             applied: checkpoint.index,
             applied_term: checkpoint.term,
             heard_commit: 0,
+            held_by_all: 0,
             unapplied: VecDeque::new(),
             checkpointer: Checkpointer::new(checkpoint.index, cx.view.map().settings.processes()),
             membership: checkpoint.membership,
@@ -182,6 +185,7 @@ impl<S: Service, W> Group<S, W> {
                 self.process_ready(cx)?;
             }
             self.checkpoint_if_due(cx);
+            self.trim_log(cx);
         }
         Ok(std::mem::take(&mut self.resolved))
     }
@@ -212,6 +216,7 @@ impl<S: Service, W> Group<S, W> {
             owes_answers: self.waiting().0 > 0,
             keys: 0,
             open_views: 0,
+            buffered_bytes: self.buffered_bytes(),
             copied_bytes: self.incoming.copied_bytes,
         }
     }
@@ -274,7 +279,15 @@ impl<S: Service, W> Group<S, W> {
     fn send_to_node(&self, cx: &mut Context<'_>, node: PeerId, to: ReplicaId, body: Body) {
         let (term, durable) = (self.term(), self.checkpointer.durable);
         let commit = self.raw.raft.raft_log.committed;
-        let packet = Packet { from: self.replica, to, term, durable, commit, body };
+        let packet = Packet {
+            from: self.replica,
+            to,
+            term,
+            durable,
+            commit,
+            held_by_all: self.held_by_all,
+            body,
+        };
         cx.send(node, Message::Packet(self.id, packet));
     }
 
@@ -284,7 +297,7 @@ impl<S: Service, W> Group<S, W> {
         node: PeerId,
         packet: Packet,
     ) -> Result<(), Fault> {
-        let Packet { from, to, term, durable, commit, body } = packet;
+        let Packet { from, to, term, durable, commit, held_by_all, body } = packet;
         if to != self.replica || from == raft::INVALID_ID || self.incoming.is_installing() {
             return Ok(());
         }
@@ -295,6 +308,9 @@ impl<S: Service, W> Group<S, W> {
         }
         self.heard_commit = self.heard_commit.max(commit);
         let current = term == self.term();
+        if current && from == self.raw.raft.leader_id {
+            self.held_by_all = held_by_all;
+        }
         if let Some(leadership) = self.leadership.as_mut().filter(|_| current) {
             leadership.hear(from, durable, cx.now.mono);
         }

@@ -17,6 +17,7 @@ pub struct Packet {
     pub(super) durable: u64,
     /// The sender's commit index. Raft tells a follower no more of it than the follower has.
     pub(super) commit: u64,
+    pub(super) held_by_all: u64,
     pub(super) body: Body,
 }
 

@@ -85,7 +85,7 @@ impl<S: Service, W> Group<S, W> {
         if !self.is_leader() {
             self.reject_unproposed(&self.redirect(cx.view));
         }
-        let must_wait = self.raw.raft.lead_transferee.is_some() || self.is_overloaded();
+        let must_wait = self.raw.raft.lead_transferee.is_some() || self.is_overloaded(cx);
         while !must_wait && !self.writes.unproposed.is_empty() {
             let (mut commands, mut waiters, mut bytes) = (Vec::new(), Vec::new(), 0);
             while bytes < BATCH_BYTES

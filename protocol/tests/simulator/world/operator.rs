@@ -108,9 +108,7 @@ impl World {
             let address = self.host_of(*node).and_then(|host| self.hosts[host].address.as_ref());
             address.is_some_and(|address| {
                 let noted = run.controller.directory().and_then(|it| it.address(*node));
-                // A node that waits to be admitted goes only by its seeds.
-                let applies = run.node.is_none() && self.hosts[host].address.is_some();
-                (noted == Some(address) && !applies) || run.seeds.contains(address)
+                noted == Some(address) || run.seeds.contains(address)
             })
         };
         !self.map().members.keys().any(is_known)

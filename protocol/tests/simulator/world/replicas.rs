@@ -3,6 +3,7 @@
 use std::mem::{replace, take};
 
 use ringkv_protocol::disk::{DataWrite, LogWrite};
+use ringkv_protocol::limits::WRITE_BACK_BYTES;
 use ringkv_protocol::replica::{self, Context, Effect, Input, Replica, Summary};
 use ringkv_protocol::time::Moment;
 use ringkv_protocol::{Fault, GroupId, ReplicaId};
@@ -157,7 +158,15 @@ impl World {
     ) -> T {
         let (here, mut effects) = (&self.hosts[host], Vec::new());
         let (now, view) = (here.clock.read(self.now), here.view().expect("a view comes first"));
-        let result = step(&mut Context { now, view, rng: &mut self.rng, effects: &mut effects });
+        // The runs write too little to fill a node, so it is shown as more or less full by turns.
+        let node_buffered_bytes = (self.now.as_secs() % 3) as usize * WRITE_BACK_BYTES;
+        let result = step(&mut Context {
+            now,
+            view,
+            node_buffered_bytes,
+            rng: &mut self.rng,
+            effects: &mut effects,
+        });
         let result = result.unwrap_or_else(|fault| {
             panic!("the replica of {} on {} failed: {fault}", writer.group, here.name)
         });
