@@ -1,0 +1,125 @@
+//! Three calls of etcd's gRPC API, straight over HTTP/2.
+
+use anyhow::{Context, Result, bail, ensure};
+use bytes::{Buf, BufMut, Bytes};
+use h2::client::SendRequest;
+use tokio::net::TcpStream;
+
+use crate::machine::address;
+
+const WINDOW_BYTES: u32 = 16 << 20;
+const FRAME_HEADER_BYTES: usize = 5;
+
+/// Its clones share one socket.
+#[derive(Clone)]
+pub struct Connection(SendRequest<Bytes>);
+
+impl Connection {
+    pub async fn open(port: u16) -> Result<Self> {
+        let stream = TcpStream::connect(address(port)).await?;
+        stream.set_nodelay(true)?;
+        let mut builder = h2::client::Builder::new();
+        builder.initial_window_size(WINDOW_BYTES).initial_connection_window_size(WINDOW_BYTES);
+        let (sender, driver) = builder.handshake(stream).await?;
+        tokio::spawn(driver);
+        Ok(Self(sender))
+    }
+
+    pub async fn put(&self, key: &str, value: &[u8]) -> Result<()> {
+        let mut request = Vec::new();
+        put_bytes(&mut request, 1, key.as_bytes());
+        put_bytes(&mut request, 2, value);
+        self.call("http://127.0.0.1/etcdserverpb.KV/Put", &request).await.map(drop)
+    }
+
+    /// The value of one key, or those up to an end and a limit. etcd's default is linearizable.
+    pub async fn range(&self, key: &str, span: Option<(&str, u64)>) -> Result<Vec<Bytes>> {
+        let mut request = Vec::new();
+        put_bytes(&mut request, 1, key.as_bytes());
+        if let Some((end, limit)) = span {
+            put_bytes(&mut request, 2, end.as_bytes());
+            put_varint(&mut request, 3 << 3);
+            put_varint(&mut request, limit);
+        }
+        let response = self.call("http://127.0.0.1/etcdserverpb.KV/Range", &request).await?;
+        fields(response, 2)?.into_iter().map(|pair| field(pair, 5)).collect()
+    }
+
+    pub async fn is_leader(&self) -> Result<bool> {
+        let status = self.call("http://127.0.0.1/etcdserverpb.Maintenance/Status", &[]).await?;
+        let (header, leader) = (field(status.clone(), 1)?, field(status, 4)?);
+        Ok(field(header, 2)? == leader)
+    }
+
+    async fn call(&self, uri: &'static str, message: &[u8]) -> Result<Bytes> {
+        let mut frame = Vec::with_capacity(FRAME_HEADER_BYTES + message.len());
+        frame.put_u8(0);
+        frame.put_u32(message.len() as u32);
+        frame.put_slice(message);
+        let request = http::Request::post(http::Uri::from_static(uri))
+            .header("content-type", "application/grpc")
+            .header("te", "trailers")
+            .body(())?;
+        let (response, mut stream) = self.0.clone().ready().await?.send_request(request, false)?;
+        stream.send_data(frame.into(), true)?;
+        let (head, mut body) = response.await?.into_parts();
+        let mut reply = Vec::new();
+        while let Some(chunk) = body.data().await.transpose()? {
+            body.flow_control().release_capacity(chunk.len())?;
+            reply.extend_from_slice(&chunk);
+        }
+        let trailers = body.trailers().await?.unwrap_or(head.headers);
+        let succeeded = trailers.get("grpc-status").is_some_and(|status| status == "0");
+        ensure!(succeeded && reply.len() >= FRAME_HEADER_BYTES, "etcd answered {trailers:?}");
+        Ok(Bytes::from(reply).slice(FRAME_HEADER_BYTES..))
+    }
+}
+
+fn put_varint(message: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        message.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    message.push(number as u8);
+}
+
+fn put_bytes(message: &mut Vec<u8>, number: u64, bytes: &[u8]) {
+    put_varint(message, (number << 3) | 2);
+    put_varint(message, bytes.len() as u64);
+    message.extend_from_slice(bytes);
+}
+
+fn take_varint(message: &mut Bytes) -> Result<u64> {
+    let mut number = 0;
+    for shift in (0..64).step_by(7) {
+        let byte = message.try_get_u8()?;
+        number |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Ok(number);
+        }
+    }
+    bail!("etcd sent an endless number")
+}
+
+/// Every occurrence of a protobuf field. A number is given as it was encoded.
+fn fields(mut message: Bytes, number: u64) -> Result<Vec<Bytes>> {
+    let mut found = Vec::new();
+    while !message.is_empty() {
+        let tag = take_varint(&mut message)?;
+        let length = match tag & 7 {
+            0 => 1 + message.iter().take_while(|&&byte| byte >= 0x80).count(),
+            2 => take_varint(&mut message)? as usize,
+            kind => bail!("etcd sent a field of the unexpected type {kind}"),
+        };
+        ensure!(length <= message.len(), "etcd sent a cut-off message");
+        if tag >> 3 == number {
+            found.push(message.slice(..length));
+        }
+        message.advance(length);
+    }
+    Ok(found)
+}
+
+fn field(message: Bytes, number: u64) -> Result<Bytes> {
+    fields(message, number)?.pop().with_context(|| format!("etcd left out field {number}"))
+}

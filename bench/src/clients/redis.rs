@@ -1,0 +1,119 @@
+//! As much of the Redis protocol as the loads need.
+
+use std::io::Write;
+use std::ops::Range;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::machine::address;
+use crate::records;
+
+pub const SLOTS: usize = 16_384;
+const PIPELINE: u64 = 1000;
+const REPLY_WAIT: Duration = Duration::from_secs(60);
+
+pub struct Connection(BufReader<TcpStream>);
+
+impl Connection {
+    pub async fn open(port: u16) -> Result<Self> {
+        let stream = TcpStream::connect(address(port)).await?;
+        stream.set_nodelay(true)?;
+        Ok(Self(BufReader::new(stream)))
+    }
+
+    /// The reply's strings and numbers, with arrays flattened and nulls left out.
+    pub async fn call(&mut self, words: &[&[u8]]) -> Result<Vec<Bytes>> {
+        let mut request = Vec::new();
+        encode(&mut request, words);
+        self.exchange(&request, 1).await
+    }
+
+    /// Takes words separated by spaces, and gives a line for each part of the reply.
+    pub async fn ask(&mut self, command: &str) -> Result<String> {
+        let words: Vec<_> = command.split(' ').map(str::as_bytes).collect();
+        Ok(String::from_utf8(self.call(&words).await?.join(&b'\n'))?)
+    }
+
+    /// Stores the records in deep pipelines, under `prefix` and twelve digits.
+    pub async fn fill(&mut self, prefix: &str, indexes: Range<u64>) -> Result<()> {
+        for first in indexes.clone().step_by(PIPELINE as usize) {
+            let end = indexes.end.min(first + PIPELINE);
+            let mut request = Vec::new();
+            for index in first..end {
+                let (key, value) = (format!("{prefix}{index:012}"), records::value(index, 0));
+                encode(&mut request, &[b"SET", key.as_bytes(), &value]);
+            }
+            self.exchange(&request, end - first).await?;
+        }
+        Ok(())
+    }
+
+    async fn exchange(&mut self, request: &[u8], replies: u64) -> Result<Vec<Bytes>> {
+        let exchange = async {
+            self.0.write_all(request).await?;
+            self.read(replies).await
+        };
+        timeout(REPLY_WAIT, exchange).await.context("a Redis port does not answer")?
+    }
+
+    async fn read(&mut self, mut due: u64) -> Result<Vec<Bytes>> {
+        let (mut parts, mut line) = (Vec::new(), String::new());
+        while due > 0 {
+            due -= 1;
+            line.clear();
+            ensure!(self.0.read_line(&mut line).await? > 0, "a Redis port hung up");
+            match line.trim_end().split_at_checked(1) {
+                Some(("+" | ":", text)) => parts.push(Bytes::copy_from_slice(text.as_bytes())),
+                Some(("$" | "*", "-1")) => {}
+                Some(("*", count)) => due += count.parse::<u64>()?,
+                Some(("$", length)) => {
+                    let mut bulk = vec![0; length.parse::<u32>()? as usize + 2];
+                    self.0.read_exact(&mut bulk).await?;
+                    bulk.truncate(bulk.len() - 2);
+                    parts.push(bulk.into());
+                }
+                _ => bail!("a Redis port answered {:?}", line.trim_end()),
+            }
+        }
+        Ok(parts)
+    }
+}
+
+fn encode(request: &mut Vec<u8>, words: &[&[u8]]) {
+    let _ = write!(request, "*{}\r\n", words.len());
+    for word in words {
+        let _ = write!(request, "${}\r\n", word.len());
+        request.extend_from_slice(word);
+        request.extend_from_slice(b"\r\n");
+    }
+}
+
+/// A connection to each master. They hold equal runs of slots, in order.
+pub struct Cluster(Vec<Connection>);
+
+impl Cluster {
+    pub async fn open(masters: &[u16]) -> Result<Self> {
+        let mut connections = Vec::new();
+        for &port in masters {
+            connections.push(Connection::open(port).await?);
+        }
+        Ok(Self(connections))
+    }
+
+    pub fn owner(&mut self, key: &str) -> &mut Connection {
+        let master = slot(key) / SLOTS.div_ceil(self.0.len());
+        &mut self.0[master]
+    }
+}
+
+/// For keys without a hash tag.
+fn slot(key: &str) -> usize {
+    let shift = |crc: u16, _| (crc << 1) ^ if crc & 0x8000 == 0 { 0 } else { 0x1021 };
+    let crc = key.bytes().fold(0, |crc, byte| (0..8).fold(crc ^ (u16::from(byte) << 8), shift));
+    usize::from(crc) % SLOTS
+}

@@ -1,0 +1,140 @@
+//! The suites, and the rounds in which they run.
+
+mod cut;
+mod idle;
+mod join;
+mod mixes;
+mod redis;
+mod scale;
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+
+use crate::load::{CLIENTS, Load, Mix};
+use crate::machine::require;
+use crate::options::Options;
+use crate::results::{Results, Row, Sample};
+use crate::systems::{Nodes, System};
+use crate::table::number;
+
+/// What `--load` can choose.
+pub const LOADS: [&str; 16] = [
+    "set",
+    "get",
+    "set-p16",
+    "get-p16",
+    "write",
+    "read",
+    "write-1",
+    "ycsb-a",
+    "ycsb-b",
+    "ycsb-e",
+    "default-m",
+    "m12",
+    "size",
+    "overwrite",
+    "count",
+    "snapshot",
+];
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Suite {
+    /// redis-benchmark, against Redis Cluster: set, get, set-p16, get-p16
+    Redis,
+    /// The library client, against etcd: write, read, write-1
+    Etcd,
+    /// Zipfian mixes, against both: ycsb-a, ycsb-b, ycsb-e
+    Ycsb,
+    /// A node inside the program: write, read, write-1
+    Embedded,
+    /// An idle ring, an empty join and a whole command: default-m, m12
+    Idle,
+    /// Memory, rates, restart and disk use with many keys: size, overwrite
+    Scale,
+    /// A fourth node joins under load
+    Join,
+    /// Exact counts, snapshot and restore: count, snapshot
+    Cut,
+}
+
+impl Suite {
+    pub fn name(self) -> String {
+        self.to_possible_value().map(|it| it.get_name().to_owned()).unwrap_or_default()
+    }
+
+    fn systems(self, options: &Options) -> Vec<System> {
+        let all: &[System] = match self {
+            Self::Redis => &[System::Ringkv, System::RingkvPlain, System::RedisCluster],
+            Self::Etcd => &[System::Ringkv, System::Etcd],
+            Self::Ycsb => &[System::Ringkv, System::RedisCluster, System::Etcd],
+            _ => &[System::Ringkv],
+        };
+        all.iter().copied().filter(|&system| options.wants_system(system)).collect()
+    }
+
+    pub fn check_programs(self, options: &Options) -> Result<()> {
+        for system in self.systems(options) {
+            if self == Self::Redis {
+                require("redis-benchmark", "redis-tools")?;
+            }
+            match system {
+                System::RedisCluster => require("redis-server", "redis-server")?,
+                System::Etcd => require("etcd", "etcd-server")?,
+                _ => ensure!(
+                    self == Self::Embedded || options.ringkv().is_file(),
+                    "there is no program at {:?}; use bench/run, or give --ringkv",
+                    options.ringkv()
+                ),
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn run(self, options: &Options, results: &mut Results) -> Result<()> {
+        let is_slow = matches!(self, Self::Scale | Self::Join | Self::Cut);
+        let mut systems = self.systems(options);
+        for round in 1..=options.rounds.unwrap_or(if is_slow { 1 } else { 3 }) {
+            for &system in &systems {
+                crate::note(format_args!("{}, round {round}: {}", self.name(), system.title()));
+                let turn = &mut Turn { suite: self, system, options, results };
+                match self {
+                    Self::Redis => redis::run(turn).await,
+                    Self::Etcd => mixes::on_servers(turn, &mixes::BASIC).await,
+                    Self::Ycsb => mixes::on_servers(turn, &mixes::YCSB).await,
+                    Self::Embedded => mixes::embedded(turn).await,
+                    Self::Idle => idle::run(turn).await,
+                    Self::Scale => scale::run(turn).await,
+                    Self::Join => join::run(turn).await,
+                    Self::Cut => cut::run(turn).await,
+                }
+                .context(system.title())?;
+            }
+            // No system always has the same place in the order.
+            let step = systems.len().min(1);
+            systems.rotate_left(step);
+        }
+        Ok(())
+    }
+}
+
+/// One system's part in one round.
+struct Turn<'a> {
+    suite: Suite,
+    system: System,
+    options: &'a Options,
+    results: &'a mut Results,
+}
+
+impl Turn<'_> {
+    fn record(&mut self, load: &str, unit: &str, sample: impl Into<Sample>) -> &mut Row {
+        let sample = sample.into();
+        crate::note(format_args!("  {load}: {} {unit}", number(sample.value)));
+        let row = self.results.row(&self.suite.name(), load, self.system, unit);
+        row.samples.push(sample);
+        row
+    }
+}
+
+fn load_on(nodes: &Nodes, mix: Mix, keys: u64) -> Load {
+    Load { clients: nodes.clients(CLIENTS), mix, keys, servers: nodes.ids() }
+}

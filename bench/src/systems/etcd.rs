@@ -1,0 +1,64 @@
+//! Three etcd members with their defaults.
+
+use anyhow::{Result, bail};
+use tempfile::TempDir;
+
+use crate::clients::Client;
+use crate::clients::etcd::Connection;
+use crate::machine::{address, free_port};
+use crate::options::Options;
+use crate::process::{Process, command};
+
+pub struct Etcd {
+    /// All lead to the leader, which spares etcd a hop.
+    connections: Vec<Connection>,
+    members: Vec<Process>,
+    _folder: TempDir,
+}
+
+impl Etcd {
+    pub async fn start(options: &Options) -> Result<Self> {
+        let folder = super::temporary_folder(options)?;
+        let url = |port| format!("http://{}", address(port));
+        let ports = ["a", "b", "c"].map(|name| anyhow::Ok((name, free_port()?, free_port()?)));
+        let ports = ports.into_iter().collect::<Result<Vec<_>>>()?;
+        let peers: Vec<_> = ports.iter().map(|it| format!("{}={}", it.0, url(it.2))).collect();
+        let mut members = Vec::new();
+        for &(name, client, peer) in &ports {
+            let mut etcd = command("etcd");
+            etcd.args(["--name", name, "--initial-cluster", &peers.join(",")])
+                .args(["--listen-client-urls", &url(client)])
+                .args(["--advertise-client-urls", &url(client)])
+                .args(["--listen-peer-urls", &url(peer)])
+                .args(["--initial-advertise-peer-urls", &url(peer)])
+                .arg("--data-dir")
+                .arg(folder.path().join(name));
+            members.push(Process::spawn(etcd, folder.path().join(format!("{name}.log")))?);
+        }
+        for member in &mut members {
+            member.until_it_prints("ready to serve client requests").await?;
+        }
+        let find_leader = async || {
+            for &(_, port, _) in &ports {
+                if Connection::open(port).await?.is_leader().await? {
+                    return Ok(port);
+                }
+            }
+            bail!("no member leads")
+        };
+        let leader = members[0].until(find_leader).await?;
+        let mut connections = Vec::new();
+        for _ in 0..options.etcd_connections {
+            connections.push(Connection::open(leader).await?);
+        }
+        Ok(Self { connections, members, _folder: folder })
+    }
+
+    pub fn ids(&self) -> Vec<u32> {
+        self.members.iter().map(Process::id).collect()
+    }
+
+    pub fn clients(&self, count: usize) -> Vec<Client> {
+        self.connections.iter().cycle().take(count).cloned().map(Client::Etcd).collect()
+    }
+}

@@ -1,0 +1,74 @@
+//! Starting the systems under test. Dropping one stops it and deletes its data.
+
+mod etcd;
+mod redis;
+mod ring;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
+
+pub use self::etcd::Etcd;
+pub use self::redis::RedisCluster;
+pub use self::ring::Nodes;
+use crate::clients::Client;
+use crate::options::Options;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum System {
+    Ringkv,
+    /// ringkv through its plain Redis port
+    RingkvPlain,
+    RedisCluster,
+    Etcd,
+}
+
+impl System {
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::Ringkv => "ringkv",
+            Self::RingkvPlain => "ringkv, plain port",
+            Self::RedisCluster => "Redis Cluster",
+            Self::Etcd => "etcd",
+        }
+    }
+}
+
+pub enum Servers {
+    Ring(Nodes),
+    RedisCluster(RedisCluster),
+    Etcd(Etcd),
+}
+
+impl Servers {
+    pub async fn start(system: System, options: &Options) -> Result<Self> {
+        Ok(match system {
+            System::Ringkv | System::RingkvPlain => Self::Ring(Nodes::start(options, &[]).await?),
+            System::RedisCluster => Self::RedisCluster(RedisCluster::start(options).await?),
+            System::Etcd => Self::Etcd(Etcd::start(options).await?),
+        })
+    }
+
+    pub fn ids(&self) -> Vec<u32> {
+        match self {
+            Self::Ring(nodes) => nodes.ids(),
+            Self::RedisCluster(cluster) => cluster.ids(),
+            Self::Etcd(etcd) => etcd.ids(),
+        }
+    }
+
+    pub async fn clients(&self, count: usize) -> Result<Vec<Client>> {
+        match self {
+            Self::Ring(nodes) => Ok(nodes.clients(count)),
+            Self::RedisCluster(cluster) => cluster.clients(count).await,
+            Self::Etcd(etcd) => Ok(etcd.clients(count)),
+        }
+    }
+}
+
+pub fn temporary_folder(options: &Options) -> Result<TempDir> {
+    let folder = tempfile::Builder::new().prefix("run-").tempdir_in(&options.dir);
+    folder.with_context(|| format!("cannot make a folder in {:?}", options.dir))
+}
