@@ -199,6 +199,10 @@ impl StorageProcess {
         let (took, patience) = (cx.now.mono - since, MIN_RED.max(self.cuts.allowance));
         let is_marking = matches!(stage, Stage::Marking { .. });
         match (stage, result) {
+            // It has waited out an outage, which says nothing about how long a wave takes.
+            (Stage::Probing, Ok(_)) if self.cuts.failed_probes > 0 => {
+                self.cuts.note_success(cx.now.mono, Duration::ZERO)
+            }
             (Stage::Probing, Ok(_)) => self.cuts.note_success(cx.now.mono, took),
             (Stage::Probing, Err(rejection)) => {
                 self.cuts.failed_probes = self.cuts.failed_probes.saturating_add(1);

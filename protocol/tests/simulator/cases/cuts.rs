@@ -8,7 +8,7 @@ use itertools::Itertools;
 use ringkv_protocol::controller::{Call, Done};
 use ringkv_protocol::keyspace::Op;
 use ringkv_protocol::limits::{
-    DEFAULT_TIMEOUT, MAX_CUT_GAP, MAX_WAITING_REQUESTS, MIN_RED, WRITERS_WITHIN,
+    DEFAULT_TIMEOUT, MAX_CUT_GAP, MAX_RED, MAX_WAITING_REQUESTS, MIN_RED, WRITERS_WITHIN,
 };
 use ringkv_protocol::message::Message;
 use ringkv_protocol::process::{Ask, Question, Task};
@@ -285,6 +285,19 @@ fn a_queue_that_fills_while_red_does_not_spoil_the_cut() {
     world.release_held();
     assert_eq!(count(world.result(call)), Ok(4));
     assert_eq!(cuts(&world), 1);
+}
+
+#[test]
+fn an_outage_does_not_lengthen_the_red_spells_after_it() {
+    let (mut world, client) = spread_ring();
+    world.kill(3);
+    count(world.call(client, EXACT)).unwrap_err();
+    world.restart(3);
+    world.settle();
+    world.run_for(MAX_RED);
+    stop_between_the_waves(&mut world, client);
+    world.kill(0);
+    assert!(time_a_write(&mut world, client, 1) < MIN_RED + HELD);
 }
 
 #[test]
