@@ -1,6 +1,7 @@
 //! Takes a message to the actor that it is for: one of this peer's own, or the gateway.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
@@ -26,7 +27,8 @@ pub(crate) struct Post {
     pub replicas: RwLock<HashMap<GroupId, RunningReplica>>,
     pub linked: Mutex<Vec<PeerId>>,
     /// What waits for the gateway, which is woken once for all of it.
-    pub outbox: Mutex<Vec<(PeerId, Message)>>,
+    outbox: Mutex<Vec<(PeerId, Message)>>,
+    pub unsent_reply_bytes: AtomicUsize,
 }
 
 pub(crate) struct RunningReplica {
@@ -46,6 +48,7 @@ impl Post {
             replicas: RwLock::default(),
             linked: Mutex::default(),
             outbox: Mutex::default(),
+            unsent_reply_bytes: AtomicUsize::new(0),
         }
     }
 
@@ -55,9 +58,16 @@ impl Post {
         } else if let Some(gateway) = self.gateway.get() {
             let mut outbox = self.outbox.lock();
             if !outbox.is_empty() || gateway.cast(GatewayMessage::Flush).is_ok() {
+                self.unsent_reply_bytes.fetch_add(message.reply_bytes(), Ordering::Relaxed);
                 outbox.push((to, message));
             }
         }
+    }
+
+    pub fn take_outbox(&self) -> Vec<(PeerId, Message)> {
+        let mut outbox = self.outbox.lock();
+        self.unsent_reply_bytes.store(0, Ordering::Relaxed);
+        std::mem::take(&mut *outbox)
     }
 
     /// For a message that certainly did not reach `to`.

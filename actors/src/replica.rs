@@ -79,7 +79,14 @@ impl ReplicaActor {
         let view = view.read().clone().ok_or("a replica was started before its node had a view")?;
         let ReplicaState { machine, rng, effects, .. } = state;
         let node_buffered_bytes = self.shared.buffered_bytes.load(Ordering::Relaxed);
-        let mut cx = Context { now: clock::now(), view: &view, node_buffered_bytes, rng, effects };
+        let mut cx = Context {
+            now: clock::now(),
+            view: &view,
+            node_buffered_bytes,
+            unsent_reply_bytes: post.unsent_reply_bytes.load(Ordering::Relaxed),
+            rng,
+            effects,
+        };
         let result = step(machine, &mut cx);
         let mailbox = || Mailbox { actor: myself.clone(), unread: self.unread.clone() };
         for effect in effects.drain(..) {

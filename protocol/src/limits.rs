@@ -52,6 +52,8 @@ pub const LEASE: Duration = ms(800);
 pub const ELECTION_SPREAD: Duration = ms(300);
 /// A leader that hears no majority for this long steps down.
 pub const QUORUM_PATIENCE: Duration = ms(2000);
+/// So does one whose own log write takes this long, since it can answer nobody meanwhile.
+pub const DISK_PATIENCE: Duration = ms(3000);
 pub const TRANSFER_PATIENCE: Duration = ms(1000);
 pub const QUIET_AFTER: Duration = ms(1000);
 
@@ -81,6 +83,8 @@ pub const REAP_EVERY: Duration = ms(100);
 pub const REMOVAL_BUCKETS: u32 = 4096;
 /// The values that one request, and so one transaction, may read.
 pub const MAX_REPLY_BYTES: usize = MAX_REQUEST_BYTES;
+/// Reads are told "busy" while this much has been read and is yet to reach a link.
+pub const MAX_UNSENT_REPLY_BYTES: usize = 32 * MIB;
 /// The old and new values of the keys that one transaction changes.
 pub const MAX_TRANSACTION_BYTES: usize = 128 * MIB;
 /// One page of a listing or a sweep looks at no more than this.
@@ -140,7 +144,7 @@ pub const DEFAULT_STALL: Duration = ms(30_000);
 pub const DEFAULT_CACHE_BYTES: usize = 256 * MIB;
 pub const MIN_CACHE_BYTES: usize = MIB;
 pub const LOG_FILE_BYTES: u64 = 16 * MIB as u64;
-/// Beyond this, what is still needed of old log files is rewritten so that they can be reused.
+/// Beyond this, what is still needed of old log files is rewritten so that they can be deleted.
 pub const LOG_PURGE_BYTES: u64 = 8 * LOG_FILE_BYTES;
 pub const TIDY_DISK_EVERY: Duration = ms(500);
 /// The most jobs that share one fsync.

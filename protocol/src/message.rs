@@ -209,6 +209,16 @@ impl Message {
         }
     }
 
+    /// The size of the values that it answers with.
+    pub fn reply_bytes(&self) -> usize {
+        match self {
+            Self::Response(Response { result: Ok(Reply::Outcomes { outcomes, .. }), .. }) => {
+                outcomes.iter().map(Outcome::size).sum()
+            }
+            _ => 0,
+        }
+    }
+
     /// Whether it overtakes the messages that wait for a link's window.
     pub fn is_urgent(&self) -> bool {
         matches!(self, Self::Heartbeat(_))

@@ -35,6 +35,8 @@ pub struct Context<'a> {
     pub view: &'a View,
     /// The sum of [`Summary::buffered_bytes`] over this node's replicas.
     pub node_buffered_bytes: usize,
+    /// The values in this node's responses that have not reached a link yet.
+    pub unsent_reply_bytes: usize,
     pub rng: &'a mut fastrand::Rng,
     pub effects: &'a mut Vec<Effect>,
 }
@@ -45,7 +47,9 @@ impl Context<'_> {
     }
 
     pub(crate) fn respond(&mut self, ticket: Ticket, result: Result<Reply, Rejection>) {
-        self.send(ticket.controller, Message::Response(Response { ticket, result }));
+        let response = Message::Response(Response { ticket, result });
+        self.unsent_reply_bytes += response.reply_bytes();
+        self.send(ticket.controller, response);
     }
 }
 

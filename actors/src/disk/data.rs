@@ -6,7 +6,6 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use raft_engine::Engine;
 use redb::{
     Database, ReadableDatabase, ReadableTable, TableDefinition, TableHandle, WriteTransaction,
 };
@@ -20,7 +19,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use super::checked_file::CheckedFile;
-use super::log::LogJob;
+use super::log::{Log, LogJob};
 use super::mark::Mark;
 use super::rows::{Latest, LiveRows, RowTable, rows_name, staged_name};
 use super::{Cause, Queue, Worker, notify};
@@ -44,9 +43,8 @@ pub(super) struct DataFile {
     latest: Arc<Latest>,
     mark: Mark,
     commits: u64,
-    engine: Arc<Engine>,
-    log_mark: Mark,
-    log: Queue<LogJob>,
+    log: Arc<Log>,
+    log_jobs: Queue<LogJob>,
     tidied_at: Instant,
 }
 
@@ -55,7 +53,8 @@ impl DataFile {
         path: &Path,
         cache_bytes: usize,
         mark: Mark,
-        (engine, log_mark, log): (Arc<Engine>, Mark, Queue<LogJob>),
+        log: Arc<Log>,
+        log_jobs: Queue<LogJob>,
     ) -> Result<Self, Cause> {
         let file =
             File::options().read(true).write(true).create(true).truncate(false).open(path)?;
@@ -64,7 +63,7 @@ impl DataFile {
             .set_check_integrity_on_open(true)
             .create_with_backend(CheckedFile::new(file))?;
         let (latest, tidied_at) = (Arc::new(Latest::new(database, path)), Instant::now());
-        let mut file = Self { latest, mark, commits: 0, engine, log_mark, log, tidied_at };
+        let mut file = Self { latest, mark, commits: 0, log, log_jobs, tidied_at };
         file.commits = file.read_meta(COMMITS)?.unwrap_or(0);
         Ok(file)
     }
@@ -77,9 +76,8 @@ impl DataFile {
     fn tidy(&mut self) -> Result<(), Cause> {
         self.tidied_at = Instant::now();
         self.mark.sync()?;
-        self.log_mark.sync()?;
-        self.engine.purge_expired_files()?;
-        Ok(())
+        self.log.mark.sync()?;
+        self.log.purge()
     }
 
     fn read_meta<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, Cause> {
@@ -124,7 +122,7 @@ impl DataFile {
         map: &RingMap,
         me: PeerId,
     ) -> Result<BTreeSet<ReplicaId>, Cause> {
-        let mut found: BTreeSet<_> = self.engine.raft_groups().into_iter().collect();
+        let mut found: BTreeSet<_> = self.log.engine.raft_groups().into_iter().collect();
         for row in transaction.open_table(META)?.iter()? {
             found.extend(row?.0.value().try_into().map(ReplicaId::from_be_bytes));
         }
@@ -213,7 +211,7 @@ impl Worker for DataFile {
             self.latest.forget_tables();
             deleted
                 .into_iter()
-                .for_each(|replica| drop(self.log.send(Some(LogJob::Delete(replica)))));
+                .for_each(|replica| drop(self.log_jobs.send(Some(LogJob::Delete(replica)))));
         }
         for job in jobs {
             match job {

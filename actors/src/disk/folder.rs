@@ -68,7 +68,7 @@ impl Folder {
         let lock = lock.map_err(|error| io_error("use the data folder", &path, error))?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => Error::Refused(format!(
-                "the data folder {} is locked by a running node; stop it, or use another --data",
+                "the data folder {} is locked by a running node; stop it, or use another folder",
                 path.display()
             )),
             TryLockError::Error(error) => io_error("lock", &path, error),

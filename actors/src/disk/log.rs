@@ -5,6 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use raft::eraftpb::Entry;
 use raft_engine::{Command, Config, Engine, LogBatch, MessageExt, ReadableSize};
 use ringkv_protocol::ReplicaId;
@@ -57,10 +58,25 @@ impl MessageExt for RaftEntries {
     }
 }
 
+/// The engine, as both disk threads see it.
+pub(super) struct Log {
+    pub engine: Engine,
+    pub mark: Mark,
+    /// A purge deletes files that a load may be about to read.
+    files: Mutex<()>,
+}
+
+impl Log {
+    pub fn purge(&self) -> Result<(), Cause> {
+        let _files = self.files.lock();
+        self.engine.purge_expired_files()?;
+        Ok(())
+    }
+}
+
 pub(super) struct LogFiles {
-    engine: Arc<Engine>,
+    pub log: Arc<Log>,
     batch: LogBatch,
-    mark: Mark,
     seal: Seal,
     heads: HashMap<ReplicaId, Head>,
 }
@@ -74,9 +90,11 @@ impl LogFiles {
             // Entries live for seconds, so compressing them would only delay their fsync.
             batch_compression_threshold: ReadableSize(0),
             recovery_threads: 1,
+            // Files that wait to be recycled when the node is killed would never be deleted.
+            enable_log_recycle: false,
             ..Config::default()
         };
-        let engine = Arc::new(Engine::open(config)?);
+        let engine = Engine::open(config)?;
         let seal =
             engine.get(SEAL.0, SEAL.1).map(|bytes| decode(&bytes)).transpose()?.unwrap_or_default();
         let mut heads = HashMap::new();
@@ -85,14 +103,15 @@ impl LogFiles {
                 heads.insert(replica, decode(&bytes)?);
             }
         }
-        Ok(Self { engine, batch: LogBatch::default(), mark, seal, heads })
+        let log = Arc::new(Log { engine, mark, files: Mutex::default() });
+        Ok(Self { log, batch: LogBatch::default(), seal, heads })
     }
 
     pub fn check(&self) -> Result<(), Cause> {
-        self.mark.check(self.seal.batches)?;
+        self.log.mark.check(self.seal.batches)?;
         let sum = self.heads.iter().fold(0, |sum, (&replica, head)| sum ^ checksum(replica, head));
         let is_whole =
-            |(&replica, head): (_, &Head)| self.engine.last_index(replica) >= head.last_index;
+            |(&replica, head): (_, &Head)| self.log.engine.last_index(replica) >= head.last_index;
         if sum == self.seal.heads && self.heads.iter().all(is_whole) {
             Ok(())
         } else {
@@ -103,20 +122,17 @@ impl LogFiles {
     pub fn commit(&mut self, sync: bool) -> Result<(), Cause> {
         self.seal.batches += 1;
         self.batch.put(SEAL.0, SEAL.1.into(), encode(&self.seal).into())?;
-        let written = catch_unwind(AssertUnwindSafe(|| self.engine.write(&mut self.batch, sync)));
+        let written =
+            catch_unwind(AssertUnwindSafe(|| self.log.engine.write(&mut self.batch, sync)));
         written.map_err(|_| "a write or an fsync failed")??;
         if sync {
-            self.mark.raise(self.seal.batches)?;
+            self.log.mark.raise(self.seal.batches)?;
         }
         Ok(())
     }
 
     fn take_head(&mut self, replica: ReplicaId) -> Option<Head> {
         self.heads.remove(&replica).inspect(|head| self.seal.heads ^= checksum(replica, head))
-    }
-
-    pub fn engine(&self) -> Arc<Engine> {
-        self.engine.clone()
     }
 
     fn add(&mut self, replica: ReplicaId, write: &LogWrite) -> Result<(), Cause> {
@@ -144,11 +160,11 @@ impl LogFiles {
     }
 
     fn load(&self, replica: ReplicaId) -> Result<(HardState, Vec<Entry>), Cause> {
-        let mut entries = Vec::new();
+        let (_files, mut entries) = (self.log.files.lock(), Vec::new());
         if let Some((first, last)) =
-            self.engine.first_index(replica).zip(self.engine.last_index(replica))
+            self.log.engine.first_index(replica).zip(self.log.engine.last_index(replica))
         {
-            self.engine.fetch_entries_to::<RaftEntries>(
+            self.log.engine.fetch_entries_to::<RaftEntries>(
                 replica,
                 first,
                 last + 1,

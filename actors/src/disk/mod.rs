@@ -82,19 +82,13 @@ impl Disk {
         let (log_path, data_path) = (folder.log_path(), folder.data_path());
         let [log_mark, data_mark] = folder.mark_paths();
         let mark = |path: &PathBuf| Mark::open(path).map_err(|error| io_error("open", path, error));
-        let (log_mark, data_mark, log_mark_too) =
-            (mark(&log_mark)?, mark(&data_mark)?, mark(&log_mark)?);
+        let (log_mark, data_mark) = (mark(&log_mark)?, mark(&data_mark)?);
         let (log, log_jobs) = mpsc::channel();
         let (data, data_jobs) = mpsc::channel();
         let files = guarded(|| LogFiles::open(&log_path, log_mark));
         let mut files = files.map_err(|cause| unusable(&log_path, cause))?;
         let file = guarded(|| {
-            DataFile::open(
-                &data_path,
-                cache_bytes,
-                data_mark,
-                (files.engine(), log_mark_too, log.clone()),
-            )
+            DataFile::open(&data_path, cache_bytes, data_mark, files.log.clone(), log.clone())
         });
         let file = file.map_err(|cause| unusable(&data_path, cause))?;
         let checked = files.check().map_err(|cause| unusable(&log_path, cause));

@@ -159,8 +159,7 @@ impl GatewayState {
     }
 
     fn flush(&mut self) {
-        let outbox = std::mem::take(&mut *self.post.outbox.lock());
-        outbox.into_iter().for_each(|(to, message)| self.send(to, message));
+        self.post.take_outbox().into_iter().for_each(|(to, message)| self.send(to, message));
         let now = clock::moment();
         for token in self.unflushed.drain(..) {
             self.links.entry(token).and_modify(|link| link.flush(now));

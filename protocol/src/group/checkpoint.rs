@@ -114,7 +114,9 @@ impl<S: Service, W> Group<S, W> {
             self.held_by_all = needed_by_up;
         }
         let share = self.checkpointer.share;
-        let has_room = cx.node_buffered_bytes < 2 * WRITE_BACK_BYTES;
+        // A copy that finds a gap at its end starts over, so its tail is kept whatever the node holds.
+        let copies = self.leadership.as_ref().is_some_and(|it| !it.copies.is_empty());
+        let has_room = copies || cx.node_buffered_bytes < 3 * WRITE_BACK_BYTES;
         let log = self.raw.mut_store();
         log.trim(needed_by_up.min(needed_by_down), 0);
         log.trim(needed_by_up, share / 2);

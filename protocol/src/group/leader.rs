@@ -104,7 +104,10 @@ impl<S: Service, W> Group<S, W> {
         let due = |leadership: &&Leadership<W>| leadership.heartbeat_at.is_some_and(|at| at <= now);
         let Some(leadership) = self.leadership.as_ref().filter(due) else { return Ok(()) };
         let heard = |it| it == self.replica || leadership.heard_within(it, QUORUM_PATIENCE, now);
-        if now > leadership.awake_since + QUORUM_PATIENCE && !self.membership.has_majority(heard) {
+        let is_alone =
+            now > leadership.awake_since + QUORUM_PATIENCE && !self.membership.has_majority(heard);
+        let others_suffice = || self.membership.has_majority(|it| it != self.replica && heard(it));
+        if is_alone || (self.unsynced.is_stuck(now) && others_suffice()) {
             self.step_down(cx);
             return Ok(());
         }

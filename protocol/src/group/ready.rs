@@ -12,8 +12,10 @@ use super::packet::{Body, RaftMessage};
 use crate::Fault;
 use crate::codec::decode;
 use crate::disk::{HardState, LogWrite};
+use crate::limits::DISK_PATIENCE;
 use crate::replica::{Context, Effect};
 use crate::service::Service;
+use crate::time::Moment;
 
 /// Log writes that the disk has not yet confirmed.
 pub(super) struct Unsynced {
@@ -28,12 +30,17 @@ struct PendingWrite {
     /// Later readies that needed no write of their own are done when this one is.
     last_ready: u64,
     term: u64,
+    since: Moment,
     held: Vec<Message>,
 }
 
 impl Unsynced {
     pub fn new(synced_term: u64, log_is_stale: bool) -> Self {
         Self { writes: VecDeque::new(), synced_term, log_is_stale }
+    }
+
+    pub fn is_stuck(&self, now: Moment) -> bool {
+        self.writes.front().is_some_and(|oldest| now >= oldest.since + DISK_PATIENCE)
     }
 }
 
@@ -62,7 +69,13 @@ impl<S: Service, W> Group<S, W> {
             let hard_state = HardState { term, vote: raft.vote, commit: raft.raft_log.committed };
             let reset = take(&mut self.unsynced.log_is_stale);
             cx.effects.push(Effect::Log(LogWrite::Append { number, reset, entries, hard_state }));
-            let write = PendingWrite { number, last_ready: number, term, held: Vec::new() };
+            let write = PendingWrite {
+                number,
+                last_ready: number,
+                term,
+                since: cx.now.mono,
+                held: Vec::new(),
+            };
             self.unsynced.writes.push_back(write);
         }
         let (committed, confirmed) = (ready.take_committed_entries(), ready.take_read_states());

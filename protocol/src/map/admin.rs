@@ -132,7 +132,7 @@ impl RingMap {
         let chosen = choose_id(m, &taken).ok_or_else(|| {
             let most = taken.len();
             Error::Refused(format!(
-                "the ring is full: m = {m} allows {most} nodes; let one leave first"
+                "the ring is full: with m = {m} it has room for {most}; let a node leave first, or restore a snapshot into a ring with a larger m"
             ))
         })?;
         let id = wanted.or(replaced.map(|node| self.members[&node].id)).unwrap_or(chosen);

@@ -20,7 +20,7 @@ use self::views::Views;
 use crate::disk::Stored;
 use crate::group::{Group, Resolved};
 use crate::keyspace::{Command, Keyspace, Op, Outcome, check_ops};
-use crate::limits::REAP_EVERY;
+use crate::limits::{MAX_UNSENT_REPLY_BYTES, REAP_EVERY};
 use crate::message::{Keyed, Message, Rejection, Reply, Request, Ticket, Work};
 use crate::replica::{Context, Input, Replica, Summary};
 use crate::service::Stamp;
@@ -114,6 +114,12 @@ impl StorageProcess {
         resolved: Resolved<Waiter, Vec<Outcome>>,
     ) -> Result<(), Fault> {
         match resolved {
+            // A request's size says nothing about that of its answer, so this is the only bound.
+            Resolved::Readable(Waiter::Read { ticket, .. })
+                if cx.unsent_reply_bytes >= MAX_UNSENT_REPLY_BYTES =>
+            {
+                cx.respond(ticket, Err(Rejection::Busy));
+            }
             Resolved::Readable(Waiter::Read { ticket, path, ops }) => {
                 let stamp = Stamp { index: self.group.applied(), wall: cx.now.wall };
                 let (keyspace, table) = self.group.state();

@@ -1,16 +1,20 @@
 //! Crashes, pauses, partitions and operators' mistakes, one at a time.
 
+use std::cell::Cell;
+use std::rc::Rc;
+
 use itertools::Itertools;
 use ringkv_protocol::controller::Call;
 use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::DEFAULT_TIMEOUT;
+use ringkv_protocol::limits::{DEFAULT_TIMEOUT, MAX_VALUE_BYTES};
 use ringkv_protocol::map::Admin;
+use ringkv_protocol::message::{Message, Rejection, Response};
 use ringkv_protocol::node::Ending;
 use ringkv_protocol::{Error, GroupId};
 
 use super::support::{expect_everywhere, key_of, keys, store_everywhere};
 use crate::workload::{self, Registers};
-use crate::world::{HostId, Lane, World, keyed, ms, retrieve, secs, store};
+use crate::world::{HostId, Lane, Verdict, World, keyed, ms, retrieve, secs, store};
 
 fn filled_ring(seed: u64, m: u32, nodes: usize) -> (World, HostId) {
     let mut world = World::ring(seed, m, nodes);
@@ -302,4 +306,39 @@ fn a_node_dies_at_each_step_of_a_leave() {
 #[test]
 fn a_node_dies_at_each_step_of_a_leave_down_to_one() {
     survives_a_death_at_each_step(2, 1, |world, client| world.leave(client, 0).unwrap());
+}
+
+#[test]
+fn a_leader_whose_disk_hangs_makes_way() {
+    let (mut world, client) = filled_ring(0, 0, 3);
+    let (key, leader) = (key_of(&world, 0), world.leader(GroupId::Process(0)).unwrap());
+    world.stall_disk(leader, Lane::Log, true);
+    assert!(matches!(world.value(client, store(&key, "stuck")), Err(Error::Unknown(_))));
+    world.value(client, store(&key, "later")).unwrap();
+    world.stall_disk(leader, Lane::Log, false);
+    world.settle();
+    expect_everywhere(&mut world, client, "later");
+}
+
+#[test]
+fn reads_of_a_large_value_are_answered_a_bounded_number_at_a_time() {
+    let (mut world, client) = filled_ring(0, 0, 3);
+    let value = "v".repeat(MAX_VALUE_BYTES);
+    world.value(client, store("large", &value)).unwrap();
+    // Without a lease they wait together, and so would be read together.
+    world.run_for(secs(2));
+    let busy = Rc::new(Cell::new(0));
+    let counter = busy.clone();
+    world.set_rule(move |_, _, message| {
+        if let Message::Response(Response { result: Err(Rejection::Busy), .. }) = message {
+            counter.set(counter.get() + 1);
+        }
+        Verdict::Pass
+    });
+    let reads =
+        (0..12).map(|_| world.begin(client, retrieve("large"), DEFAULT_TIMEOUT)).collect_vec();
+    for read in reads {
+        assert!(world.result(read).unwrap().into_value().unwrap().0.unwrap() == value);
+    }
+    assert!(busy.get() > 0);
 }

@@ -164,6 +164,7 @@ impl World {
             now,
             view,
             node_buffered_bytes,
+            unsent_reply_bytes: 0,
             rng: &mut self.rng,
             effects: &mut effects,
         });
