@@ -141,14 +141,17 @@ fn run(CommandLine { options, command }: CommandLine) -> Result<(), Failure> {
                 let mut output = Output::printed(options.json);
                 let mut session = Session::default();
                 let work = session.run(&verb, &options, &mut output);
-                if !matches!(verb, Verb::Snapshot { .. }) {
-                    return work.await;
-                }
-                // Left to the signal, the unfinished file would stay behind.
-                let done = signals::Signals::stop()?.interrupt(work).await;
-                done.unwrap_or_else(|| {
-                    Err(Failure::failed("interrupted before the snapshot was complete"))
-                })
+                let interrupted = match verb {
+                    // Left to the signal, the unfinished file would stay behind.
+                    Verb::Snapshot { .. } => {
+                        Failure::failed("interrupted before the snapshot was complete")
+                    }
+                    Verb::Restore { .. } => Failure::from(ringkv::Error::Unknown(
+                        "the restore was interrupted, and is safe to repeat with --merge".into(),
+                    )),
+                    _ => return work.await,
+                };
+                signals::Signals::stop()?.interrupt(work).await.unwrap_or(Err(interrupted))
             }
         }
     });

@@ -33,14 +33,14 @@ pub(super) struct Reader {
 
 impl Reader {
     pub fn open(path: PathBuf) -> Result<Self, Error> {
-        if !path.metadata().map_err(|error| file_error("read", &path, error.kind()))?.is_file() {
+        if !path.metadata().map_err(|error| file_error("read", &path, error))?.is_file() {
             return Err(file_error(
                 "read",
                 &path,
                 "it is read twice, so it must be a regular file",
             ));
         }
-        let file = File::open(&path).map_err(|error| file_error("read", &path, error.kind()))?;
+        let file = File::open(&path).map_err(|error| file_error("read", &path, error))?;
         Self::start(path, BufReader::new(file))
     }
 
@@ -65,6 +65,9 @@ impl Reader {
             Some(Header { version, .. }) => Err(reader.refuse(format_args!(
                 "the snapshot has version {version}, and this program reads {VERSION}; upgrade ringkv"
             ))),
+            None if reader.line.trim_ascii_end().contains(&b'\r') => {
+ Err(reader.refuse("its lines end in CR alone; convert them to LF"))
+ }
             None => Err(reader.refuse("this is not the first line of a ringkv snapshot")),
         }
     }

@@ -89,6 +89,7 @@ impl Writer {
             return Err(file_error("write", &path, "it is not a regular file; give a file's name"));
         }
         let path = path.canonicalize().unwrap_or(path);
+        folder_of(&path).metadata().map_err(|error| file_error("write", &path, error))?;
         let file =
             tempfile::Builder::new().prefix(".ringkv-snapshot-").tempfile_in(folder_of(&path));
         let file = BufWriter::with_capacity(
