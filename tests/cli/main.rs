@@ -6,3 +6,4 @@ mod common;
 mod examples;
 mod scripts;
 mod verbs;
+mod whole_ring;

@@ -32,6 +32,7 @@ pub fn retrieve(key: &str) -> Call {
 impl World {
     /// A settled ring with the default settings but for `m`. Its nodes are the first hosts.
     pub fn ring(seed: u64, m: u32, nodes: usize) -> Self {
+        assert!(nodes <= 1 << m, "the ring would be full");
         let mut world = Self::new(seed, StatedSettings { m: Some(m), ..Default::default() });
         world.grow(nodes);
         world
