@@ -184,8 +184,8 @@ async fn join(
     let mut last_excuse = None;
     let map = loop {
         let admission = async {
-            endpoint.call(Call::Connect, DEFAULT_TIMEOUT).await?;
-            let join = Call::Admin(Admin::Join(Box::new(applicant.clone())));
+            let known = endpoint.call(Call::Connect, DEFAULT_TIMEOUT).await?.into_map()?;
+            let join = Call::Admin(Admin::Join(Box::new(applicant.clone()), known.epoch));
             endpoint.call(join, DEFAULT_TIMEOUT).await?.into_map()
         };
         match admission.await {

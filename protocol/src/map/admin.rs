@@ -15,7 +15,8 @@ use crate::{Error, GroupId, PeerId, ProcessId, State};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Admin {
     Read,
-    Join(Box<Applicant>),
+    /// With the epoch of the map that the applicant had when it asked.
+    Join(Box<Applicant>, u64),
     Leave(PeerId),
     Evict(PeerId),
 }
@@ -72,7 +73,16 @@ impl RingMap {
     ) -> Result<(), Error> {
         match *admin {
             Admin::Read => Ok(()),
-            Admin::Join(ref applicant) => self.admit(applicant, view, now),
+            // It may be a late repeat from a node that has since been admitted, and is gone for good.
+            Admin::Join(ref applicant, epoch)
+                if epoch < self.last_departure && !self.members.contains_key(&applicant.node) =>
+            {
+                Err(Error::Unavailable {
+                    process: None,
+                    cause: "its members have just changed".into(),
+                })
+            }
+            Admin::Join(ref applicant, _) => self.admit(applicant, view, now),
             Admin::Leave(node) => self.begin_leave(node),
             Admin::Evict(node) if view.is_up(node) && self.members.contains_key(&node) => {
                 let name = self.name_of(node);

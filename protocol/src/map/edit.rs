@@ -46,6 +46,9 @@ impl Service for StoredMap {
         };
         let map = Arc::make_mut(map);
         map.epoch = edit.epoch;
+        if map.members.keys().any(|node| !edit.members.contains_key(node)) {
+            map.last_departure = edit.epoch;
+        }
         map.members = edit.members;
         map.evicted = edit.evicted;
         map.next_replica = edit.next_replica;

@@ -25,6 +25,8 @@ pub struct RingMap {
     pub members: BTreeMap<PeerId, Member>,
     /// Nodes that are gone without having been asked to leave, the latest last.
     pub evicted: VecDeque<PeerId>,
+    /// The epoch at which a node was last dropped from the members.
+    last_departure: u64,
     /// A replica with a lower id that has no seat is gone, so the map is its own tombstone.
     pub next_replica: ReplicaId,
     plans: BTreeMap<GroupId, Plan>,
@@ -124,6 +126,7 @@ impl RingMap {
             epoch: 1,
             members: [(node, member)].into(),
             evicted: VecDeque::new(),
+            last_departure: 0,
             next_replica: plans.len() as u64 + 1,
             plans,
         })

@@ -8,7 +8,7 @@ use ringkv_protocol::controller::Call;
 use ringkv_protocol::keyspace::Op;
 use ringkv_protocol::limits::{DEFAULT_TIMEOUT, MAX_VALUE_BYTES};
 use ringkv_protocol::map::Admin;
-use ringkv_protocol::message::{Message, Rejection, Response};
+use ringkv_protocol::message::{Message, Rejection, Request, Response, Work};
 use ringkv_protocol::node::Ending;
 use ringkv_protocol::{Error, GroupId};
 
@@ -341,4 +341,25 @@ fn reads_of_a_large_value_are_answered_a_bounded_number_at_a_time() {
         assert!(world.result(read).unwrap().into_value().unwrap().0.unwrap() == value);
     }
     assert!(busy.get() > 0);
+}
+
+#[test]
+fn a_late_repeat_of_a_join_does_not_bring_back_a_node_that_has_left() {
+    let (mut world, client) = filled_ring(0, 2, 2);
+    let request = Rc::new(Cell::new(None));
+    let copy = request.clone();
+    world.set_rule(move |_, _, message| {
+        if let Message::Request(Request { work: Work::Admin(join @ Admin::Join(..)), .. }) = message
+        {
+            copy.set(Some(join.clone()));
+        }
+        Verdict::Pass
+    });
+    let node = world.join();
+    world.settle();
+    world.leave(client, node).unwrap();
+    world.settle();
+    let repeat = world.call(client, Call::Admin(request.take().unwrap()));
+    assert!(matches!(repeat, Err(Error::Unavailable { .. })));
+    assert_eq!(world.map().members.len(), 2);
 }

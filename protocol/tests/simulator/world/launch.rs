@@ -158,8 +158,9 @@ impl World {
                 self.run_node(host, map);
             }
             (Ok(_), None) if here.address.is_none() => here.running().ready = true,
-            (Ok(_), None) => {
-                let join = Call::Admin(Admin::Join(Box::new(self.applicant(host))));
+            (Ok(known), None) => {
+                let epoch = known.into_map().unwrap().epoch;
+                let join = Call::Admin(Admin::Join(Box::new(self.applicant(host)), epoch));
                 self.call_for_launch(host, Token::Admitted, join, DEFAULT_TIMEOUT);
             }
             (Err(_), None) => self.schedule(host, MAX_RETRY_PAUSE, Event::Connect),
