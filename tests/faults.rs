@@ -87,11 +87,11 @@ async fn a_wiped_founder_without_join_makes_a_ring_of_its_own() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_node_restarts_on_a_new_address_told_only_of_the_one_before() {
-    let mut cluster = Cluster::of(&["a", "b", "c", "d"], "--m 3");
+    let mut cluster = Cluster::of(&["a", "b", "c", "d", "e", "f", "g"], "--m 3");
     fill(&cluster).await;
     cluster.kill_all();
     let mut flags = String::new();
-    for name in ["c", "a", "d", "b"] {
+    for name in ["c", "g", "a", "e", "d", "f", "b"] {
         flags = format!("--join {}", cluster.start(name, &flags));
     }
     cluster.settle();

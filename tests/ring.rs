@@ -58,6 +58,29 @@ async fn growing_to_six_and_shrinking_to_three_costs_no_write_and_no_copy() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_change_of_capacity_costs_no_write_and_no_copy() {
+    let change = |cluster: &mut Cluster| {
+        let hosts_of_d = |cluster: &Cluster| {
+            cluster.settle();
+            let status = cluster.run("status --json").json();
+            let d = status["nodes"].as_array().unwrap().iter().find(|it| it["name"] == "d");
+            d.unwrap()["hosts"].as_array().unwrap().len()
+        };
+        assert!(cluster.run("capacity d 0.2 --dry-run").text().contains("DROP FROM"));
+        assert_eq!(hosts_of_d(cluster), 24);
+        assert_eq!(cluster.run("capacity d 0.2").text(), "d has capacity 0.2");
+        assert_eq!(hosts_of_d(cluster), 6);
+        assert_eq!(cluster.run("capacity d 9 --json").text(), r#"{"name":"d","capacity":9}"#);
+        assert_eq!(hosts_of_d(cluster), 32);
+        assert!(cluster.run("status").text().contains("d cannot have its share of 72.0 replicas"));
+        for bad in ["0", "-1", "nan", "inf", "big"] {
+            assert_eq!(cluster.run(&format!("capacity d {bad}")).code, Some(2));
+        }
+    };
+    assert_harmless(Cluster::of(&["a", "b", "c", "d"], "--m 5"), change).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn joins_and_leaves_may_overlap() {
     let change = |cluster: &mut Cluster| {
         cluster.start("d", "");

@@ -100,6 +100,7 @@ fn to_port<T: Send + 'static>(
 
 pub(crate) struct ControllerActor {
     pub post: Arc<Post>,
+    pub is_of_node: bool,
     pub directory: watch::Sender<Option<Arc<Directory>>>,
 }
 
@@ -116,9 +117,7 @@ impl ControllerActor {
                 Effect::Send(to, message) => self.post.send(to, message),
                 Effect::Reach(addresses) => {
                     self.directory.send_replace(state.machine.directory().cloned().map(Arc::new));
-                    if let Some(gateway) = self.post.gateway.get() {
-                        let _ = gateway.cast(GatewayMessage::Reach(addresses));
-                    }
+                    self.post.tell_gateway(GatewayMessage::Reach(addresses));
                 }
                 Effect::Complete(completion, result) => completion(result),
             }
@@ -140,7 +139,8 @@ impl Actor for ControllerActor {
         let _ = self.post.controller.set(myself);
         let mut effects = Vec::new();
         let mut cx = Context { now: clock::moment(), effects: &mut effects };
-        let machine = Controller::new(&mut cx, self.post.me, seeds, map, crate::random()? >> 1);
+        let first_call = crate::random()? >> 1;
+        let machine = Controller::new(&mut cx, self.post.me, self.is_of_node, seeds, map, first_call);
         let mut state = ControllerState { machine, effects, alarm: Alarm::default() };
         self.carry_out(&mut state);
         Ok(state)

@@ -42,11 +42,12 @@ impl Endpoint {
             let _ = post.ring.set(map.ring);
         }
         let seeds = network.as_ref().map(|network| network.seeds.clone()).unwrap_or_default();
+        let is_of_node = network.as_ref().is_none_or(|network| network.listener.is_some());
         if let Some(network) = network {
             Actor::spawn(None, Gateway, (post.clone(), network)).await.map_err(spawn_failed)?;
         }
         let (sender, directory) = watch::channel(None);
-        let actor = ControllerActor { post: post.clone(), directory: sender };
+        let actor = ControllerActor { post: post.clone(), is_of_node, directory: sender };
         let (controller, _) =
             Actor::spawn(None, actor, (seeds, map)).await.map_err(spawn_failed)?;
         Ok(Self { post, controller, directory })

@@ -226,6 +226,13 @@ async fn resume(
         let map = disk.saved_map().await?.filter(|map| Some(map.ring) == folder.identity().ring);
         let map = map.ok_or_else(|| folder.damaged("its data file lacks the ring's map"))?;
         applicant.check_resume(&map)?;
+        let capacity = map.members.get(&applicant.node).map(|member| member.capacity);
+        if let Some((stated, kept)) = applicant.capacity.zip(capacity).filter(|(a, b)| a != b) {
+            let name = &applicant.name;
+            tracing::warn!(
+                "node {name} keeps its capacity of {kept}; to change it, use `capacity {name} {stated}`"
+            );
+        }
         if network.is_none() && map.members.len() > 1 {
             let advice =
                 "this folder belongs to a ring of several nodes; give an address to listen on";

@@ -13,6 +13,7 @@ use ringkv_protocol::{Error, GroupId, ReplicaId};
 use tokio::sync::oneshot;
 
 use crate::clock::{self, Alarm};
+use crate::net::GatewayMessage;
 use crate::post::RunningReplica;
 use crate::replica::{Mailbox, ReplicaActor, ReplicaMessage, Shared};
 
@@ -51,6 +52,7 @@ impl NodeActor {
         for effect in std::mem::take(&mut state.effects) {
             match effect {
                 Effect::Send(to, message) => post.send(to, message),
+                Effect::HangUp(peer) => post.tell_gateway(GatewayMessage::HangUp(peer)),
                 Effect::Publish(new) => *view.write() = Some(new),
                 Effect::SaveMap(map) => disk.save_map(map),
                 Effect::Start(group, replica) => {

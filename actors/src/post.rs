@@ -113,6 +113,12 @@ impl Post {
         running.mailbox.tell(input)
     }
 
+    pub fn tell_gateway(&self, message: GatewayMessage) {
+        if let Some(gateway) = self.gateway.get() {
+            let _ = gateway.cast(message);
+        }
+    }
+
     pub fn tell_node(&self, input: node::Input) {
         if let Some(node) = self.node.get() {
             let _ = node.cast(NodeMessage::Input(input));

@@ -10,11 +10,15 @@ use crate::map::{Contact, RingMap};
 use crate::time::Moment;
 use crate::{PeerId, RingId};
 
+type Contacts = Arc<BTreeMap<PeerId, Contact>>;
+
 #[derive(Clone, Debug)]
 pub struct Directory {
     pub map: Arc<RingMap>,
     /// Addresses spread without the map's group, which may need them to find its majority.
-    contacts: BTreeMap<PeerId, Contact>,
+    contacts: Contacts,
+    /// The sum of their starts.
+    starts: u64,
     ask_after: Moment,
 }
 
@@ -31,19 +35,21 @@ pub struct News {
     pub ring: RingId,
     /// Left out when the receiver has it.
     pub map: Option<Arc<RingMap>>,
-    pub contacts: BTreeMap<PeerId, Contact>,
+    pub contacts: Contacts,
 }
 
 impl From<Arc<RingMap>> for News {
     fn from(map: Arc<RingMap>) -> Self {
-        Self { ring: map.ring, map: Some(map), contacts: BTreeMap::new() }
+        Self { ring: map.ring, map: Some(map), contacts: Contacts::default() }
     }
 }
 
 impl Directory {
     pub fn new(map: Arc<RingMap>) -> Self {
-        let contacts = map.members.iter().map(|(&node, it)| (node, it.contact.clone())).collect();
-        Self { map, contacts, ask_after: Moment::ZERO }
+        let contacts = map.members.iter().map(|(&node, it)| (node, it.contact.clone()));
+        let contacts = Contacts::new(contacts.collect());
+        let starts = contacts.values().fold(0u64, |sum, it| sum.wrapping_add(it.start));
+        Self { map, contacts, starts, ask_after: Moment::ZERO }
     }
 
     pub fn contact(&self, node: PeerId) -> Option<&Contact> {
@@ -55,8 +61,7 @@ impl Directory {
     }
 
     pub fn digest(&self) -> Digest {
-        let starts = self.contacts.values().fold(0u64, |sum, it| sum.wrapping_add(it.start));
-        Digest { ring: self.map.ring, epoch: self.map.epoch, starts }
+        Digest { ring: self.map.ring, epoch: self.map.epoch, starts: self.starts }
     }
 
     /// Whether to ask the owner of this digest for news now. Many peers may have the same news.
@@ -84,27 +89,32 @@ impl Directory {
         }
         if let Some(map) = news.map.filter(|map| map.epoch > before.epoch && map.is_well_formed()) {
             let known = std::mem::replace(self, Self::new(map));
-            self.learn_contacts(known.contacts);
+            self.learn_contacts(&known.contacts);
         }
-        self.learn_contacts(news.contacts);
+        self.learn_contacts(&news.contacts);
         self.digest() != before
     }
 
     /// For a node's own contact. A start that was cut short, or a folder restored from a copy,
     /// may have used its number for another address, so it takes a higher one.
     pub fn insist_on(&mut self, me: PeerId, contact: &mut Contact) {
-        if let Some(known) = self.contacts.get_mut(&me).filter(|known| *known != contact) {
+        if let Some(known) = self.contacts.get(&me).filter(|known| *known != contact) {
             contact.start = contact.start.max(known.start.saturating_add(1));
-            known.clone_from(contact);
+            self.set_contact(me, contact);
         }
     }
 
-    fn learn_contacts(&mut self, contacts: impl IntoIterator<Item = (PeerId, Contact)>) {
-        for (node, contact) in contacts {
-            if let Some(known) = self.contacts.get_mut(&node).filter(|it| it.start < contact.start)
-            {
-                *known = contact;
+    fn learn_contacts(&mut self, contacts: &Contacts) {
+        for (&node, contact) in contacts.iter() {
+            if self.contacts.get(&node).is_some_and(|known| known.start < contact.start) {
+                self.set_contact(node, contact);
             }
         }
+    }
+
+    fn set_contact(&mut self, node: PeerId, contact: &Contact) {
+        let old = Arc::make_mut(&mut self.contacts).insert(node, contact.clone());
+        let old_start = old.map_or(0, |old| old.start);
+        self.starts = self.starts.wrapping_sub(old_start).wrapping_add(contact.start);
     }
 }

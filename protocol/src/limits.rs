@@ -43,6 +43,18 @@ pub const EVICTIONS_REMEMBERED: usize = 1024;
 pub const MAX_RESTARTS: usize = 5;
 pub const RESTART_WINDOW: Duration = ms(10_000);
 
+// The overlay.
+/// A change in what a node knows waits this long for others, before it goes out on its links.
+pub const SPREAD_NEWS_AFTER: Duration = ms(20);
+/// A neighbour that others hear, and this node does not, is said to be down no more often than this.
+pub const ACCUSE_EVERY: Duration = ms(5000);
+/// A node goes on sending heartbeats for this long after it was last asked to.
+pub const ANSWER_WATCHER_FOR: Duration = ms(3000);
+/// A link that a controller asked for is kept this long, and one that nobody wants this long.
+pub const LINK_NEEDED_FOR: Duration = ms(30_000);
+pub const LINK_IDLE_AFTER: Duration = ms(10_000);
+pub const MAX_SEEK_HOPS: usize = 64;
+
 // Elections and leases.
 /// After hearing its leader, or starting, a replica neither votes nor stands for this long.
 pub const VOTE_GUARD: Duration = ms(1000);

@@ -183,7 +183,7 @@ mod tests {
 
     fn heartbeat(phase: Phase) -> Message {
         let digest = decode(&[1; 16]).unwrap();
-        Message::Heartbeat(Heartbeat { digest, phase })
+        Message::Heartbeat(Heartbeat { digest, phase, version: 1, rumours: 0, watches: true })
     }
 
     fn carry(from: &mut Channel, to: &mut Channel) -> Option<Vec<Bytes>> {

@@ -3,6 +3,7 @@
 //! A link may lose or delay a message. It never delivers one twice, and requests that write rely
 //! on that; every other message is safe to repeat.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ use crate::group::Packet;
 use crate::keyspace::{Op, Outcome};
 use crate::limits::MAX_RETRY_PAUSE;
 use crate::map::{Admin, RingMap};
+use crate::node::{Rumour, Seek};
 use crate::process::{Answer, Ask, Question, Tally};
 use crate::range::{Page, PageTicket, ViewId, ViewRequest};
 use crate::replica::Summary;
@@ -53,16 +55,41 @@ pub enum Message {
     View(ViewId, ViewRequest),
     /// `None` if the view is no longer there.
     Page(PageTicket, Option<Page>),
+    WantRumours,
+    Rumours(Vec<(PeerId, Rumour)>),
+    Seek(Seek),
+    /// The answer to a seek, with the nodes that it has yet to pass.
+    Found {
+        news: News,
+        trail: Vec<PeerId>,
+    },
+    /// From a controller to its own node: it has use for links to these.
+    Need(Vec<PeerId>),
+    /// From a node to its own controller.
+    Reach(Reach),
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Heartbeat {
     pub digest: Digest,
     pub phase: Phase,
+    /// The version of the sender's rumour about itself, and a digest of all that it has heard.
+    pub version: u64,
+    pub rumours: u64,
+    /// Whether it wants heartbeats in return.
+    pub watches: bool,
+}
+
+/// The links that a node wants.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reach {
+    pub nodes: BTreeSet<PeerId>,
+    /// Whether it misses a neighbour, and so looks for the ring at its seeds too.
+    pub seeds: bool,
 }
 
 /// How near a node is to stopping.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Phase {
     Serving,
     /// Passing its leaderships on, and taking none.
@@ -178,11 +205,16 @@ impl Message {
             Self::Response(Response { ticket, .. }) if ticket.controller != here => {
                 Recipient::Peer(ticket.controller)
             }
-            Self::Response(_) | Self::Report { .. } | Self::Page(..) => Recipient::Controller,
+            Self::Response(_) | Self::Report { .. } | Self::Page(..) | Self::Reach(_) => Recipient::Controller,
             Self::Heartbeat(_) | Self::News(_) => Recipient::NodeAndController,
             Self::Committed { .. }
             | Self::WantNews { .. }
             | Self::WantReport { .. }
+            | Self::WantRumours
+            | Self::Rumours(_)
+            | Self::Seek(_)
+            | Self::Found { .. }
+            | Self::Need(_)
             | Self::Released => Recipient::Node,
         }
     }

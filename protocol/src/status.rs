@@ -64,8 +64,12 @@ pub struct NodeStatus {
     pub leads: Vec<ProcessId>,
     /// The processes of which it has a replica.
     pub hosts: Vec<ProcessId>,
-    /// The nodes that it hears from.
+    /// Its neighbours in the overlay, as far as it hears from them.
     pub links: Vec<String>,
+    /// How many replicas its capacity entitles it to. `None` for a node that is leaving.
+    pub share: Option<f64>,
+    /// Whether that share cannot be met, because a node holds at most one copy of each process.
+    pub capped: bool,
 }
 
 /// One storage process in a [`Status`].
@@ -94,7 +98,7 @@ pub struct ReplicaStatus {
     pub state: State,
 }
 
-/// What would happen to one storage process if a node left.
+/// What would happen to one storage process if a node left, or changed its capacity.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Move {
@@ -109,7 +113,7 @@ pub struct Move {
 }
 
 /// A capacity of 1 is written `1`, not `1.0`.
-fn whole_if_whole<S: serde::Serializer>(number: &f64, serializer: S) -> Result<S::Ok, S::Error> {
+pub fn whole_if_whole<S: serde::Serializer>(number: &f64, serializer: S) -> Result<S::Ok, S::Error> {
     let whole = *number as u64;
     if whole as f64 == *number { whole.serialize(serializer) } else { number.serialize(serializer) }
 }

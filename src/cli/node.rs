@@ -8,7 +8,6 @@ use clap::{Args, value_parser};
 use futures_util::FutureExt;
 use ringkv::{Ending, Node, NodeBuilder, Partition, Placement};
 use ringkv_protocol::limits::{MAX_M, MAX_REPLICAS, SILENT_AFTER};
-use ringkv_protocol::settings::check_capacity;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
@@ -50,7 +49,7 @@ pub struct NodeFlags {
     #[arg(long, value_name = "DIR")]
     pub data: Option<PathBuf>,
     /// The node's size, relative to the others' [default: 1]
-    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = capacity)]
+    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = parsing::capacity)]
     capacity: Option<f64>,
     /// Its place on the ring [default: the middle of the widest gap]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(..1 << MAX_M))]
@@ -221,9 +220,6 @@ fn die_with_parent() {
     });
 }
 
-fn capacity(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|&it| check_capacity(it).is_ok()).ok_or("give a positive number")
-}
 
 fn cache_size(text: &str) -> Result<usize, &'static str> {
     let text = text.to_ascii_uppercase();

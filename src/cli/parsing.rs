@@ -7,7 +7,7 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, Command};
 use ringkv::Error;
 use ringkv_protocol::limits::MAX_TIMEOUT;
-use ringkv_protocol::settings::check_name;
+use ringkv_protocol::settings::{check_capacity, check_name};
 
 use super::failure::Failure;
 
@@ -81,4 +81,8 @@ pub fn address(text: &str) -> Result<String, &'static str> {
 
 pub fn node_name(text: &str) -> Result<String, Error> {
     check_name(text).map(|()| text.to_owned())
+}
+
+pub fn capacity(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|&it| check_capacity(it).is_ok()).ok_or("give a positive number")
 }

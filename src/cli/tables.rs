@@ -1,4 +1,4 @@
-//! The ring's status, and a leave's moves, for people.
+//! The ring's status, and the moves of a change, for people.
 
 use ringkv::{Move, NodeStatus, Status};
 
@@ -14,7 +14,7 @@ pub fn status(status: &Status) -> String {
         counted(processes.len(), "process"),
         counted(*replicas as usize, "replica"),
     );
-    let header = ["NODE", "ID", "STATE", "ADDRESS", "CAPACITY", "KEYS", "LEADS", "HOSTS"];
+    let header = ["NODE", "ID", "STATE", "ADDRESS", "CAPACITY", "KEYS", "LEADS", "HOSTS", "LINKS"];
     let table = table(header, nodes.iter().map(|node| node_row(status, node)));
     let mut lines = vec![settings, table];
 
@@ -22,6 +22,12 @@ pub fn status(status: &Status) -> String {
     let leaderless: Vec<_> = leaderless.map(|it| it.id).collect();
     if !leaderless.is_empty() {
         lines.push(format!("No leader for {}.", ranges(&leaderless)));
+    }
+    for NodeStatus { name, share, .. } in nodes.iter().filter(|node| node.capped) {
+        lines.push(format!(
+            "Node {name} cannot have its share of {:.1} replicas: it holds at most one of each process.",
+            share.unwrap_or_default()
+        ));
     }
     let settled = match status.steps_left {
         0 => "Settled.".to_owned(),
@@ -38,7 +44,7 @@ pub fn status(status: &Status) -> String {
     lines.join("\n")
 }
 
-fn node_row(status: &Status, node: &NodeStatus) -> [String; 8] {
+fn node_row(status: &Status, node: &NodeStatus) -> [String; 9] {
     let led = status.processes.iter().filter(|it| it.leader.as_ref() == Some(&node.name));
     [
         node.name.clone(),
@@ -49,6 +55,7 @@ fn node_row(status: &Status, node: &NodeStatus) -> [String; 8] {
         led.filter_map(|it| it.keys).sum::<u64>().to_string(),
         ranges(&node.leads),
         ranges(&node.hosts),
+        node.links.join(","),
     ]
 }
 

@@ -11,6 +11,7 @@ use clap::builder::RangedU64ValueParser;
 use clap::{Args, Subcommand};
 use ringkv::{Bytes, RestoreMode, Ring, Traced};
 use ringkv_protocol::limits::{MAX_M, MAX_VALUE_BYTES};
+use ringkv_protocol::status::whole_if_whole;
 use serde_json::{Map, Value, json};
 
 use super::failure::Failure;
@@ -81,6 +82,16 @@ pub enum Verb {
     },
     /// Declare a dead node gone, so that its replicas are rebuilt on others
     Evict { name: String },
+    /// Change a node's size relative to the others', and so its share of the ring
+    #[command(allow_negative_numbers = true)]
+    Capacity {
+        name: String,
+        #[arg(value_name = "N", value_parser = parsing::capacity)]
+        capacity: f64,
+        /// Show what would move, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
     /// Wait until the ring is settled
     Wait {
         /// Also wait until it has exactly this many nodes
@@ -202,6 +213,9 @@ impl Verb {
                 ring.evict(name).await?;
                 output.text(format!("{name} is evicted"), json!({ "evicted": name }))
             }
+            Self::Capacity { name, capacity, dry_run } => {
+                resize(ring, name, *capacity, *dry_run, output).await
+            }
             Self::Wait { nodes } => {
                 let goal = nodes.map(|count| format!("waiting for {}", counted(count, "node")));
                 let progress = Progress::new(goal.unwrap_or_else(|| "settling".into()));
@@ -263,6 +277,23 @@ async fn leave(ring: &Ring, name: &str, dry_run: bool, output: &mut Output) -> R
     let progress = Progress::new(format!("{} is leaving", name.escape_debug()));
     ring.leave_with_progress(name, move |status| progress.show(status)).await?;
     output.text(format!("{name} has left"), json!({ "left": name }))
+}
+
+async fn resize(
+    ring: &Ring,
+    name: &str,
+    capacity: f64,
+    dry_run: bool,
+    output: &mut Output,
+) -> Result<(), Failure> {
+    let number = whole_if_whole(&capacity, serde_json::value::Serializer).unwrap_or_default();
+    if dry_run {
+        let moves = ring.moves_on_capacity(name, capacity).await?;
+        let json = json!({ "name": name, "would_have_capacity": number, "moves": moves });
+        return output.text(tables::moves(&moves), json);
+    }
+    ring.set_capacity(name, capacity).await?;
+    output.text(format!("{name} has capacity {number}"), json!({ "name": name, "capacity": number }))
 }
 
 async fn leader_of(ring: &Ring, process: u32) -> Result<String, Failure> {

@@ -7,6 +7,7 @@ use ringkv_protocol::PeerId;
 use ringkv_protocol::controller::Call;
 use ringkv_protocol::limits::DEFAULT_STALL;
 use ringkv_protocol::map::{Admin, RingMap};
+use ringkv_protocol::settings::check_capacity;
 use tokio::time::Instant;
 
 use super::{Backing, Ring};
@@ -59,6 +60,25 @@ impl Ring {
     pub async fn moves_on_leave(&self, name: &str) -> Result<Vec<Move>, Error> {
         let map = self.administer(Admin::Read).await?;
         map.moves_on_leave(map.node_named(name)?)
+    }
+
+    /// Changes a node's size relative to the others'. The ring then moves replicas to match;
+    /// [`Ring::wait`] waits for that.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] unless the capacity is a positive number. [`Error::Refused`] for an
+    /// unknown name, or a node that is leaving.
+    pub async fn set_capacity(&self, name: &str, capacity: f64) -> Result<(), Error> {
+        check_capacity(capacity)?;
+        let map = self.administer(Admin::Read).await?;
+        let (node, epoch) = (map.node_named(name)?, map.epoch);
+        self.administer(Admin::Resize { node, capacity, epoch }).await.map(drop)
+    }
+
+    /// What would move if the node had this capacity. Nothing changes.
+    pub async fn moves_on_capacity(&self, name: &str, capacity: f64) -> Result<Vec<Move>, Error> {
+        let map = self.administer(Admin::Read).await?;
+        map.moves_on_resize(map.node_named(name)?, capacity)
     }
 
     /// Declares a dead node gone. The others then rebuild its replicas; [`Ring::wait`] waits for that.

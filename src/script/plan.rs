@@ -106,7 +106,7 @@ impl Nodes {
                 self.started.insert(name.clone());
                 self.running.insert(name.clone());
             }
-            Action::Verb(Verb::Leave { name: Some(name), dry_run: true }) => {
+            Action::Verb(Verb::Leave { name: Some(name), dry_run: true } | Verb::Capacity { name, .. }) => {
                 self.check_started(name)?
             }
             Action::Kill { name }

@@ -16,6 +16,8 @@ pub(super) struct Dialler {
 #[derive(Default)]
 struct Dial {
     expected: Option<PeerId>,
+    /// Kept only until its link closes, so that wanting it again opens no second one.
+    is_unwanted: bool,
     /// From the dial until its link closes.
     in_use: bool,
     not_before: Moment,
@@ -29,8 +31,10 @@ impl Dialler {
         for (address, expected) in addresses {
             let dial = old.remove(&address).unwrap_or_default();
             let not_before = if dial.expected == expected { dial.not_before } else { Moment::ZERO };
-            self.dials.insert(address, Dial { expected, not_before, ..dial });
+            self.dials.insert(address, Dial { expected, not_before, is_unwanted: false, ..dial });
         }
+        let open = old.into_iter().filter(|(_, dial)| dial.in_use);
+        self.dials.extend(open.map(|(address, dial)| (address, Dial { is_unwanted: true, ..dial })));
     }
 
     /// The addresses to dial now, and when the next is due.
@@ -40,6 +44,7 @@ impl Dialler {
         is_linked: impl Fn(PeerId) -> bool,
     ) -> (Vec<String>, Option<Moment>) {
         let (mut due, mut next) = (Vec::new(), None::<Moment>);
+        self.dials.retain(|_, dial| dial.in_use || !dial.is_unwanted);
         for (address, dial) in &mut self.dials {
             if dial.in_use || dial.expected.is_some_and(&is_linked) {
                 continue;
@@ -59,6 +64,7 @@ impl Dialler {
         if let Some(dial) = self.dials.get_mut(address) {
             *dial = Dial {
                 expected: dial.expected,
+                is_unwanted: dial.is_unwanted,
                 not_before: now + MIN_REDIAL_PAUSE,
                 ..Dial::default()
             };

@@ -33,6 +33,7 @@ pub(crate) enum GatewayMessage {
     /// The outbox has messages.
     Flush,
     Reach(BTreeMap<String, Option<PeerId>>),
+    HangUp(PeerId),
     Accepted(Greeted, OwnedSemaphorePermit),
     Dialled(String, Result<Greeted, DialFailure>),
     /// The link's cookie check has passed, and this is the proxy of the peer's gateway.
@@ -326,6 +327,9 @@ impl Actor for Gateway {
             GatewayMessage::Frame(bytes) => state.receive(&bytes),
             GatewayMessage::Flush => state.flush(),
             GatewayMessage::Reach(addresses) => state.dialler.want(addresses),
+            GatewayMessage::HangUp(peer) => {
+                state.routes.get(&peer).copied().into_iter().for_each(|it| state.close(it, None))
+            }
             GatewayMessage::Accepted(greeted, permit) => {
                 state.open(greeted, None, Some(permit)).await
             }

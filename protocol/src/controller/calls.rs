@@ -64,6 +64,14 @@ impl Job {
         }
     }
 
+    /// Where it enters the ring, if it travels by fingers.
+    fn entry(&self) -> Option<GroupId> {
+        match *self {
+            Self::Keyed { via, .. } | Self::Cut { via, .. } => Some(GroupId::Process(via)),
+            Self::Question(_) | Self::Admin(_) => None,
+        }
+    }
+
     fn is_safe_to_repeat(&self) -> bool {
         !matches!(self, Self::Keyed { writes: true, .. })
     }
@@ -106,6 +114,11 @@ impl<T> Controller<T> {
             Ok(checked) => checked,
             Err(error) => return cx.complete(token, Err(error)),
         };
+        if let Job::Question(Question::Range(_)) | Job::Cut { question: Question::Range(_), .. } = job
+        {
+            // Its pages will come from every node.
+            self.need_all(cx);
+        }
         let size = job.size();
         if self.call_bytes + size > MAX_CALL_BYTES {
             return cx.complete(token, Err(Error::Busy));
@@ -169,6 +182,11 @@ impl<T> Controller<T> {
             return self.schedule(call, deadline);
         }
         let route = self.route(pending, now);
+        let (group, first) = (pending.group, pending.job.entry().unwrap_or(pending.group));
+        match route.filter(|_| pending.attempts == 0) {
+            Some((entry, leader)) => self.need(cx, [entry, leader]),
+            None => self.look_for(cx, [group, first], route.is_none()),
+        }
         let Some(pending) = self.calls.get_mut(&call) else { return };
         pending.attempts += 1;
         pending.sent = route;
@@ -199,6 +217,16 @@ impl<T> Controller<T> {
         self.schedule(call, wake_at);
     }
 
+    /// For when the first try has not reached a group's leader, perhaps for want of a link.
+    fn look_for(&mut self, cx: &mut Context<'_, T>, groups: [GroupId; 2], found_none: bool) {
+        let Some(map) = self.directory.as_ref().map(|directory| &directory.map) else { return };
+        let seats = groups.iter().flat_map(|&group| &map.plan(group).seats);
+        self.need(cx, seats.map(|seat| seat.node).collect_vec());
+        if found_none {
+            self.doubt_map(cx, None);
+        }
+    }
+
     /// The node at which to enter, and the one taken for the leader.
     fn route(&self, pending: &Pending<T>, now: Moment) -> Option<(PeerId, PeerId)> {
         let usable = |&node: &PeerId| self.contacts.is_usable(node, now);
@@ -209,13 +237,9 @@ impl<T> Controller<T> {
         };
         let known = self.leaders.get(&pending.group).copied().filter(usable);
         let leader = known.or_else(|| in_turn(pending.group))?;
-        match pending.job {
-            Job::Keyed { via, .. } | Job::Cut { via, .. }
-                if GroupId::Process(via) != pending.group =>
-            {
-                Some((in_turn(GroupId::Process(via))?, leader))
-            }
-            _ => Some((leader, leader)),
+        match pending.job.entry().filter(|&entry| entry != pending.group) {
+            Some(entry) => Some((in_turn(entry)?, leader)),
+            None => Some((leader, leader)),
         }
     }
 
@@ -255,13 +279,13 @@ impl<T> Controller<T> {
             Rejection::Busy => {}
             _ => drop(self.leaders.remove(&pending.group)),
         }
-        if rejection == Rejection::NotHere && !self.contacts.has_node() {
-            let epoch = self.directory.as_ref().map_or(0, |directory| directory.map.epoch);
-            cx.send(from, Message::WantNews { epoch });
-        }
         let retry_at = cx.now + rejection.pause_before_retry(pending.attempts);
+        let is_misplaced = rejection == Rejection::NotHere;
         (pending.sent, pending.last_rejection) = (None, Some(rejection));
         self.schedule(call, retry_at);
+        if is_misplaced {
+            self.doubt_map(cx, Some(from));
+        }
     }
 
     pub(super) fn on_lost(&mut self, cx: &mut Context<'_, T>, node: PeerId) {

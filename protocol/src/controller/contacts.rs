@@ -8,9 +8,6 @@ use crate::message::{Heartbeat, Phase};
 use crate::time::Moment;
 use crate::{Error, PeerId};
 
-/// Failures are kept by address, and addresses come and go.
-const FAILURES_KEPT: usize = 8192;
-
 pub(super) struct Contacts {
     me: PeerId,
     /// The addresses that the user gave, and who answers at each.
@@ -55,6 +52,11 @@ impl Contacts {
         self.failures.contains_key(address)
     }
 
+    /// An address that is no longer dialled may have come to life unseen.
+    pub fn forget_failures_but(&mut self, dialled: &BTreeMap<String, Option<PeerId>>) {
+        self.failures.retain(|address, _| dialled.contains_key(address));
+    }
+
     /// Whether a node runs under this controller's identity.
     pub fn has_node(&self) -> bool {
         self.heard.contains_key(&self.me)
@@ -72,7 +74,7 @@ impl Contacts {
 
     /// Says whether the node has just become usable.
     pub fn hear(&mut self, node: PeerId, heartbeat: Heartbeat, now: Moment) -> bool {
-        let Heartbeat { digest, phase } = heartbeat;
+        let Heartbeat { digest, phase, .. } = heartbeat;
         let was_usable = self.is_usable(node, now);
         self.heard.insert(node, (phase, now));
         self.closing.extend((phase == Phase::Closing).then_some((node, digest.epoch)));
@@ -98,9 +100,6 @@ impl Contacts {
                 self.disown(*peer);
             }
             LinkEvent::DialFailed { address, failure } => {
-                if self.failures.len() >= FAILURES_KEPT {
-                    self.failures.clear();
-                }
                 self.failures.insert(address.clone(), failure.clone());
             }
         }

@@ -2,6 +2,7 @@
 
 mod calls;
 mod contacts;
+mod links;
 mod merge;
 mod report;
 mod scans;
@@ -15,6 +16,7 @@ use bytes::Bytes;
 
 use self::calls::Pending;
 use self::contacts::Contacts;
+use self::links::NodeLinks;
 pub use self::scans::ScanStep;
 use self::scans::Scans;
 use self::survey::Survey;
@@ -151,6 +153,8 @@ pub struct Controller<T> {
     me: PeerId,
     directory: Option<Directory>,
     contacts: Contacts,
+    /// `None` for a controller that belongs to no node.
+    node_links: Option<NodeLinks>,
     /// Where each group's leader last answered from.
     leaders: BTreeMap<GroupId, PeerId>,
     next_call: u64,
@@ -167,14 +171,16 @@ impl<T> Controller<T> {
     pub fn new(
         cx: &mut Context<'_, T>,
         me: PeerId,
+        is_of_node: bool,
         seeds: Vec<String>,
         map: Option<Arc<RingMap>>,
         first_call: u64,
     ) -> Self {
-        let controller = Self {
+        let mut controller = Self {
             me,
             directory: map.map(Directory::new),
             contacts: Contacts::new(me, seeds),
+            node_links: is_of_node.then(NodeLinks::default),
             leaders: BTreeMap::new(),
             next_call: first_call,
             calls: BTreeMap::new(),
@@ -196,6 +202,9 @@ impl<T> Controller<T> {
             Input::Message(from, message) => self.on_message(cx, from, message),
             Input::Link(event) => self.on_link(cx, event),
             Input::Timer => self.scans.run_timers(cx),
+        }
+        if !self.surveys.is_empty() || !self.scans.is_empty() {
+            self.need_all(cx);
         }
         self.run_timers(cx);
         self.tend_connecting(cx);
@@ -261,6 +270,10 @@ impl<T> Controller<T> {
             Message::News(news) if self.directory.is_some() || self.contacts.is_seed(from) => {
                 self.learn(cx, news);
             }
+            Message::Reach(reach) if from == self.me => {
+                self.node_links.get_or_insert_default().reach = Some(reach);
+                self.reach(cx);
+            }
             Message::Heartbeat(heartbeat) => {
                 let wants_news = match &mut self.directory {
                     Some(directory) if directory.map.ring != heartbeat.digest.ring => {
@@ -315,16 +328,6 @@ impl<T> Controller<T> {
         if self.directory.as_mut().is_some_and(|directory| directory.learn(news)) || is_first {
             self.reach(cx);
         }
-    }
-
-    fn reach(&self, cx: &mut Context<'_, T>) {
-        let members = self.directory.iter().flat_map(|directory| {
-            let others = directory.map.members.keys().filter(|&&node| node != self.me);
-            others.filter_map(|&node| Some((directory.address(node)?.clone(), Some(node))))
-        });
-        // Seeds come last, and win: they are dialled whoever the map expects there.
-        let seeds = self.contacts.seeds().map(|seed| (seed.clone(), None));
-        cx.effects.push(Effect::Reach(members.chain(seeds).collect()));
     }
 
     fn tend_connecting(&mut self, cx: &mut Context<'_, T>) {

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use crate::directory::Directory;
 use crate::map::Plan;
 use crate::message::Report;
+use crate::placement::shares;
 use crate::replica::Summary;
 use crate::status::{NodeStatus, ProcessStatus, ReplicaStatus, Status};
 use crate::{GroupId, PeerId, ReplicaId, State};
@@ -59,6 +60,9 @@ pub(super) fn status(directory: &Directory, reports: &BTreeMap<PeerId, Report>) 
     });
     let name = |node| map.name_of(node).to_owned();
 
+    let hosts = map.hosts();
+    let shares: BTreeMap<_, _> =
+        hosts.iter().map(|host| host.node).zip(shares(&map.settings, &hosts)).collect();
     let nodes = map.in_id_order().map(|(node, member)| {
         let ids_where = |test: &dyn Fn(&Observed<'_>) -> bool| {
             processes.clone().filter(|(_, observed)| test(observed)).map(|(id, _)| id).collect()
@@ -78,6 +82,8 @@ pub(super) fn status(directory: &Directory, reports: &BTreeMap<PeerId, Report>) 
                 .filter(|(it, _)| links.contains(it))
                 .map(|(it, _)| name(it))
                 .collect(),
+            share: shares.get(&node).map(|share| share.uncapped_replicas),
+            capped: shares.get(&node).is_some_and(|share| share.is_capped()),
         }
     });
     let describe = |(id, observed): (_, &Observed<'_>)| ProcessStatus {

@@ -43,6 +43,10 @@ impl<T> Default for Scans<T> {
 }
 
 impl<T> Scans<T> {
+    pub fn is_empty(&self) -> bool {
+        self.scans.is_empty()
+    }
+
     pub fn wake_at(&self) -> Option<Moment> {
         earliest(self.scans.values().flat_map(|scan| {
             let resend_at = scan.fetching.values().map(|&(_, at)| at).min();

@@ -1,4 +1,4 @@
-//! Joins, leaves and evictions, and when each is refused.
+//! Joins, leaves, evictions and changes of capacity, and when each is refused.
 
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +19,8 @@ pub enum Admin {
     Join(Box<Applicant>, u64),
     Leave(PeerId),
     Evict(PeerId),
+    /// With the epoch of the map that the caller had when it asked.
+    Resize { node: PeerId, capacity: f64, epoch: u64 },
 }
 
 /// A node as its operator described it.
@@ -56,6 +58,7 @@ impl Applicant {
             name: self.name.clone(),
             id,
             capacity: self.capacity.unwrap_or(1.0),
+            resized_at: 0,
             contact: self.contact.clone(),
             state: State::Joining,
             evicted: false,
@@ -91,6 +94,7 @@ impl RingMap {
                 )))
             }
             Admin::Evict(node) => self.evict(node),
+            Admin::Resize { node, capacity, epoch } => self.resize(node, capacity, epoch),
         }
     }
 
@@ -177,6 +181,35 @@ impl RingMap {
         self.begin_leave(node)?;
         self.members.entry(node).and_modify(|member| member.evicted |= !was_leaving);
         Ok(())
+    }
+
+    fn resize(&mut self, node: PeerId, capacity: f64, asked_at: u64) -> Result<(), Error> {
+        check_capacity(capacity)?;
+        let name = self.name_of(node).to_owned();
+        let Some(member) = self.members.get_mut(&node).filter(|it| it.state != State::Leaving)
+        else {
+            return Err(Error::Refused(format!("node {name} is leaving, and will have no share")));
+        };
+        if member.capacity == capacity {
+            return Ok(());
+        }
+        // It may be a late repeat, which must not undo what was asked for since.
+        if member.resized_at > asked_at {
+            return Err(Error::Refused(format!(
+                "the capacity of node {name} has just been changed to {}; ask again to change it",
+                member.capacity
+            )));
+        }
+        (member.capacity, member.resized_at) = (capacity, self.epoch);
+        self.retarget();
+        Ok(())
+    }
+
+    /// What would move if the node had this capacity.
+    pub fn moves_on_resize(&self, node: PeerId, capacity: f64) -> Result<Vec<Move>, Error> {
+        let mut after = self.clone();
+        after.resize(node, capacity, self.epoch)?;
+        Ok(self.moves_to(&after))
     }
 
     /// What would move if the node left.

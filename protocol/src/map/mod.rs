@@ -37,6 +37,8 @@ pub struct Member {
     pub name: String,
     pub id: ProcessId,
     pub capacity: f64,
+    /// The epoch at which the capacity was last changed.
+    pub resized_at: u64,
     pub contact: Contact,
     pub state: State,
     /// Leaving because it was given up for dead. Its name and id are free already.

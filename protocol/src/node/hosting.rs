@@ -19,7 +19,7 @@ pub(super) struct Hosted {
 
 impl Node {
     pub(super) fn host(&mut self, cx: &mut Context<'_>) {
-        let map = self.directory.map.clone();
+        let map = self.directory().map.clone();
         self.retiring = false;
         self.hosted.retain(|&group, hosted| {
             if map.plan(group).seats.iter().any(|seat| seat.replica == hosted.replica) {

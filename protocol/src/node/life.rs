@@ -45,23 +45,18 @@ impl Life {
 impl Node {
     pub(super) fn stop(&mut self, cx: &Context<'_>) {
         if self.life.phase() == Phase::Serving {
-            self.enter(cx, Life::HandingOver { until: cx.now + STOP_PATIENCE });
+            self.life = Life::HandingOver { until: cx.now + STOP_PATIENCE };
         }
-    }
-
-    fn enter(&mut self, cx: &Context<'_>, life: Life) {
-        self.life = life;
-        self.heartbeat_at = cx.now;
     }
 
     fn close(&mut self, cx: &Context<'_>, ending: Ending) {
         // A peer that takes longer than this to answer is not listening.
         let until = cx.now + SILENT_AFTER;
-        self.enter(cx, Life::Closing { ending, until, released: BTreeSet::new() });
+        self.life = Life::Closing { ending, until, released: BTreeSet::new() };
     }
 
     pub(super) fn advance_life(&mut self, cx: &mut Context<'_>) {
-        let map = &self.directory.map;
+        let map = &self.overlay.directory().map;
         let state = map.members.get(&self.me).map_or(State::Gone, |member| member.state);
         match self.life {
             Life::Closing { ending, until, ref released } => {

@@ -1,19 +1,19 @@
-//! A node: it hosts the replicas that the map seats on it, watches its peers, and spreads the map.
+//! A node: it hosts the replicas that the map seats on it, and shows them what the overlay knows.
 
 mod hosting;
 mod life;
-mod peers;
+mod overlay;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use self::hosting::Hosted;
 use self::life::Life;
-use self::peers::Peers;
-use crate::directory::{Directory, News};
-use crate::limits::{HEARTBEAT_EVERY, WATCH_EVERY};
+pub use self::overlay::{Overlay, Rumour, Seek};
+use crate::directory::Directory;
+use crate::limits::WATCH_EVERY;
 use crate::map::{Contact, RingMap};
-use crate::message::{Heartbeat, Message, Report};
+use crate::message::{Message, Report};
 use crate::replica::{self, Summary};
 use crate::time::Moment;
 use crate::view::{Health, View};
@@ -32,6 +32,8 @@ pub enum Input {
 #[derive(Debug)]
 pub enum Effect {
     Send(PeerId, Message),
+    /// Close a link that neither end has a use for.
+    HangUp(PeerId),
     /// What the replicas see from now on.
     Publish(Arc<View>),
     /// A data write: it must be durable no later than the data writes that follow it.
@@ -79,33 +81,28 @@ impl Context<'_> {
 
 pub struct Node {
     me: PeerId,
-    contact: Contact,
-    directory: Directory,
-    peers: Peers,
+    overlay: Overlay,
     life: Life,
     hosted: BTreeMap<GroupId, Hosted>,
     /// Whether some replica has lost its seat and still runs.
     retiring: bool,
     published: Option<Arc<View>>,
-    heartbeat_at: Moment,
+    /// The overlay's count of changes when the health was last compared with the published one.
+    compared_at: u64,
     wake_at: Moment,
 }
 
 impl Node {
     /// `map` is the one on disk.
-    pub fn new(cx: &mut Context<'_>, me: PeerId, mut contact: Contact, map: Arc<RingMap>) -> Self {
-        let mut directory = Directory::new(map);
-        directory.insist_on(me, &mut contact);
+    pub fn new(cx: &mut Context<'_>, me: PeerId, contact: Contact, map: Arc<RingMap>) -> Self {
         let mut node = Self {
             me,
-            contact,
-            directory,
-            peers: Peers::default(),
+            overlay: Overlay::new(cx.now, me, contact, map),
             life: Life::new(cx.now),
             hosted: BTreeMap::new(),
             retiring: false,
             published: None,
-            heartbeat_at: cx.now,
+            compared_at: 0,
             wake_at: cx.now,
         };
         node.handle(cx, Input::Timer);
@@ -117,106 +114,60 @@ impl Node {
     }
 
     pub fn directory(&self) -> &Directory {
-        &self.directory
+        self.overlay.directory()
     }
 
     pub fn handle(&mut self, cx: &mut Context<'_>, input: Input) {
         match input {
             Input::Message(from, message) => self.on_message(cx, from, message),
-            Input::LinkLost(peer) => self.peers.lose(peer, cx.now),
+            Input::LinkLost(peer) => self.overlay.on_link_lost(peer, cx.now),
             Input::Stop => self.stop(cx),
             Input::Timer => {}
         }
-        self.peers.review(self.directory.map.members.keys().filter(|&&it| it != self.me), cx.now);
+        self.overlay.review(cx);
         self.publish(cx);
         if self.retiring {
             self.host(cx);
         }
         self.advance_life(cx);
         self.publish(cx);
-        if cx.now >= self.heartbeat_at {
-            self.heartbeat_at = cx.now + HEARTBEAT_EVERY;
-            let linked = cx.surroundings.linked();
-            self.send_heartbeat(cx, linked.into_iter().chain([self.me]));
-        }
-        let watching = self.retiring || self.life.is_watching();
-        self.wake_at =
-            if watching { self.heartbeat_at.min(cx.now + WATCH_EVERY) } else { self.heartbeat_at };
+        self.overlay.announce(cx, self.life.phase());
+        let (watching, due) = (self.retiring || self.life.is_watching(), self.overlay.wake_at());
+        self.wake_at = if watching { due.min(cx.now + WATCH_EVERY) } else { due };
     }
 
     fn on_message(&mut self, cx: &mut Context<'_>, from: PeerId, message: Message) {
         match message {
-            Message::Heartbeat(heartbeat) if from != self.me => {
-                self.on_heartbeat(cx, from, heartbeat)
-            }
-            Message::WantNews { epoch } => {
-                cx.send(from, Message::News(self.directory.news_since(epoch)));
-                self.send_heartbeat(cx, [from]);
-            }
-            Message::News(news) => self.learn(cx, news),
             Message::Committed { map, by_leader } if from == self.me => {
-                let before = self.directory.map.clone();
-                self.learn(cx, map.into());
+                let before = self.directory().map.clone();
+                self.overlay.learn(cx, map.into());
                 if by_leader {
-                    let news = self.directory.news_since(before.epoch);
-                    // Those who were members too: a node that has left waits for this very map.
-                    let added = self
-                        .directory
-                        .map
-                        .members
-                        .keys()
-                        .filter(|it| !before.members.contains_key(it));
-                    for &node in before.members.keys().chain(added).filter(|&&it| it != self.me) {
-                        cx.send(node, Message::News(news.clone()));
+                    // Sent before they ask, as every step of a move waits for it.
+                    let (news, members) =
+                        (self.directory().news_since(before.epoch), &self.directory().map.members);
+                    for node in cx.surroundings.linked() {
+                        // A node that has left waits for this very map.
+                        if members.contains_key(&node) || before.members.contains_key(&node) {
+                            cx.send(node, Message::News(news.clone()));
+                        }
                     }
                 }
             }
             Message::WantReport { call, epoch } => {
-                if epoch < self.directory.map.epoch {
-                    cx.send(from, Message::News(self.directory.news_since(epoch)));
+                if epoch < self.directory().map.epoch {
+                    cx.send(from, Message::News(self.directory().news_since(epoch)));
                 }
                 cx.send(from, Message::Report { call, report: self.report(cx) });
             }
             Message::Released => self.life.release(from),
-            _ => {}
+            other => self.overlay.on_message(cx, from, other),
         }
-    }
-
-    fn on_heartbeat(&mut self, cx: &mut Context<'_>, from: PeerId, heartbeat: Heartbeat) {
-        if heartbeat.digest.ring != self.directory.map.ring {
-            return;
-        }
-        if self.directory.should_ask(heartbeat.digest, cx.now) {
-            cx.send(from, Message::WantNews { epoch: self.directory.map.epoch });
-        }
-        if self.peers.hear(from, heartbeat, cx.now) {
-            self.send_heartbeat(cx, [from]);
-        }
-    }
-
-    fn learn(&mut self, cx: &mut Context<'_>, news: News) {
-        let epoch = self.directory.map.epoch;
-        self.directory.learn(news);
-        self.directory.insist_on(self.me, &mut self.contact);
-        if self.directory.map.epoch == epoch {
-            return;
-        }
-        cx.effects.push(Effect::SaveMap(self.directory.map.clone()));
-        // The heartbeat acknowledges the map, and moves wait for that.
-        let keepers = self.directory.map.plan(GroupId::Map).seats.iter().map(|seat| seat.node);
-        self.send_heartbeat(cx, keepers.filter(|&node| node != self.me));
-    }
-
-    fn send_heartbeat(&self, cx: &mut Context<'_>, peers: impl IntoIterator<Item = PeerId>) {
-        let heartbeat = Heartbeat { digest: self.directory.digest(), phase: self.life.phase() };
-        peers.into_iter().for_each(|peer| cx.send(peer, Message::Heartbeat(heartbeat)));
     }
 
     fn report(&self, cx: &Context<'_>) -> Report {
-        let up = self.peers.health().filter(|(_, health)| health.phase().is_some());
         Report {
-            epoch: self.directory.map.epoch,
-            links: up.map(|(node, _)| node).collect(),
+            epoch: self.directory().map.epoch,
+            links: self.overlay.links().collect(),
             replicas: self.summaries(cx).flatten().collect(),
         }
     }
@@ -227,17 +178,24 @@ impl Node {
 
     /// Shows the replicas what has changed, if anything has.
     fn publish(&mut self, cx: &mut Context<'_>) {
-        let own = Health::Up { phase: self.life.phase(), epoch: self.directory.map.epoch };
-        let health: BTreeMap<_, _> = self.peers.health().chain([(self.me, own)]).collect();
-        let same_directory = |old: &Arc<View>| old.directory.digest() == self.directory.digest();
-        if self.published.as_ref().is_some_and(|old| same_directory(old) && old.health == health) {
+        let directory = self.overlay.directory();
+        let own = Health::Up { phase: self.life.phase(), epoch: directory.map.epoch };
+        let current = self.published.as_ref().filter(|it| it.directory.digest() == directory.digest());
+        let compared_at = std::mem::replace(&mut self.compared_at, self.overlay.changes());
+        let is_calm = compared_at == self.compared_at;
+        if current.is_some_and(|old| is_calm && old.health.get(&self.me) == Some(&own)) {
             return;
         }
-        if !self.published.as_ref().is_some_and(same_directory) {
-            let epoch = self.published.as_ref().map_or(0, |old| old.map().epoch);
-            cx.send(self.me, Message::News(self.directory.news_since(epoch)));
+        let health: BTreeMap<_, _> = self.overlay.health().chain([(self.me, own)]).collect();
+        match current {
+            Some(old) if old.health == health => return,
+            Some(_) => {}
+            None => {
+                let epoch = self.published.as_ref().map_or(0, |old| old.map().epoch);
+                cx.send(self.me, Message::News(directory.news_since(epoch)));
+            }
         }
-        let view = Arc::new(View { me: self.me, directory: self.directory.clone(), health });
+        let view = Arc::new(View { me: self.me, directory: directory.clone(), health });
         cx.effects.push(Effect::Publish(view.clone()));
         let old = self.published.replace(view.clone());
         if let Some(old) = &old {

@@ -28,6 +28,7 @@ enum Fault {
     ClockJump,
     RestartReplica,
     Join,
+    Resize,
     Leave,
     Evict,
     Wipe,
@@ -125,7 +126,7 @@ fn random_ring(seed: u64, sabotage: Option<Sabotage>) -> World {
     if rng.bool() {
         world.evict_after = ms(rng.u64(1000..5000));
     }
-    let nodes = rng.choice([1, 2, 3, 3, 3, 4, 4, 5]).unwrap().min(1 << m);
+    let nodes = rng.choice([1, 2, 3, 3, 3, 4, 4, 5, 8]).unwrap().min(1 << m);
     world.uneven = true;
     world.grow(nodes);
     world.client();
@@ -185,6 +186,7 @@ impl Nemesis {
             RestartReplica,
             Join,
             Join,
+            Resize,
         ];
         // A ring that shrinks around a lost folder may lose its majority for good.
         faults.extend(if world.chance(0.2) { &[Wipe, Wipe][..] } else { &[Leave, Leave, Evict] });
@@ -260,6 +262,10 @@ impl Nemesis {
                 }
             }
             Fault::Join if running.len() < MOST_NODES => _ = world.join(),
+            Fault::Resize => {
+                let capacity = world.rng.choice([0.1, 1.0, 2.0, 9.0]).unwrap();
+                administer(world, world.resize(host, capacity));
+            }
             Fault::Leave => administer(world, Admin::Leave(world.hosts[host].peer())),
             Fault::Evict => {
                 let down = |it: &HostId| !running.contains(it) || world.hosts[*it].is_paused();

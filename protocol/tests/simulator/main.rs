@@ -1,6 +1,7 @@
 //! The real machines in virtual time, under faults that replay from a seed. See docs/testing.md.
 
 mod chaos;
+mod mesh;
 mod workload;
 mod world;
 
@@ -10,6 +11,7 @@ mod cases {
     mod failures;
     mod hosting;
     mod interleavings;
+    mod overlay;
     mod ranges;
     mod routing;
     mod seeds;

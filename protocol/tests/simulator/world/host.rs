@@ -24,6 +24,7 @@ pub struct Host {
     /// `None` for a client, which runs only a controller.
     pub address: Option<String>,
     pub id: Option<ProcessId>,
+    pub capacity: Option<f64>,
     pub clock: Clock,
     pub identity: Identity,
     pub disk: Disk,
@@ -104,6 +105,10 @@ impl Host {
 
     pub fn groups(&self) -> Vec<GroupId> {
         self.run.iter().flat_map(|run| run.post.replicas.keys().copied()).collect()
+    }
+
+    pub fn linked(&self) -> Vec<PeerId> {
+        self.run.as_ref().map(|run| run.post.linked()).unwrap_or_default()
     }
 
     pub(super) fn running(&mut self) -> &mut Run {

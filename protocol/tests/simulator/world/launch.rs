@@ -38,11 +38,11 @@ impl World {
         }
         let (here, mut effects) = (&mut self.hosts[host], Vec::new());
         let mut cx = controller::Context { now: clock.read(self.now).mono, effects: &mut effects };
-        let map = here.disk.map.clone();
+        let (map, is_node) = (here.disk.map.clone(), here.address.is_some());
         here.run = Some(Run {
             id,
             seeds: seeds.clone(),
-            controller: Controller::new(&mut cx, here.peer(), seeds, map, first_call),
+            controller: Controller::new(&mut cx, here.peer(), is_node, seeds, map, first_call),
             controller_alarm: Alarm::default(),
             node: None,
             node_alarm: Alarm::default(),
@@ -121,7 +121,7 @@ impl World {
             node: here.peer(),
             name: here.name.clone(),
             id: here.id,
-            capacity: None,
+            capacity: here.capacity,
             contact: Contact { start, address, redis_cluster: None },
             stated: self.stated,
         }

@@ -270,7 +270,7 @@ impl World {
         }
     }
 
-    fn close_link(&mut self, host: HostId, peer: PeerId) {
+    pub(super) fn close_link(&mut self, host: HostId, peer: PeerId) {
         let run = self.hosts[host].running();
         let Some(link) = run.post.links.remove(&peer) else { return };
         for dial in run.dials.values_mut().filter(|dial| dial.reached == Some(peer)) {

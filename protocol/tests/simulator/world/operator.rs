@@ -73,6 +73,7 @@ impl World {
             name,
             address: None,
             id: None,
+            capacity: None,
             clock: Clock::new(Duration::ZERO, self.now, 1000),
             identity: Identity::fresh(&mut self.rng),
             disk: Disk::default(),
@@ -161,6 +162,10 @@ impl World {
     pub fn value(&mut self, host: HostId, call: Call) -> Result<Option<String>, Error> {
         let (value, _) = self.call(host, call)?.into_value()?;
         Ok(value.map(|value| String::from_utf8_lossy(&value).into_owned()))
+    }
+
+    pub fn resize(&self, host: HostId, capacity: f64) -> Admin {
+        Admin::Resize { node: self.hosts[host].peer(), capacity, epoch: self.map().epoch }
     }
 
     /// Returns once the leave has begun.

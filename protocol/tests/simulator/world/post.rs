@@ -66,6 +66,10 @@ impl World {
         for effect in effects {
             match effect {
                 node::Effect::Send(to, message) => self.send(host, to, message),
+                node::Effect::HangUp(peer) => {
+                    self.trace.count("idle links closed");
+                    self.close_link(host, peer);
+                }
                 node::Effect::Publish(view) => {
                     if let Some(old) = self.hosts[host].view() {
                         self.invariants.on_view(old, &view);

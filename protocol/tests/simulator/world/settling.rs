@@ -71,10 +71,10 @@ impl World {
     /// S16: a node leads from its own id up to the next node's.
     fn check_cone(&self) {
         let map = self.map();
-        if map.settings.placement != Placement::Cone {
+        let nodes = map.hosts();
+        if map.settings.placement != Placement::Cone || !nodes.iter().map(|it| it.capacity).all_equal() {
             return;
         }
-        let nodes = map.hosts();
         for process in 0..map.settings.processes() {
             let before = nodes.iter().rfind(|node| node.id <= process).or(nodes.last());
             let leader = self.leader(GroupId::Process(process)).map(|it| self.hosts[it].peer());

@@ -1,0 +1,75 @@
+//! Which nodes a controller keeps links to. One on its own links to all; a node's controller has
+//! its node's links, and asks for others while it needs them.
+
+use std::collections::BTreeMap;
+
+use super::{Context, Controller, Effect};
+use crate::limits::{LINK_NEEDED_FOR, MAX_RETRY_PAUSE};
+use crate::message::{Message, Reach};
+use crate::node::Seek;
+use crate::time::Moment;
+use crate::{GroupId, PeerId};
+
+#[derive(Default)]
+pub(super) struct NodeLinks {
+    /// The node's latest word. Until it runs, its seeds and the map's keepers will do.
+    pub reach: Option<Reach>,
+    /// When to tell the node again that each is needed.
+    renew_at: BTreeMap<PeerId, Moment>,
+    seek_after: Moment,
+}
+
+impl<T> Controller<T> {
+    pub(super) fn reach(&mut self, cx: &mut Context<'_, T>) {
+        let (me, reach) = (self.me, self.node_links.as_ref().map(|links| links.reach.as_ref()));
+        let members = self.directory.iter().flat_map(|directory| {
+            let is_wanted = move |node: &PeerId| match reach {
+                None => true,
+                Some(None) => directory.map.plan(GroupId::Map).seat_on(*node).is_some(),
+                Some(Some(reach)) => reach.nodes.contains(node),
+            };
+            let others = directory.map.members.keys().copied().filter(move |&node| node != me);
+            let wanted = others.filter(is_wanted);
+            wanted.filter_map(|node| Some((directory.address(node)?.clone(), Some(node))))
+        });
+        // Seeds come last, and win: they are dialled whoever the map expects there.
+        let wants_seeds = reach.flatten().is_none_or(|reach| reach.seeds);
+        let seeds = self.contacts.seeds().filter(|_| wants_seeds).map(|seed| (seed.clone(), None));
+        let addresses = members.chain(seeds).collect();
+        self.contacts.forget_failures_but(&addresses);
+        cx.effects.push(Effect::Reach(addresses));
+    }
+
+    pub(super) fn need(&mut self, cx: &mut Context<'_, T>, nodes: impl IntoIterator<Item = PeerId>) {
+        let Some(links) = self.node_links.as_mut().filter(|it| it.reach.is_some()) else { return };
+        let is_due = |node: &PeerId| links.renew_at.get(node).is_none_or(|&at| at <= cx.now);
+        let due: Vec<_> = nodes.into_iter().filter(is_due).collect();
+        if !due.is_empty() {
+            links.renew_at.retain(|_, at| *at > cx.now);
+            links.renew_at.extend(due.iter().map(|&node| (node, cx.now + LINK_NEEDED_FOR / 2)));
+            cx.send(self.me, Message::Need(due));
+        }
+    }
+
+    pub(super) fn need_all(&mut self, cx: &mut Context<'_, T>) {
+        if let Some(map) = self.directory.as_ref().map(|directory| directory.map.clone()) {
+            self.need(cx, map.members.keys().copied());
+        }
+    }
+
+    /// For when a group is not where the map says. `teller` is the node that said so, if any did.
+    pub(super) fn doubt_map(&mut self, cx: &mut Context<'_, T>, teller: Option<PeerId>) {
+        let Some(map) = self.directory.as_ref().map(|directory| &directory.map) else { return };
+        let epoch = map.epoch;
+        match self.node_links.as_mut().filter(|links| links.reach.is_some()) {
+            None => teller.into_iter().for_each(|it| cx.send(it, Message::WantNews { epoch })),
+            Some(links) if cx.now >= links.seek_after => {
+                links.seek_after = cx.now + MAX_RETRY_PAUSE;
+                let keeper = map.plan(GroupId::Map).likely_leaders().next();
+                let goal = keeper.and_then(|node| map.members.get(&node)).map_or(0, |it| it.id);
+                cx.send(self.me, Message::Seek(Seek { goal, epoch, trail: Vec::new() }));
+            }
+            Some(_) => {}
+        }
+    }
+}

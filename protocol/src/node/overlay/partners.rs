@@ -1,0 +1,34 @@
+//! The nodes that a node's replicas talk to. Replication has these links beside the overlay's.
+
+use std::collections::BTreeSet;
+
+use crate::fingers::finger;
+use crate::map::RingMap;
+use crate::{GroupId, PeerId, State};
+
+/// The other replicas of its groups, the replicas of their fingers, and while any of that is
+/// changing, the replicas of the map.
+pub(super) fn partners(map: &RingMap, me: PeerId) -> BTreeSet<PeerId> {
+    let nodes_of = |group| {
+        let plan = map.plan(group);
+        plan.seats.iter().map(|seat| seat.node).chain(plan.target.iter().copied())
+    };
+    let mut nodes = BTreeSet::from([me]);
+    let mut is_changing = map.members.get(&me).is_some_and(|it| it.state != State::Available);
+    for (group, _) in map.seats_on(me) {
+        if nodes.len() >= map.members.len() {
+            break;
+        }
+        is_changing |= map.plan(group).is_moving();
+        nodes.extend(nodes_of(group));
+        if let GroupId::Process(process) = group {
+            let fingers = (0..map.settings.m).map(|k| finger(map.settings.m, process, k));
+            nodes.extend(fingers.flat_map(|finger| nodes_of(GroupId::Process(finger))));
+        }
+    }
+    if is_changing {
+        nodes.extend(nodes_of(GroupId::Map));
+    }
+    nodes.remove(&me);
+    nodes
+}
