@@ -140,7 +140,8 @@ impl Actor for ControllerActor {
         let mut effects = Vec::new();
         let mut cx = Context { now: clock::moment(), effects: &mut effects };
         let first_call = crate::random()? >> 1;
-        let machine = Controller::new(&mut cx, self.post.me, self.is_of_node, seeds, map, first_call);
+        let machine =
+            Controller::new(&mut cx, self.post.me, self.is_of_node, seeds, map, first_call);
         let mut state = ControllerState { machine, effects, alarm: Alarm::default() };
         self.carry_out(&mut state);
         Ok(state)

@@ -80,11 +80,20 @@ impl Endpoint {
         timeout: Duration,
     ) -> impl Future<Output = Result<Done, Error>> + use<> {
         let (sender, receiver) = oneshot::channel();
-        let input =
-            Input::Call(Box::new(move |result| drop(sender.send(result))) as _, call, timeout);
-        let _ = self.controller.cast(ControllerMessage::Internal(Internal(input)));
+        self.call_then(call, timeout, move |result| drop(sender.send(result)));
         // A stopping controller answers every call that it has begun.
         async move { receiver.await.unwrap_or(Err(Error::Stopped)) }
+    }
+
+    /// `then` runs in the controller's actor. It is dropped instead if that has stopped.
+    pub fn call_then(
+        &self,
+        call: Call,
+        timeout: Duration,
+        then: impl FnOnce(Result<Done, Error>) + Send + 'static,
+    ) {
+        let input = Input::Call(Box::new(then) as _, call, timeout);
+        let _ = self.controller.cast(ControllerMessage::Internal(Internal(input)));
     }
 
     /// Returns when the port is free again.

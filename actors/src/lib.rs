@@ -13,6 +13,7 @@ mod node;
 mod post;
 mod recover;
 mod replica;
+mod turn;
 
 pub use controller::{ControllerMessage, ReplyPort};
 pub use disk::DISK_THREAD;

@@ -1,11 +1,10 @@
 //! Takes a message to the actor that it is for: one of this peer's own, or the gateway.
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
-use ractor::ActorRef;
+use ractor::{ActorRef, ActorStatus};
 use ringkv_protocol::link::LinkEvent;
 use ringkv_protocol::message::{Message, Recipient};
 use ringkv_protocol::node::Surroundings;
@@ -16,6 +15,7 @@ use crate::controller::{ControllerMessage, Internal};
 use crate::net::GatewayMessage;
 use crate::node::NodeMessage;
 use crate::replica::Mailbox;
+use crate::turn::AtEndOfTurn;
 
 pub(crate) struct Post {
     pub me: PeerId,
@@ -24,10 +24,11 @@ pub(crate) struct Post {
     pub gateway: OnceLock<ActorRef<GatewayMessage>>,
     pub controller: OnceLock<ActorRef<ControllerMessage>>,
     pub node: OnceLock<ActorRef<NodeMessage>>,
-    pub replicas: RwLock<HashMap<GroupId, RunningReplica>>,
+    pub replicas: RwLock<foldhash::HashMap<GroupId, RunningReplica>>,
     pub linked: Mutex<Vec<PeerId>>,
     /// What waits for the gateway, which is woken once for all of it.
     outbox: Mutex<Vec<(PeerId, Message)>>,
+    pub wake_gateway: OnceLock<AtEndOfTurn>,
     pub unsent_reply_bytes: AtomicUsize,
 }
 
@@ -48,6 +49,7 @@ impl Post {
             replicas: RwLock::default(),
             linked: Mutex::default(),
             outbox: Mutex::default(),
+            wake_gateway: OnceLock::new(),
             unsent_reply_bytes: AtomicUsize::new(0),
         }
     }
@@ -55,19 +57,20 @@ impl Post {
     pub fn send(&self, to: PeerId, message: Message) {
         if to == self.me {
             self.deliver(to, message);
-        } else if let Some(gateway) = self.gateway.get() {
-            let mut outbox = self.outbox.lock();
-            if !outbox.is_empty() || gateway.cast(GatewayMessage::Flush).is_ok() {
-                self.unsent_reply_bytes.fetch_add(message.reply_bytes(), Ordering::Relaxed);
-                outbox.push((to, message));
-            }
+        } else if let Some((gateway, wake)) = self.gateway.get().zip(self.wake_gateway.get())
+            && gateway.get_status() < ActorStatus::Draining
+        {
+            self.unsent_reply_bytes.fetch_add(message.reply_bytes(), Ordering::Relaxed);
+            self.outbox.lock().push((to, message));
+            wake.ask();
         }
     }
 
-    pub fn take_outbox(&self) -> Vec<(PeerId, Message)> {
+    /// Swaps the messages with `empty`.
+    pub fn take_outbox(&self, empty: &mut Vec<(PeerId, Message)>) {
         let mut outbox = self.outbox.lock();
         self.unsent_reply_bytes.store(0, Ordering::Relaxed);
-        std::mem::take(&mut *outbox)
+        std::mem::swap(&mut *outbox, empty);
     }
 
     /// For a message that certainly did not reach `to`.

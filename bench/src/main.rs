@@ -24,7 +24,11 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::options::Options;
 use crate::results::Results;
 
-#[tokio::main]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// One thread, so that the clients of every system take as little as they can from its servers.
+#[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
     match run(&Options::parse()).await {
         Ok(()) => ExitCode::SUCCESS,

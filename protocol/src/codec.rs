@@ -4,6 +4,7 @@
 //! encoded needs a new version here.
 
 use bytes::Bytes;
+use postcard::ser_flavors::Size;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -12,9 +13,25 @@ pub const WIRE_VERSION: u16 = 1;
 /// The version of everything in a data folder.
 pub const DATA_VERSION: u32 = 1;
 
+/// It is measured first, because growing a buffer costs more, and leaves it with room to spare.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Bytes {
-    // Encoding fails only for a sequence of unknown length, which none of our types has.
-    postcard::to_stdvec(value).expect("our types encode").into()
+    encode_to_vec(value).into()
+}
+
+pub fn encode_to_vec<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
+    let mut bytes = vec![0; encoded_size(value)];
+    encode_into(value, &mut bytes);
+    bytes
+}
+
+/// Encoding fails only for a sequence of unknown length, which none of our types has.
+pub(crate) fn encoded_size<T: Serialize + ?Sized>(value: &T) -> usize {
+    postcard::serialize_with_flavor(value, Size::default()).expect("our types encode")
+}
+
+/// `room` is as long as [`encoded_size`] says.
+pub(crate) fn encode_into<T: Serialize + ?Sized>(value: &T, room: &mut [u8]) {
+    postcard::to_slice(value, room).expect("it was measured");
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, postcard::Error> {

@@ -187,6 +187,10 @@ pub const REDIS_PIPELINE_COMMANDS: usize = 4096;
 pub const REDIS_PIPELINE_BYTES: usize = 16 * MIB;
 /// A connection's commands for one process travel together, up to about this size.
 pub const REDIS_BATCH_BYTES: usize = MIB;
+/// Several connections' batches travel together up to about this size. A connection whose batch
+/// came back unfinished sends this many alone.
+pub const REDIS_BUNDLE_BYTES: usize = 64 * KIB;
+pub const REDIS_UNBUNDLED_BATCHES: u32 = 64;
 /// Values read ahead of the command whose turn it is to be answered.
 pub const REDIS_READ_AHEAD_BYTES: usize = 16 * MIB;
 /// Unsent replies, and then unparsed requests: many clients write a whole pipeline before reading.

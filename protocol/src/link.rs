@@ -6,7 +6,7 @@ use std::fmt;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
-use crate::codec::{decode, encode};
+use crate::codec::{decode, encode_into, encoded_size};
 use crate::limits::{FRAME_BYTES, LINK_QUEUE_BYTES, LINK_WINDOW_BYTES, MAX_MESSAGE_BYTES};
 use crate::message::Message;
 use crate::{Error, PeerId};
@@ -113,12 +113,14 @@ impl Channel {
         if self.outgoing.len() > if is_packet { LINK_QUEUE_BYTES / 2 } else { LINK_QUEUE_BYTES } {
             return Some(message);
         }
-        let bytes = encode(&message);
-        if bytes.len() > MAX_MESSAGE_BYTES {
+        let size = encoded_size(&message);
+        if size > MAX_MESSAGE_BYTES {
             return Some(message);
         }
-        self.outgoing.put_u32_le(bytes.len() as u32);
-        self.outgoing.put_slice(&bytes);
+        self.outgoing.put_u32_le(size as u32);
+        let start = self.outgoing.len();
+        self.outgoing.resize(start + size, 0);
+        encode_into(&message, &mut self.outgoing[start..]);
         None
     }
 
@@ -171,6 +173,7 @@ fn release_if_large(buffer: &mut BytesMut, just_taken: usize) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::codec::encode;
     use crate::keyspace::Outcome;
     use crate::message::{Heartbeat, Phase, Reply, Response, Ticket};
 

@@ -205,7 +205,9 @@ impl Message {
             Self::Response(Response { ticket, .. }) if ticket.controller != here => {
                 Recipient::Peer(ticket.controller)
             }
-            Self::Response(_) | Self::Report { .. } | Self::Page(..) | Self::Reach(_) => Recipient::Controller,
+            Self::Response(_) | Self::Report { .. } | Self::Page(..) | Self::Reach(_) => {
+                Recipient::Controller
+            }
             Self::Heartbeat(_) | Self::News(_) => Recipient::NodeAndController,
             Self::Committed { .. }
             | Self::WantNews { .. }

@@ -113,7 +113,10 @@ pub struct Move {
 }
 
 /// A capacity of 1 is written `1`, not `1.0`.
-pub fn whole_if_whole<S: serde::Serializer>(number: &f64, serializer: S) -> Result<S::Ok, S::Error> {
+pub fn whole_if_whole<S: serde::Serializer>(
+    number: &f64,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
     let whole = *number as u64;
     if whole as f64 == *number { whole.serialize(serializer) } else { number.serialize(serializer) }
 }

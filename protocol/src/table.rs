@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use itertools::{EitherOrBoth, Itertools};
+use smallvec::SmallVec;
 
 use crate::Fault;
 use crate::limits::COPY_CHUNK_BYTES;
@@ -13,11 +14,13 @@ use crate::limits::COPY_CHUNK_BYTES;
 pub type Row = (Bytes, Bytes);
 pub type Rows<'a> = Box<dyn Iterator<Item = Result<Row, Fault>> + 'a>;
 pub type KeyRange<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
+/// Most keys lie inline, so that a search follows no pointer but the tree's own.
+pub type RowKey = SmallVec<[u8; 32]>;
 /// Rows to write, and with `None` rows to remove.
-pub type Changes = BTreeMap<Bytes, Option<Bytes>>;
+pub type Changes = BTreeMap<RowKey, Option<Bytes>>;
 
 /// What a buffered row costs beyond its bytes.
-const ROW_OVERHEAD: usize = 96;
+const ROW_OVERHEAD: usize = 112;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
@@ -28,6 +31,10 @@ pub enum Order {
 /// One replica's rows as of its latest checkpoint. Writes reach it only as disk jobs.
 pub trait Store: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault>;
+    /// Like `get`, for a row that is likely to be read again.
+    fn get_and_keep(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
+        self.get(key)
+    }
     fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault>;
     /// The rows as they are now, whatever is checkpointed later.
     fn freeze(&self) -> Result<Box<dyn Store>, Fault>;
@@ -61,14 +68,34 @@ impl Table {
         }
     }
 
+    /// For a row that is read, and not about to be written.
+    pub fn get_and_keep(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
+        match self.dirty.get(key).or_else(|| self.flushing.get(key)) {
+            Some(buffered) => Ok(buffered.clone()),
+            None => self.store.get_and_keep(key),
+        }
+    }
+
     /// Writes a row, or with `None` removes it.
-    pub fn set(&mut self, key: Bytes, value: Option<Bytes>) {
+    pub fn set(&mut self, key: RowKey, value: Option<Bytes>) {
+        self.buffer(key, value);
+    }
+
+    /// Like `get` and then `set`, with one search less.
+    pub fn replace(&mut self, key: RowKey, value: Option<Bytes>) -> Result<Option<Bytes>, Fault> {
+        match self.buffer(key.clone(), value).or_else(|| self.flushing.get(&key[..]).cloned()) {
+            Some(buffered) => Ok(buffered),
+            None => self.store.get(&key),
+        }
+    }
+
+    fn buffer(&mut self, key: RowKey, value: Option<Bytes>) -> Option<Option<Bytes>> {
         let key_cost = key.len() + ROW_OVERHEAD;
         let cost = |value: &Option<Bytes>| key_cost + value.as_ref().map_or(0, Bytes::len);
         self.dirty_bytes += cost(&value);
-        if let Some(replaced) = Arc::make_mut(&mut self.dirty).insert(key, value) {
-            self.dirty_bytes -= cost(&replaced);
-        }
+        let replaced = Arc::make_mut(&mut self.dirty).insert(key, value);
+        self.dirty_bytes -= replaced.as_ref().map_or(0, cost);
+        replaced
     }
 
     /// The range's start must not lie after its end.
@@ -136,14 +163,14 @@ fn overlay<'a>(
         Order::Descending => itertools::Either::Right(within.rev()),
     };
     let merged = above.merge_join_by(below, move |(changed, _), row| match (row, order) {
-        (Ok((key, _)), Order::Ascending) => changed.cmp(&key),
-        (Ok((key, _)), Order::Descending) => key.cmp(changed),
+        (Ok((key, _)), Order::Ascending) => changed[..].cmp(key),
+        (Ok((key, _)), Order::Descending) => key[..].cmp(changed),
         // A fault comes out first, because the row that it hides might have.
         (Err(_), _) => std::cmp::Ordering::Greater,
     });
     Box::new(merged.filter_map(|pair| match pair {
         EitherOrBoth::Left((key, value)) | EitherOrBoth::Both((key, value), _) => {
-            value.clone().map(|value| Ok((key.clone(), value)))
+            value.clone().map(|value| Ok((Bytes::copy_from_slice(key), value)))
         }
         EitherOrBoth::Right(row) => Some(row),
     }))
@@ -182,7 +209,8 @@ mod tests {
             let mut table = Table::new(Box::new(model.clone()));
             for step in 0..12 {
                 let (key, value) = (byte(12), Some(byte(255)).filter(|value| value[0] % 2 == 0));
-                table.set(key.clone(), value.clone());
+                let old = table.replace(key[..].into(), value.clone()).unwrap();
+                assert_eq!(old.as_ref(), BTreeMap::get(&model, &key));
                 match value {
                     Some(value) => model.insert(key, value),
                     None => model.remove(&key),

@@ -34,6 +34,8 @@ use crate::{script, torture};
 /// The commands that run nodes, and so have no use for a controller's flags.
 const SERVERS: [&str; 3] = ["node", "up", "torture"];
 
+const TASKS_PER_TURN: u32 = 1024;
+
 /// A replicated key-value store made of storage actors on a ring.
 #[derive(Parser)]
 #[command(name = "ringkv", version, after_help = "Try `ringkv up`, then `ringkv shell` beside it.")]
@@ -125,7 +127,8 @@ fn run(CommandLine { options, command }: CommandLine) -> Result<(), Failure> {
         }
         _ => (Builder::new_current_thread(), Duration::ZERO),
     };
-    let runtime = builder.enable_all().build();
+    // A turn ends after this many tasks at the latest, and a longer one makes bigger batches.
+    let runtime = builder.enable_all().event_interval(TASKS_PER_TURN).build();
     let runtime = runtime.map_err(|error| Failure::failed(format!("cannot start: {error}")))?;
     let result = runtime.block_on(async {
         match command {

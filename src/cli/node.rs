@@ -220,7 +220,6 @@ fn die_with_parent() {
     });
 }
 
-
 fn cache_size(text: &str) -> Result<usize, &'static str> {
     let text = text.to_ascii_uppercase();
     let (number, unit) =

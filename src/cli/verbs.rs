@@ -293,7 +293,8 @@ async fn resize(
         return output.text(tables::moves(&moves), json);
     }
     ring.set_capacity(name, capacity).await?;
-    output.text(format!("{name} has capacity {number}"), json!({ "name": name, "capacity": number }))
+    output
+        .text(format!("{name} has capacity {number}"), json!({ "name": name, "capacity": number }))
 }
 
 async fn leader_of(ring: &Ring, process: u32) -> Result<String, Failure> {

@@ -1,8 +1,9 @@
 //! The Redis ports: thin front ends to the storage actors.
 //!
 //! A `connection` parses each `request`, and its `session` looks it up in the table of `commands`.
-//! Commands on keys become operations, which the `pipeline` takes to their processes.
+//! Commands on keys become operations, which the `pipeline` sorts by process and the `bundler` sends.
 
+mod bundler;
 mod commands;
 mod connection;
 mod cursors;

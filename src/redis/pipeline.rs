@@ -5,27 +5,27 @@
 //! allowance, and what does not fit waits for its turn.
 
 use std::collections::{HashMap, VecDeque};
+use std::future::poll_fn;
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use futures_util::future::BoxFuture;
-use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
 use itertools::Itertools;
 use ringkv_protocol::ProcessId;
 use ringkv_protocol::keyspace::{Op, Outcome};
 use ringkv_protocol::limits::{
     REDIS_BACKLOG_BYTES, REDIS_BATCH_BYTES, REDIS_MAX_REPLY_BYTES, REDIS_PIPELINE_BYTES,
-    REDIS_PIPELINE_COMMANDS, REDIS_READ_AHEAD_BYTES,
+    REDIS_PIPELINE_COMMANDS, REDIS_READ_AHEAD_BYTES, REDIS_UNBUNDLED_BATCHES,
 };
 use smallvec::{SmallVec, smallvec};
 
+use super::bundler::{Batch, Inbox, Settled};
 use super::reply::{Protocol, Reply};
 use super::server::Server;
 use super::shape::{Keyed, Shape};
 use crate::Error;
 
-type Settled = (ProcessId, Result<Vec<Outcome>, Error>);
+/// How many empty lanes a connection keeps, and the most pieces that each has room for.
+const SPARE_ROOM: usize = 16;
 
 pub(super) struct Pipeline {
     server: Arc<Server>,
@@ -35,10 +35,17 @@ pub(super) struct Pipeline {
     request_bytes: usize,
     read_bytes: usize,
     /// Only lanes with work have an entry.
-    lanes: HashMap<ProcessId, Lane>,
+    lanes: HashMap<ProcessId, Lane, foldhash::fast::RandomState>,
+    /// Lanes that have run empty, kept for their room.
+    spare_lanes: Vec<Lane>,
     /// The lanes with no batch in flight.
     ready: Vec<ProcessId>,
-    in_flight: FuturesUnordered<BoxFuture<'static, Settled>>,
+    in_flight: usize,
+    inbox: Arc<Inbox>,
+    /// Empty between calls, and kept for its room.
+    settled: Vec<Settled>,
+    /// How many more batches travel alone, since one did not fit in a bundle.
+    unbundled: u32,
     /// The lane whose batch in flight may read past its allowance.
     favoured: Option<ProcessId>,
 }
@@ -59,9 +66,8 @@ struct Command {
 #[derive(Default)]
 struct Lane {
     pieces: VecDeque<Piece>,
-    /// How many of the pieces are in flight, and how many operations went before them.
+    /// How many of the pieces are in flight.
     sent: usize,
-    preamble: usize,
     /// Its first piece reads more than the allowance.
     awaits_turn: bool,
 }
@@ -108,9 +114,13 @@ impl Pipeline {
             oldest: 0,
             request_bytes: 0,
             read_bytes: 0,
-            lanes: HashMap::new(),
+            lanes: HashMap::default(),
+            spare_lanes: Vec::new(),
             ready: Vec::new(),
-            in_flight: FuturesUnordered::new(),
+            in_flight: 0,
+            inbox: Arc::default(),
+            settled: Vec::new(),
+            unbundled: 0,
             favoured: None,
         }
     }
@@ -120,7 +130,7 @@ impl Pipeline {
     }
 
     pub fn is_running(&self) -> bool {
-        !self.in_flight.is_empty()
+        self.in_flight > 0
     }
 
     pub fn has_room(&self) -> bool {
@@ -172,7 +182,7 @@ impl Pipeline {
     fn lane(&mut self, process: ProcessId) -> &mut VecDeque<Piece> {
         let lane = self.lanes.entry(process).or_insert_with(|| {
             self.ready.push(process);
-            Lane::default()
+            self.spare_lanes.pop().unwrap_or_default()
         });
         &mut lane.pieces
     }
@@ -208,42 +218,48 @@ impl Pipeline {
             return false;
         }
         // A batch holds whole commands.
-        let (mut bytes, mut last) = (0, None);
+        let (mut bytes, mut writes, mut last) = (0, false, None);
         let fits = |piece: &&Piece| {
-            if last.replace(piece.command) == Some(piece.command) {
-                return true;
+            let command = &self.commands[(piece.command - self.oldest) as usize];
+            if last != Some(piece.command) {
+                if last.is_some() && bytes + command.request_bytes > REDIS_BATCH_BYTES {
+                    return false;
+                }
+                bytes += command.request_bytes;
             }
-            let is_first = bytes == 0;
-            bytes += self.commands[(piece.command - self.oldest) as usize].request_bytes;
-            is_first || bytes <= REDIS_BATCH_BYTES
+            (last, writes) = (Some(piece.command), writes || command.writes);
+            true
         };
         lane.sent = lane.pieces.iter().take_while(fits).count();
-        let bytes = (REDIS_READ_AHEAD_BYTES / self.server.settings.processes() as usize) as u32;
-        let allow =
-            (!has_turn || lane.sent > 1).then_some(Op::Allow { bytes, at_least_one: has_turn });
-        lane.preamble = usize::from(allow.is_some());
+        let allowed = (REDIS_READ_AHEAD_BYTES >> self.server.settings.m) as u32;
+        let allow = Op::Allow { bytes: allowed, at_least_one: has_turn };
+        let batch = Batch { process, bytes, writes, allow, may_share: self.unbundled == 0 };
         let ops = lane.pieces.range(..lane.sent).map(|piece| piece.op.clone());
-        let call = self.server.run(process, allow.into_iter().chain(ops).collect());
-        self.in_flight.push(call.map(move |result| (process, result)).boxed());
+        self.server.submit(&batch, ops, &self.inbox);
+        self.unbundled = self.unbundled.saturating_sub(1);
+        self.in_flight += 1;
         true
     }
 
     /// Waits for a batch, and takes in all that have ended. Safe to cancel.
     pub async fn settle(&mut self) {
-        let mut next = self.in_flight.next().await;
-        while let Some((process, result)) = next {
-            self.settle_batch(process, result);
-            next = self.in_flight.next().now_or_never().flatten();
-        }
+        poll_fn(|cx| self.inbox.poll_take(cx, &mut self.settled)).await;
+        let mut settled = std::mem::take(&mut self.settled);
+        settled.drain(..).for_each(|batch| self.settle_batch(batch));
+        self.settled = settled;
     }
 
-    fn settle_batch(&mut self, process: ProcessId, result: Result<Vec<Outcome>, Error>) {
+    fn settle_batch(&mut self, Settled { process, result, followed }: Settled) {
+        self.in_flight -= 1;
         self.favoured.take_if(|favoured| *favoured == process);
         let Some(mut lane) = self.lanes.remove(&process) else { return };
         match result {
             Ok(outcomes) => {
-                lane.awaits_turn = outcomes.len() <= lane.preamble;
-                for outcome in outcomes.into_iter().skip(lane.preamble).take(lane.sent) {
+                lane.awaits_turn = outcomes.is_empty() && !followed;
+                if followed && outcomes.len() < lane.sent {
+                    self.unbundled = REDIS_UNBUNDLED_BATCHES;
+                }
+                for outcome in outcomes {
                     let Some(piece) = lane.pieces.pop_front() else { break };
                     // An MGET too large to read at one instant goes on key by key.
                     let unbound = piece.place.is_none() && matches!(outcome, Outcome::Refused(_));
@@ -271,6 +287,8 @@ impl Pipeline {
         if !lane.pieces.is_empty() {
             self.lanes.insert(process, lane);
             self.ready.push(process);
+        } else if self.spare_lanes.len().max(lane.pieces.capacity()) <= SPARE_ROOM {
+            self.spare_lanes.push(Lane { pieces: lane.pieces, ..Lane::default() });
         }
     }
 

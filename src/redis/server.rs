@@ -15,6 +15,7 @@ use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+use super::bundler::Bundles;
 use super::connection;
 use super::cursors::Cursors;
 use super::layout::Surveyor;
@@ -34,6 +35,7 @@ pub(super) struct Server {
     pub started: Instant,
     /// Only the cluster port has one.
     pub surveyor: Option<Arc<Surveyor>>,
+    pub bundles: Mutex<Bundles>,
     pub cursors: Mutex<Cursors>,
     pub clients: Mutex<BTreeMap<u64, Client>>,
 }
@@ -57,6 +59,7 @@ impl Server {
             surveyor: (mode == Mode::Cluster).then(|| Surveyor::new(ring.clone())),
             cursors: Mutex::new(Cursors::new(ringkv_actors::random()?)),
             clients: Mutex::default(),
+            bundles: Mutex::default(),
             ring,
         }))
     }
@@ -65,13 +68,17 @@ impl Server {
         if self.surveyor.is_some() { "cluster" } else { "standalone" }
     }
 
+    pub fn keyed(&self, process: ProcessId, ops: Vec<Op>) -> Call {
+        Call::Keyed { ops, owner: Some(process), via: None }
+    }
+
     /// The operations are handed over at once. There may be outcomes for only the first of them.
     pub fn run(
         &self,
         process: ProcessId,
         ops: Vec<Op>,
     ) -> impl Future<Output = Result<Vec<Outcome>, Error>> + use<> {
-        let call = self.ring.call(Call::Keyed { ops, owner: Some(process), via: None });
+        let call = self.ring.call(self.keyed(process, ops));
         async move { Ok(call.await?.into_outcomes()?.0) }
     }
 

@@ -130,6 +130,14 @@ impl Ring {
     pub(crate) fn call(&self, call: Call) -> impl Future<Output = Result<Done, Error>> + use<> {
         self.endpoint().call(call, self.timeout.unwrap_or(DEFAULT_TIMEOUT))
     }
+
+    pub(crate) fn call_then(
+        &self,
+        call: Call,
+        then: impl FnOnce(Result<Done, Error>) + Send + 'static,
+    ) {
+        self.endpoint().call_then(call, self.timeout.unwrap_or(DEFAULT_TIMEOUT), then);
+    }
 }
 
 impl std::fmt::Debug for Ring {

@@ -106,9 +106,9 @@ impl Nodes {
                 self.started.insert(name.clone());
                 self.running.insert(name.clone());
             }
-            Action::Verb(Verb::Leave { name: Some(name), dry_run: true } | Verb::Capacity { name, .. }) => {
-                self.check_started(name)?
-            }
+            Action::Verb(
+                Verb::Leave { name: Some(name), dry_run: true } | Verb::Capacity { name, .. },
+            ) => self.check_started(name)?,
             Action::Kill { name }
             | Action::Verb(Verb::Leave { name: Some(name), .. } | Verb::Evict { name }) => {
                 self.check_started(name)?;

@@ -18,11 +18,13 @@ use ringkv_protocol::{PeerId, ReplicaId};
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
+use super::Cause;
 use super::checked_file::CheckedFile;
 use super::log::{Log, LogJob};
 use super::mark::Mark;
+use super::row_cache::RowCache;
 use super::rows::{Latest, LiveRows, RowTable, rows_name, staged_name};
-use super::{Cause, Queue, Worker, notify};
+use super::worker::{Notices, Queue, Worker};
 use crate::replica::Mailbox;
 
 /// The map, the number of commits, and each replica's checkpoint under its id.
@@ -44,26 +46,23 @@ pub(super) struct DataFile {
     mark: Mark,
     commits: u64,
     log: Arc<Log>,
-    log_jobs: Queue<LogJob>,
+    /// Deletions go on to the log thread, so that one is closed only after this.
+    pub log_jobs: Option<Queue<LogJob>>,
     tidied_at: Instant,
 }
 
 impl DataFile {
-    pub fn open(
-        path: &Path,
-        cache_bytes: usize,
-        mark: Mark,
-        log: Arc<Log>,
-        log_jobs: Queue<LogJob>,
-    ) -> Result<Self, Cause> {
+    pub fn open(path: &Path, cache_bytes: usize, mark: Mark, log: Arc<Log>) -> Result<Self, Cause> {
         let file =
             File::options().read(true).write(true).create(true).truncate(false).open(path)?;
+        let for_rows = cache_bytes / 4;
         let database = Database::builder()
-            .set_cache_size(cache_bytes)
+            .set_cache_size(cache_bytes - for_rows)
             .set_check_integrity_on_open(true)
             .create_with_backend(CheckedFile::new(file))?;
-        let (latest, tidied_at) = (Arc::new(Latest::new(database, path)), Instant::now());
-        let mut file = Self { latest, mark, commits: 0, log, log_jobs, tidied_at };
+        let (latest, tidied_at) =
+            (Arc::new(Latest::new(database, RowCache::new(for_rows), path)), Instant::now());
+        let mut file = Self { latest, mark, commits: 0, log, log_jobs: None, tidied_at };
         file.commits = file.read_meta(COMMITS)?.unwrap_or(0);
         Ok(file)
     }
@@ -116,6 +115,19 @@ impl DataFile {
         Ok(deleted)
     }
 
+    /// A deleted replica's rows are never asked for again, and so drop out by themselves.
+    fn forget_rows(&self, job: &DataJob) {
+        match job {
+            DataJob::Write(replica, DataWrite::Checkpoint { changes, .. }, _) => {
+                self.latest.cache.forget(*replica, changes.keys())
+            }
+            DataJob::Write(replica, DataWrite::Install(_), _) => {
+                self.latest.cache.forget_all(*replica)
+            }
+            _ => {}
+        }
+    }
+
     fn leftovers(
         &self,
         transaction: &WriteTransaction,
@@ -137,6 +149,12 @@ impl DataFile {
         // A later id belongs to a map that had not reached the disk, and will come again.
         found.retain(|replica| (1..map.next_replica).contains(replica));
         Ok(found)
+    }
+}
+
+impl Drop for DataFile {
+    fn drop(&mut self) {
+        self.log_jobs.iter().for_each(Queue::close);
     }
 }
 
@@ -185,6 +203,8 @@ fn write_replica(
 
 impl Worker for DataFile {
     type Job = DataJob;
+    /// No answer waits for a checkpoint, until the buffer is full.
+    const NICENESS: i32 = 10;
 
     fn bytes(job: &DataJob) -> usize {
         match job {
@@ -199,7 +219,7 @@ impl Worker for DataFile {
         }
     }
 
-    fn run(&mut self, jobs: Vec<DataJob>) -> Result<(), Cause> {
+    fn run(&mut self, jobs: Vec<DataJob>) -> Result<Notices, Cause> {
         let writes = jobs.iter().any(|job| !matches!(job, DataJob::Load(..) | DataJob::LoadMap(_)));
         if writes {
             let transaction = self.latest.database.begin_write()?;
@@ -209,13 +229,15 @@ impl Worker for DataFile {
             transaction.commit()?;
             self.mark.raise(self.commits)?;
             self.latest.forget_tables();
-            deleted
-                .into_iter()
-                .for_each(|replica| drop(self.log_jobs.send(Some(LogJob::Delete(replica)))));
+            jobs.iter().for_each(|job| self.forget_rows(job));
+            for (replica, log_jobs) in deleted.into_iter().zip(self.log_jobs.iter().cycle()) {
+                log_jobs.send(LogJob::Delete(replica));
+            }
         }
+        let mut notices = Notices::new();
         for job in jobs {
             match job {
-                DataJob::Write(_, write, Some(mailbox)) => notify(&mailbox, write.done()),
+                DataJob::Write(_, write, mailbox) => notices.extend(mailbox.zip(write.done())),
                 DataJob::Load(replica, sender) => {
                     let store = LiveRows { latest: self.latest.clone(), replica };
                     let _ = sender.send((self.read_meta(&replica.to_be_bytes())?, Box::new(store)));
@@ -230,6 +252,6 @@ impl Worker for DataFile {
         if writes && self.tidied_at.elapsed() >= TIDY_DISK_EVERY {
             self.tidy()?;
         }
-        Ok(())
+        Ok(notices)
     }
 }

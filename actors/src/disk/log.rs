@@ -1,6 +1,5 @@
 //! The Raft logs of all of a node's replicas, in one raft-engine.
 
-use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
@@ -15,8 +14,10 @@ use ringkv_protocol::limits::{LOG_FILE_BYTES, LOG_PURGE_BYTES};
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
+use super::Cause;
 use super::mark::Mark;
-use super::{Cause, Worker, notify};
+use super::worker::{Notices, Worker};
+use super::zeroed::ZeroedFiles;
 use crate::replica::Mailbox;
 
 const HEAD: &[u8] = b"head";
@@ -60,7 +61,7 @@ impl MessageExt for RaftEntries {
 
 /// The engine, as both disk threads see it.
 pub(super) struct Log {
-    pub engine: Engine,
+    pub engine: Engine<ZeroedFiles>,
     pub mark: Mark,
     /// A purge deletes files that a load may be about to read.
     files: Mutex<()>,
@@ -78,7 +79,7 @@ pub(super) struct LogFiles {
     pub log: Arc<Log>,
     batch: LogBatch,
     seal: Seal,
-    heads: HashMap<ReplicaId, Head>,
+    heads: foldhash::HashMap<ReplicaId, Head>,
 }
 
 impl LogFiles {
@@ -94,10 +95,10 @@ impl LogFiles {
             enable_log_recycle: false,
             ..Config::default()
         };
-        let engine = Engine::open(config)?;
+        let engine = Engine::open_with_file_system(config, Arc::new(ZeroedFiles))?;
         let seal =
             engine.get(SEAL.0, SEAL.1).map(|bytes| decode(&bytes)).transpose()?.unwrap_or_default();
-        let mut heads = HashMap::new();
+        let mut heads = foldhash::HashMap::default();
         for replica in engine.raft_groups() {
             if let Some(bytes) = engine.get(replica, HEAD) {
                 heads.insert(replica, decode(&bytes)?);
@@ -178,6 +179,7 @@ impl LogFiles {
 
 impl Worker for LogFiles {
     type Job = LogJob;
+    const NICENESS: i32 = 0;
 
     fn bytes(job: &LogJob) -> usize {
         match job {
@@ -188,7 +190,7 @@ impl Worker for LogFiles {
         }
     }
 
-    fn run(&mut self, jobs: Vec<LogJob>) -> Result<(), Cause> {
+    fn run(&mut self, jobs: Vec<LogJob>) -> Result<Notices, Cause> {
         let mut awaited = false;
         for job in &jobs {
             match job {
@@ -208,13 +210,16 @@ impl Worker for LogFiles {
         if !self.batch.is_empty() {
             self.commit(awaited)?;
         }
+        let mut notices = Notices::with_capacity(jobs.len());
         for job in jobs {
             match job {
-                LogJob::Write(_, write, mailbox) => notify(&mailbox, write.done()),
+                LogJob::Write(_, write, mailbox) => {
+                    notices.extend(write.done().map(|it| (mailbox, it)))
+                }
                 LogJob::Load(replica, sender) => drop(sender.send(self.load(replica)?)),
                 LogJob::Delete(_) => {}
             }
         }
-        Ok(())
+        Ok(notices)
     }
 }

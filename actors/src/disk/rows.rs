@@ -12,6 +12,7 @@ use ringkv_protocol::table::{KeyRange, Order, Rows, Store};
 use ringkv_protocol::{Fault, ReplicaId};
 
 use super::DISK_ADVICE;
+use super::row_cache::RowCache;
 
 pub(super) type RowTable<'a> = TableDefinition<'a, &'static [u8], &'static [u8]>;
 
@@ -32,6 +33,7 @@ pub(super) struct Latest {
     /// Dropped before the database, which closes cleanly only without readers.
     tables: Mutex<BTreeMap<ReplicaId, FrozenRows>>,
     pub database: Database,
+    pub cache: RowCache,
     path: Arc<Path>,
 }
 
@@ -48,8 +50,8 @@ struct FrozenRows {
 }
 
 impl Latest {
-    pub fn new(database: Database, path: &Path) -> Self {
-        Self { database, path: path.into(), tables: Mutex::default() }
+    pub fn new(database: Database, cache: RowCache, path: &Path) -> Self {
+        Self { database, cache, path: path.into(), tables: Mutex::default() }
     }
 
     /// Call after a commit, before any replica hears of it. It also lets old pages be reused.
@@ -60,7 +62,7 @@ impl Latest {
 
 impl LiveRows {
     fn open(&self) -> Result<FrozenRows, Fault> {
-        let Latest { database, path, tables } = &*self.latest;
+        let Latest { database, path, tables, .. } = &*self.latest;
         // Locked throughout, so that a table opened before a commit is forgotten after it.
         let mut tables = tables.lock();
         if let Some(rows) = tables.get(&self.replica) {
@@ -93,6 +95,14 @@ impl FrozenRows {
 impl Store for LiveRows {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
         self.open()?.get(key)
+    }
+
+    fn get_and_keep(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
+        let cache = &self.latest.cache;
+        if let Some(value) = cache.get(self.replica, key) {
+            return Ok(Some(value));
+        }
+        Ok(self.get(key)?.inspect(|value| cache.keep(self.replica, key, value.clone())))
     }
 
     fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault> {

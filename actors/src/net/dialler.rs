@@ -34,7 +34,8 @@ impl Dialler {
             self.dials.insert(address, Dial { expected, not_before, is_unwanted: false, ..dial });
         }
         let open = old.into_iter().filter(|(_, dial)| dial.in_use);
-        self.dials.extend(open.map(|(address, dial)| (address, Dial { is_unwanted: true, ..dial })));
+        self.dials
+            .extend(open.map(|(address, dial)| (address, Dial { is_unwanted: true, ..dial })));
     }
 
     /// The addresses to dial now, and when the next is due.

@@ -1,15 +1,16 @@
 //! The one actor of a peer that others can see. It packs each peer's messages into frames, and
 //! keeps the links alive.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use ractor::message::{BoxedDowncastErr, SerializedMessage};
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
 use ringkv_protocol::PeerId;
-use ringkv_protocol::codec::{decode, encode};
+use ringkv_protocol::codec::{decode, encode_to_vec};
 use ringkv_protocol::limits::{
     HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER, MAX_LINKS, MAX_RETRY_PAUSE,
 };
@@ -26,6 +27,9 @@ use super::greeting::{Greeted, Greeting, greet};
 use super::session::SessionKeeper;
 use crate::clock::{self, Alarm};
 use crate::post::Post;
+use crate::turn::AtEndOfTurn;
+
+const KEPT_OUTBOX_MESSAGES: usize = 256;
 
 pub(crate) enum GatewayMessage {
     /// The only one that crosses the network: a link's token and a frame.
@@ -73,6 +77,7 @@ pub(crate) struct GatewayState {
     /// The link to send on. Peers that dial each other at once have two.
     routes: HashMap<PeerId, u64>,
     unflushed: Vec<u64>,
+    spare_outbox: Vec<(PeerId, Message)>,
     dialler: Dialler,
     tasks: JoinSet<()>,
     alarm: Alarm,
@@ -106,7 +111,7 @@ impl Link {
         let Some(proxy) = &self.proxy else { return };
         while let Some(frame) = self.channel.next_frame(now >= self.sent_at + KEEP_ALIVE_EVERY) {
             self.sent_at = now;
-            let _ = proxy.cast(GatewayMessage::Frame(encode(&(self.theirs.token, frame)).into()));
+            let _ = proxy.cast(GatewayMessage::Frame(encode_to_vec(&(self.theirs.token, frame))));
         }
     }
 }
@@ -160,7 +165,11 @@ impl GatewayState {
     }
 
     fn flush(&mut self) {
-        self.post.take_outbox().into_iter().for_each(|(to, message)| self.send(to, message));
+        let mut messages = std::mem::take(&mut self.spare_outbox);
+        self.post.take_outbox(&mut messages);
+        messages.drain(..).for_each(|(to, message)| self.send(to, message));
+        messages.shrink_to(KEPT_OUTBOX_MESSAGES);
+        self.spare_outbox = messages;
         let now = clock::moment();
         for token in self.unflushed.drain(..) {
             self.links.entry(token).and_modify(|link| link.flush(now));
@@ -298,6 +307,10 @@ impl Actor for Gateway {
         (post, network): Self::Arguments,
     ) -> Result<GatewayState, ActorProcessingErr> {
         let _ = post.gateway.set(myself.clone());
+        let gateway = myself.clone();
+        let _ = post
+            .wake_gateway
+            .set(AtEndOfTurn::new(move || drop(gateway.cast(GatewayMessage::Flush))));
         let (incarnation, mut tasks) = (crate::random()?, JoinSet::new());
         if let Some(listener) = network.listener {
             tasks.spawn(accept(listener, post.clone(), myself.clone(), incarnation));
@@ -307,9 +320,10 @@ impl Actor for Gateway {
             post,
             cookie: network.cookie,
             incarnation,
-            links: HashMap::new(),
-            routes: HashMap::new(),
+            links: HashMap::default(),
+            routes: HashMap::default(),
             unflushed: Vec::new(),
+            spare_outbox: Vec::new(),
             dialler: Dialler::default(),
             tasks,
             alarm: Alarm::default(),

@@ -17,6 +17,9 @@ use super::greeting::Greeted;
 /// Proxies' ids are global. These start far above those of any `NodeServer` in the same program.
 static NEXT_SESSION: AtomicU64 = AtomicU64::new(1 << 48);
 
+/// ractor_cluster reads in small pieces.
+const READ_BYTES: usize = 32 << 10;
+
 pub(super) struct SessionKeeper {
     pub gateway: ActorRef<GatewayMessage>,
     pub cookie: String,
@@ -61,7 +64,7 @@ impl Actor for SessionKeeper {
         let stream = NetworkStream::External {
             peer_label: None,
             local_label: None,
-            reader: Box::new(BufReader::new(reader)),
+            reader: Box::new(BufReader::with_capacity(READ_BYTES, reader)),
             writer: Box::new(writer),
         };
         let (session, _) = Actor::spawn_linked(None, session, stream, myself.get_cell()).await?;

@@ -114,7 +114,8 @@ impl<T> Controller<T> {
             Ok(checked) => checked,
             Err(error) => return cx.complete(token, Err(error)),
         };
-        if let Job::Question(Question::Range(_)) | Job::Cut { question: Question::Range(_), .. } = job
+        if let Job::Question(Question::Range(_)) | Job::Cut { question: Question::Range(_), .. } =
+            job
         {
             // Its pages will come from every node.
             self.need_all(cx);

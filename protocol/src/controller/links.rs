@@ -40,7 +40,11 @@ impl<T> Controller<T> {
         cx.effects.push(Effect::Reach(addresses));
     }
 
-    pub(super) fn need(&mut self, cx: &mut Context<'_, T>, nodes: impl IntoIterator<Item = PeerId>) {
+    pub(super) fn need(
+        &mut self,
+        cx: &mut Context<'_, T>,
+        nodes: impl IntoIterator<Item = PeerId>,
+    ) {
         let Some(links) = self.node_links.as_mut().filter(|it| it.reach.is_some()) else { return };
         let is_due = |node: &PeerId| links.renew_at.get(node).is_none_or(|&at| at <= cx.now);
         let due: Vec<_> = nodes.into_iter().filter(is_due).collect();

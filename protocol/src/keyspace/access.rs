@@ -11,7 +11,7 @@ use crate::Fault;
 use crate::codec::{decode, encode};
 use crate::limits::{LISTING_BYTES, LISTING_KEYS, REAP_KEYS_PER_ENTRY};
 use crate::service::Stamp;
-use crate::table::{Changes, Order, Table};
+use crate::table::{Changes, Order, RowKey, Table};
 use crate::time::WallMillis;
 
 pub(super) struct Access<'a> {
@@ -132,7 +132,7 @@ impl<'a> Access<'a> {
                 break;
             }
             bytes += key.len() + record.len();
-            if self.is_flushed(&decode(&record)?) {
+            if self.is_flushed(&Record::decode(record)?) {
                 flushed.push(key);
             }
         }
@@ -171,7 +171,9 @@ impl<'a> Access<'a> {
     }
 
     fn stored(&self, key: &[u8]) -> Result<Option<Record>, Fault> {
-        Ok(self.table.get(&rows::key_row(key))?.map(|bytes| decode(&bytes)).transpose()?)
+        let row = rows::key_row(key);
+        let found = if self.writing { self.table.get(&row) } else { self.table.get_and_keep(&row) };
+        found?.map(Record::decode).transpose()
     }
 
     fn has_expired(&self, record: &Record) -> bool {
@@ -183,10 +185,11 @@ impl<'a> Access<'a> {
     }
 
     fn replace(&mut self, key: &[u8], new: Option<Record>) -> Result<Option<Record>, Fault> {
-        let old = self.stored(key)?;
-        if old.is_none() && new.is_none() {
+        if new.is_none() && self.stored(key)?.is_none() {
             return Ok(None);
         }
+        let old = self.replace_row(rows::key_row(key), new.as_ref().map(encode))?;
+        let old = old.map(Record::decode).transpose()?;
         if let Some(deadline) = old.as_ref().and_then(|record| record.deadline) {
             self.set_row(rows::deadline_row(deadline, key), None)?;
         }
@@ -200,23 +203,32 @@ impl<'a> Access<'a> {
         }
         self.keyspace.count += u64::from(new.is_some());
         self.keyspace.count -= u64::from(old.is_some());
-        self.set_row(rows::key_row(key), new.as_ref().map(encode))?;
         Ok(old.filter(|record| !self.has_expired(record)))
     }
 
-    fn set_row(&mut self, row: Bytes, value: Option<Bytes>) -> Result<(), Fault> {
-        assert!(self.writing, "an operation that writes was run as a read");
-        let length = |value: &Option<Bytes>| value.as_ref().map_or(0, Bytes::len);
-        self.changed_bytes += match self.undo.as_mut().map(|(_, rows)| rows.entry(row.clone())) {
-            None => length(&value),
-            Some(Entry::Vacant(unsaved)) => {
-                length(unsaved.insert(self.table.get(&row)?)) + length(&value)
-            }
-            Some(Entry::Occupied(_)) => {
-                length(&value).saturating_sub(length(&self.table.get(&row)?))
-            }
-        };
+    fn set_row(&mut self, row: RowKey, value: Option<Bytes>) -> Result<(), Fault> {
+        if self.undo.is_some() || !self.writing {
+            return self.replace_row(row, value).map(drop);
+        }
+        self.changed_bytes += length(&value);
         self.table.set(row, value);
         Ok(())
     }
+
+    fn replace_row(&mut self, row: RowKey, value: Option<Bytes>) -> Result<Option<Bytes>, Fault> {
+        assert!(self.writing, "an operation that writes was run as a read");
+        let (added, saved) =
+            (length(&value), self.undo.as_mut().map(|(_, it)| it.entry(row.clone())));
+        let old = self.table.replace(row, value)?;
+        self.changed_bytes += match saved {
+            None => added,
+            Some(Entry::Vacant(unsaved)) => length(unsaved.insert(old.clone())) + added,
+            Some(Entry::Occupied(_)) => added.saturating_sub(length(&old)),
+        };
+        Ok(old)
+    }
+}
+
+fn length(value: &Option<Bytes>) -> usize {
+    value.as_ref().map_or(0, Bytes::len)
 }

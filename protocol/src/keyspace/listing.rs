@@ -4,9 +4,8 @@ use bytes::Bytes;
 
 use super::access::Access;
 use super::op::Page;
-use super::rows;
+use super::rows::{self, Record};
 use crate::Fault;
-use crate::codec::decode;
 use crate::limits::{LISTING_BYTES, LISTING_KEYS};
 use crate::table::Order;
 
@@ -30,7 +29,7 @@ pub(super) fn page(
         found.push((key, record));
     }
     for (key, record) in found {
-        if access.if_live(&key, Some(decode(&record)?))?.is_some() {
+        if access.if_live(&key, Some(Record::decode(record)?))?.is_some() {
             page.keys.push(key);
         }
     }

@@ -263,6 +263,12 @@ impl Op {
 
     pub fn size(&self) -> usize {
         let items = match self {
+            // The commonest are measured several times on their way, so they take a short cut.
+            Self::Retrieve { key } => return OP_OVERHEAD + key.len(),
+            Self::Store { key, value, .. }
+            | Self::Set { key, value, only_if: Condition::Always, .. } => {
+                return OP_OVERHEAD + key.len() + value.len();
+            }
             Self::SetAllIfAbsent { pairs } => pairs.len(),
             Self::Begin { watched, .. } => watched.len(),
             _ => 0,
@@ -321,10 +327,11 @@ impl Outcome {
 
 /// Refuses a request that is over a limit.
 pub fn check_ops(ops: &[Op]) -> Result<(), Error> {
-    for op in ops {
+    let size = ops.iter().map(Op::size).sum();
+    for op in ops.iter().filter(|_| size > MAX_KEY_BYTES) {
         op.keys().try_for_each(|key| Error::check_size("key", key.len(), MAX_KEY_BYTES))?;
         op.values()
             .try_for_each(|value| Error::check_size("value", value.len(), MAX_VALUE_BYTES))?;
     }
-    Error::check_size("request", ops.iter().map(Op::size).sum(), MAX_REQUEST_BYTES)
+    Error::check_size("request", size, MAX_REQUEST_BYTES)
 }

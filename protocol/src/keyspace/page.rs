@@ -4,7 +4,6 @@ use std::ops::Bound;
 
 use super::rows::{self, Record};
 use crate::Fault;
-use crate::codec::decode;
 use crate::range::{Allowance, Entry, Page, Range, Rest, entry_bytes};
 use crate::table::Table;
 
@@ -18,7 +17,7 @@ pub(crate) fn read_page(table: &Table, range: &Range, allowance: Allowance) -> R
     let mut bytes = 0;
     for row in table.scan((Bound::Included(&start), end), range.order())? {
         let (row, record) = row?;
-        let Record { value, deadline, .. } = decode(&record)?;
+        let Record { value, deadline, .. } = Record::decode(record)?;
         let entry = Entry { key: rows::key_of(&row), value, expires_at: deadline };
         bytes += entry_bytes(&entry);
         let fits = (page.entries.len() as u64) < allowance.entries && bytes <= allowance.bytes;

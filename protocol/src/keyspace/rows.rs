@@ -4,11 +4,12 @@ use std::ops::Bound;
 
 use bytes::{Buf, Bytes};
 use crc::{CRC_32_ISCSI, Crc};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 use crate::Fault;
+use crate::codec::decode;
 use crate::limits::REMOVAL_BUCKETS;
-use crate::table::{KeyRange, Order, Row, Table};
+use crate::table::{KeyRange, Order, Row, RowKey, Table};
 use crate::time::WallMillis;
 
 const KEY: u8 = 0;
@@ -24,7 +25,7 @@ pub(super) const ALL_KEYS: KeyRange<'_> = (Bound::Included(&[KEY]), Bound::Exclu
 const ALL_DEADLINES: KeyRange<'_> =
     (Bound::Included(&[DEADLINE]), Bound::Excluded(&[DEADLINE + 1]));
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub(super) struct Record {
     pub value: Bytes,
     /// The key is gone from this millisecond on.
@@ -33,8 +34,26 @@ pub(super) struct Record {
     pub version: u64,
 }
 
-pub(super) fn key_row(key: &[u8]) -> Bytes {
-    [&[KEY], key].concat().into()
+impl Record {
+    /// Its value stays where it is.
+    pub fn decode(mut row: Bytes) -> Result<Self, Fault> {
+        let (value, rest) = postcard::take_from_bytes::<&[u8]>(&row)?;
+        let (deadline, version) = decode(rest)?;
+        let (end, length) = (row.len() - rest.len(), value.len());
+        row.advance(end - length);
+        row.truncate(length);
+        Ok(Self { value: row, deadline, version })
+    }
+}
+
+fn row(parts: &[&[u8]]) -> RowKey {
+    let mut row = RowKey::with_capacity(parts.iter().map(|part| part.len()).sum());
+    parts.iter().for_each(|part| row.extend_from_slice(part));
+    row
+}
+
+pub(super) fn key_row(key: &[u8]) -> RowKey {
+    row(&[&[KEY], key])
 }
 
 pub(super) fn key_of(row: &Bytes) -> Bytes {
@@ -42,8 +61,8 @@ pub(super) fn key_of(row: &Bytes) -> Bytes {
 }
 
 /// Holds the version at which a key was last removed. Keys share these rows, to keep them few.
-pub(super) fn removal_row(key: &[u8]) -> Bytes {
-    [&[REMOVAL][..], &(CRC32.checksum(key) % REMOVAL_BUCKETS).to_be_bytes()].concat().into()
+pub(super) fn removal_row(key: &[u8]) -> RowKey {
+    row(&[&[REMOVAL], &(CRC32.checksum(key) % REMOVAL_BUCKETS).to_be_bytes()])
 }
 
 /// The keys that start with `prefix` and are not below `from`, with their encoded records.
@@ -64,8 +83,8 @@ pub(super) fn keys<'a>(
 }
 
 /// Big-endian, so that these rows sort by deadline.
-pub(super) fn deadline_row(deadline: WallMillis, key: &[u8]) -> Bytes {
-    [&[DEADLINE][..], &deadline.to_be_bytes(), key].concat().into()
+pub(super) fn deadline_row(deadline: WallMillis, key: &[u8]) -> RowKey {
+    row(&[&[DEADLINE], &deadline.to_be_bytes(), key])
 }
 
 /// The keys that have a deadline, the soonest first.

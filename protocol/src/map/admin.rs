@@ -20,7 +20,11 @@ pub enum Admin {
     Leave(PeerId),
     Evict(PeerId),
     /// With the epoch of the map that the caller had when it asked.
-    Resize { node: PeerId, capacity: f64, epoch: u64 },
+    Resize {
+        node: PeerId,
+        capacity: f64,
+        epoch: u64,
+    },
 }
 
 /// A node as its operator described it.

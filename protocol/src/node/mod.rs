@@ -180,7 +180,8 @@ impl Node {
     fn publish(&mut self, cx: &mut Context<'_>) {
         let directory = self.overlay.directory();
         let own = Health::Up { phase: self.life.phase(), epoch: directory.map.epoch };
-        let current = self.published.as_ref().filter(|it| it.directory.digest() == directory.digest());
+        let current =
+            self.published.as_ref().filter(|it| it.directory.digest() == directory.digest());
         let compared_at = std::mem::replace(&mut self.compared_at, self.overlay.changes());
         let is_calm = compared_at == self.compared_at;
         if current.is_some_and(|old| is_calm && old.health.get(&self.me) == Some(&own)) {

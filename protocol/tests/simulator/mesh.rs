@@ -87,8 +87,10 @@ impl Mesh {
     /// Starts a node on an address that no map has, with the true addresses of its seeds only.
     pub fn start(&mut self, node: PeerId, map: Arc<RingMap>, seeds: Vec<PeerId>) {
         let contact = contact(node, 2);
-        let (address, overlay) = (contact.address.clone(), Overlay::new(self.now, node, contact, map));
-        self.nodes.insert(node, Node { overlay, links: Links::default(), address, seeds, reach: None });
+        let (address, overlay) =
+            (contact.address.clone(), Overlay::new(self.now, node, contact, map));
+        self.nodes
+            .insert(node, Node { overlay, links: Links::default(), address, seeds, reach: None });
     }
 
     pub fn kill(&mut self, node: PeerId) {
@@ -144,7 +146,8 @@ impl Mesh {
 
     /// The nodes that a seek passes, when none of them has a newer map.
     pub fn route(&mut self, from: PeerId, goal: ProcessId) -> Vec<PeerId> {
-        let (mut path, mut seek) = (vec![from], Seek { goal, epoch: self.map.epoch, trail: vec![] });
+        let (mut path, mut seek) =
+            (vec![from], Seek { goal, epoch: self.map.epoch, trail: vec![] });
         loop {
             let at = path[path.len() - 1];
             let effects = self.drive(at, |it, cx| it.on_message(cx, at, Message::Seek(seek)));
@@ -160,7 +163,10 @@ impl Mesh {
     fn drive(&mut self, at: PeerId, act: impl FnOnce(&mut Overlay, &mut Context)) -> Vec<Effect> {
         let mut effects = Vec::new();
         if let Some(Node { overlay, links, .. }) = self.nodes.get_mut(&at) {
-            act(overlay, &mut Context { now: self.now, surroundings: links, effects: &mut effects });
+            act(
+                overlay,
+                &mut Context { now: self.now, surroundings: links, effects: &mut effects },
+            );
         }
         effects
     }
@@ -227,7 +233,12 @@ impl Mesh {
     }
 }
 
-pub fn add_member(map: &mut RingMap, model: &Member, rng: &mut fastrand::Rng, capacity: f64) -> PeerId {
+pub fn add_member(
+    map: &mut RingMap,
+    model: &Member,
+    rng: &mut fastrand::Rng,
+    capacity: f64,
+) -> PeerId {
     let free = |id: &u32| map.members.values().all(|member| member.id != *id);
     let id = std::iter::repeat_with(|| rng.u32(..1 << M)).find(free).unwrap();
     let node = PeerId(rng.u64(1..));

@@ -53,9 +53,16 @@ struct Peer {
 #[derive(Clone, Copy)]
 enum Watch {
     /// The link may still be in the making, so rumour speaks for it meanwhile.
-    Awaited { since: Moment },
-    Heard { at: Moment, up: Option<(Phase, u64)> },
-    Silent { accuse_at: Moment },
+    Awaited {
+        since: Moment,
+    },
+    Heard {
+        at: Moment,
+        up: Option<(Phase, u64)>,
+    },
+    Silent {
+        accuse_at: Moment,
+    },
 }
 
 impl Peers {
@@ -100,7 +107,8 @@ impl Peers {
 
     pub fn set_own(&mut self, phase: Phase, epoch: u64) {
         if self.own.up != Some((phase, epoch)) {
-            self.own = Rumour { version: self.own.version.saturating_add(1), up: Some((phase, epoch)) };
+            self.own =
+                Rumour { version: self.own.version.saturating_add(1), up: Some((phase, epoch)) };
             self.changes += 1;
         }
     }
@@ -169,7 +177,9 @@ impl Peers {
             let version = rumour.unwrap_or_default().version;
             let accuse_at = match *watch {
                 Watch::Silent { accuse_at } => accuse_at,
-                Watch::Awaited { since: at } | Watch::Heard { at, .. } if now < at + SILENT_AFTER => {
+                Watch::Awaited { since: at } | Watch::Heard { at, .. }
+                    if now < at + SILENT_AFTER =>
+                {
                     continue;
                 }
                 _ if was_held_up => now + SILENT_AFTER,

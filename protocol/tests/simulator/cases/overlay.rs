@@ -96,7 +96,13 @@ fn assert_rests(mesh: &mut Mesh) -> Vec<u64> {
 }
 
 /// A join, a leave or a change of capacity, by `kind`. Gives the node.
-fn change(map: &mut RingMap, model: &Member, rng: &mut Rng, new: Capacities, kind: usize) -> PeerId {
+fn change(
+    map: &mut RingMap,
+    model: &Member,
+    rng: &mut Rng,
+    new: Capacities,
+    kind: usize,
+) -> PeerId {
     map.epoch += 1;
     let node = *rng.choice(map.members.keys()).unwrap();
     match kind % 3 {
@@ -200,7 +206,8 @@ fn the_overlay_closes_over_dead_nodes_and_everyone_hears_of_them() {
         converge(&mut mesh);
         // The largest are the ones that most links lead to.
         let mut living = RingMap::clone(&mesh.map);
-        let by_size = living.hosts().into_iter().sorted_by(|a, b| b.capacity.total_cmp(&a.capacity));
+        let by_size =
+            living.hosts().into_iter().sorted_by(|a, b| b.capacity.total_cmp(&a.capacity));
         for (_, host) in by_size.enumerate().filter(|&(place, _)| place < 4 || rng.u8(..3) == 0) {
             living.members.remove(&host.node);
             mesh.kill(host.node);
@@ -268,7 +275,7 @@ fn a_node_with_a_stale_map_finds_a_moved_process_by_greedy_routing() {
     let client = world.client();
     store_everywhere(&mut world, client, "kept");
     let keepers = &world.map().plan(GroupId::Map).target;
-    let others = (0..16).filter(|&host| !keepers.contains(&world.hosts[host].peer()));
+    let mut others = (0..16).filter(|&host| !keepers.contains(&world.hosts[host].peer()));
     let (stale, leaver) = others.next_tuple().unwrap();
     world.set_rule(move |_, to, message| match message {
         Message::News(_) if to == stale => Verdict::Drop,

@@ -120,8 +120,8 @@ impl Data {
             DataWrite::Checkpoint { checkpoint, changes } => {
                 for (key, value) in changes.iter() {
                     match value {
-                        Some(value) => rows.insert(key.clone(), value.clone()),
-                        None => rows.remove(key),
+                        Some(value) => rows.insert(key.to_vec().into(), value.clone()),
+                        None => rows.remove(&key[..]),
                     };
                 }
                 self.checkpoint = Some(checkpoint);

@@ -72,7 +72,9 @@ impl World {
     fn check_cone(&self) {
         let map = self.map();
         let nodes = map.hosts();
-        if map.settings.placement != Placement::Cone || !nodes.iter().map(|it| it.capacity).all_equal() {
+        if map.settings.placement != Placement::Cone
+            || !nodes.iter().map(|it| it.capacity).all_equal()
+        {
             return;
         }
         for process in 0..map.settings.processes() {

@@ -1,0 +1,120 @@
+//! A disk thread: it takes all the jobs that are waiting, and lets them share one fsync.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+use std::thread::{JoinHandle, Thread};
+
+use ringkv_protocol::Error;
+use ringkv_protocol::disk::DiskDone;
+use ringkv_protocol::limits::{DISK_BATCH_BYTES, DISK_BATCH_JOBS};
+use ringkv_protocol::replica::Input;
+use tokio::sync::watch;
+
+use super::{Cause, DISK_THREAD, Folder, unusable};
+use crate::replica::Mailbox;
+
+/// Whom to tell of what, now that it is on disk.
+pub(super) type Notices = Vec<(Mailbox, DiskDone)>;
+
+pub(super) trait Worker: Send + 'static {
+    type Job: Send + 'static;
+    /// How far its thread stands back when the cores are busy.
+    const NICENESS: i32;
+
+    fn bytes(job: &Self::Job) -> usize;
+    /// After an error it is never called again: what the disk holds is then unknown.
+    fn run(&mut self, jobs: Vec<Self::Job>) -> Result<Notices, Cause>;
+}
+
+pub(super) struct Queue<Job> {
+    /// `None` ends the thread.
+    jobs: mpsc::Sender<Option<Job>>,
+    pub thread: Thread,
+}
+
+impl<Job> Clone for Queue<Job> {
+    fn clone(&self) -> Self {
+        Self { jobs: self.jobs.clone(), thread: self.thread.clone() }
+    }
+}
+
+impl<Job> Queue<Job> {
+    pub fn send(&self, job: Job) {
+        self.leave(job);
+        self.thread.unpark();
+    }
+
+    /// The job waits until the thread is woken, or is done with its batch.
+    pub fn leave(&self, job: Job) {
+        let _ = self.jobs.send(Some(job));
+    }
+
+    pub fn close(&self) {
+        let _ = self.jobs.send(None);
+        self.thread.unpark();
+    }
+}
+
+/// Both engines panic on some damaged files, and raft-engine on a failed fsync.
+pub(super) fn guarded<T>(work: impl FnOnce() -> Result<T, Cause>) -> Result<T, Cause> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        Err(text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("the engine gave up").into())
+    })
+}
+
+pub(super) fn spawn<W: Worker>(
+    mut worker: W,
+    path: PathBuf,
+    folder: Arc<Folder>,
+    failure: watch::Sender<Option<Error>>,
+) -> Result<(Queue<W::Job>, JoinHandle<()>), Error> {
+    let (sender, jobs) = mpsc::channel();
+    // A task hands the notices out. From this thread, each would wake the runtime on its own.
+    let (notify, mut notices) = tokio::sync::mpsc::unbounded_channel::<Notices>();
+    tokio::spawn(async move {
+        while let Some(notices) = notices.recv().await {
+            notices.into_iter().for_each(|(mailbox, done)| drop(mailbox.tell(Input::Disk(done))));
+        }
+    });
+    let work = move || {
+        stand_back(W::NICENESS);
+        let mut open = true;
+        while open {
+            let (mut bytes, mut batch) = (0, Vec::new());
+            while open && batch.len() < DISK_BATCH_JOBS && bytes < DISK_BATCH_BYTES {
+                match jobs.try_recv() {
+                    Ok(Some(job)) => {
+                        bytes += W::bytes(&job);
+                        batch.push(job);
+                    }
+                    Err(mpsc::TryRecvError::Empty) if batch.is_empty() => std::thread::park(),
+                    Err(mpsc::TryRecvError::Empty) => break,
+                    Ok(None) | Err(mpsc::TryRecvError::Disconnected) => open = false,
+                }
+            }
+            match guarded(|| worker.run(batch)) {
+                Ok(notices) => drop(notify.send(notices)),
+                Err(cause) => {
+                    failure.send_replace(Some(unusable(&path, cause)));
+                    break;
+                }
+            }
+        }
+        // The folder stays locked until the files are closed.
+        drop(worker);
+        drop(folder);
+    };
+    let spawned = std::thread::Builder::new().name(DISK_THREAD.into()).spawn(work);
+    let handle =
+        spawned.map_err(|error| Error::Io(format!("cannot start a disk thread: {error}")))?;
+    Ok((Queue { jobs: sender, thread: handle.thread().clone() }, handle))
+}
+
+/// Only on Linux does each thread have a priority of its own.
+fn stand_back(niceness: i32) {
+    if cfg!(target_os = "linux") {
+        let _ = rustix::process::nice(niceness);
+    }
+}

@@ -1,0 +1,145 @@
+//! Joins the batches that a port's connections have for one process in one turn into one request,
+//! since a request costs far more than an operation.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use parking_lot::Mutex;
+use ringkv_protocol::ProcessId;
+use ringkv_protocol::controller::Done;
+use ringkv_protocol::keyspace::{Op, Outcome};
+use ringkv_protocol::limits::REDIS_BUNDLE_BYTES;
+use smallvec::SmallVec;
+
+use super::server::Server;
+use crate::Error;
+
+pub(super) type Outcomes = SmallVec<[Outcome; 1]>;
+
+/// What became of one connection's batch. There may be outcomes for only its first operations.
+pub(super) struct Settled {
+    pub process: ProcessId,
+    pub result: Result<Outcomes, Error>,
+    /// Whether another batch went before it, and may have used up the allowance.
+    pub followed: bool,
+}
+
+/// Where a connection's batches come back to.
+#[derive(Default)]
+pub(super) struct Inbox(Mutex<(Vec<Settled>, Option<Waker>)>);
+
+/// What a connection says of its batch.
+pub(super) struct Batch {
+    pub process: ProcessId,
+    pub bytes: usize,
+    pub writes: bool,
+    /// An [`Op::Allow`]. A bundle goes by that of its first batch.
+    pub allow: Op,
+    pub may_share: bool,
+}
+
+/// The bundles of this turn. Reads keep apart from writes, as they need not go through the log.
+#[derive(Default)]
+pub(super) struct Bundles(HashMap<(ProcessId, bool), Bundle, foldhash::fast::RandomState>);
+
+struct Bundle {
+    ops: Vec<Op>,
+    bytes: usize,
+    members: Members,
+}
+
+/// Each with its number of operations.
+struct Members {
+    process: ProcessId,
+    inboxes: SmallVec<[(Arc<Inbox>, usize); 2]>,
+}
+
+impl Inbox {
+    /// Swaps what has come with `empty`.
+    pub fn poll_take(&self, cx: &mut Context<'_>, empty: &mut Vec<Settled>) -> Poll<()> {
+        let (settled, waker) = &mut *self.0.lock();
+        if settled.is_empty() {
+            *waker = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        std::mem::swap(settled, empty);
+        Poll::Ready(())
+    }
+
+    fn put(&self, it: Settled) {
+        let (settled, waker) = &mut *self.0.lock();
+        settled.push(it);
+        waker.take().into_iter().for_each(Waker::wake);
+    }
+}
+
+impl Members {
+    fn settle(&mut self, result: Result<Vec<Outcome>, Error>) {
+        let mut result = result.map(|outcomes| outcomes.into_iter().skip(1));
+        for (place, (inbox, count)) in self.inboxes.drain(..).enumerate() {
+            let result = match &mut result {
+                Ok(outcomes) => Ok(outcomes.take(count).collect()),
+                Err(error) => Err(error.clone()),
+            };
+            inbox.put(Settled { process: self.process, result, followed: place > 0 });
+        }
+    }
+}
+
+/// A controller that has stopped drops the calls that it never began.
+impl Drop for Members {
+    fn drop(&mut self) {
+        self.settle(Err(Error::Stopped));
+    }
+}
+
+impl Bundle {
+    fn new(batch: &Batch) -> Self {
+        let members = Members { process: batch.process, inboxes: SmallVec::new() };
+        Self { ops: vec![batch.allow.clone()], bytes: 0, members }
+    }
+
+    fn add(&mut self, batch: &Batch, ops: impl Iterator<Item = Op>, inbox: &Arc<Inbox>) {
+        let before = self.ops.len();
+        self.ops.extend(ops);
+        self.bytes += batch.bytes;
+        self.members.inboxes.push((inbox.clone(), self.ops.len() - before));
+    }
+
+    fn send(self, server: &Server) {
+        let Self { ops, mut members, .. } = self;
+        server.ring.call_then(server.keyed(members.process, ops), move |done| {
+            members.settle(done.and_then(Done::into_outcomes).map(|(outcomes, _)| outcomes));
+        });
+    }
+}
+
+impl Server {
+    pub fn submit(
+        self: &Arc<Self>,
+        batch: &Batch,
+        ops: impl Iterator<Item = Op>,
+        inbox: &Arc<Inbox>,
+    ) {
+        if !batch.may_share || batch.bytes >= REDIS_BUNDLE_BYTES {
+            let mut alone = Bundle::new(batch);
+            alone.add(batch, ops, inbox);
+            return alone.send(self);
+        }
+        let Bundles(open) = &mut *self.bundles.lock();
+        if open.is_empty() {
+            // It runs after the connections that are ready now, so nobody waits for a timer.
+            let server = self.clone();
+            tokio::spawn(async move {
+                server.bundles.lock().0.drain().for_each(|(_, bundle)| bundle.send(&server));
+            });
+        }
+        let bundle =
+            open.entry((batch.process, batch.writes)).or_insert_with(|| Bundle::new(batch));
+        if bundle.bytes >= REDIS_BUNDLE_BYTES {
+            std::mem::replace(bundle, Bundle::new(batch)).send(self);
+        }
+        bundle.add(batch, ops, inbox);
+    }
+}
