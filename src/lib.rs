@@ -30,6 +30,7 @@ mod snapshot;
 pub use bytes::Bytes;
 pub use ractor;
 pub use ringkv_actors::{ControllerMessage, ReplyPort};
+pub use ringkv_protocol::interval::Interval;
 pub use ringkv_protocol::node::Ending;
 pub use ringkv_protocol::range::{Entry, Range};
 pub use ringkv_protocol::status::{

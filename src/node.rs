@@ -216,7 +216,7 @@ impl NodeBuilder {
 
     /// The ring has 2^m storage processes; m is 0 to 12, and 6 by default.
     ///
-    /// The first node fixes this and the three settings below. A later node that states another
+    /// The first node fixes this and the four settings below. A later node that states another
     /// value is refused.
     pub fn m(self, m: u32) -> Self {
         Self { stated: StatedSettings { m: Some(m), ..self.stated }, ..self }
@@ -235,6 +235,12 @@ impl NodeBuilder {
     /// How storage processes are spread over nodes.
     pub fn placement(self, placement: Placement) -> Self {
         Self { stated: StatedSettings { placement: Some(placement), ..self.stated }, ..self }
+    }
+
+    /// The fewest keys that a live process of an ordered ring holds: 1000 by default. The ring
+    /// raises it as it fills, so that its processes suffice.
+    pub fn storage_factor(self, keys: u64) -> Self {
+        Self { stated: StatedSettings { storage_factor: Some(keys), ..self.stated }, ..self }
     }
 
     /// Resumes from a used folder; with an empty one, joins a ring or makes a new one.

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ringkv_protocol::disk::founding_writes;
+use ringkv_protocol::disk::{DataWrite, founding_writes};
 use ringkv_protocol::limits::MIN_CACHE_BYTES;
-use ringkv_protocol::map::{Applicant, Contact, RingMap};
-use ringkv_protocol::recovery::{Completeness, Salvage};
-use ringkv_protocol::{Error, GroupId, ProcessId, RingId};
+use ringkv_protocol::map::{Applicant, Contact, RingMap, Seat};
+use ringkv_protocol::recovery::{Completeness, Reunion, Salvage};
+use ringkv_protocol::{Error, Fault, GroupId, ProcessId, RingId};
 
 use crate::disk::{Disk, Folder, Strictness};
 use crate::launch::{Storage, blocking};
@@ -63,9 +63,27 @@ pub async fn recover(
 
     let disk = Disk::open_async(&target, Strictness::Strict, MIN_CACHE_BYTES).await?;
     founding_writes(&map).for_each(|(replica, write)| disk.write_data(replica, write, None));
-    let mut report = Vec::new();
+    let (mut report, mut ordered) = (Vec::new(), Vec::new());
+    let seat = |process| map.plan(GroupId::Process(process)).seats[0];
     for process in 0..map.settings.processes() {
-        report.push(recover_process(&opened, &disk, &map, process).await?);
+        let Some(mut salvage) = salvage(&opened, GroupId::Process(process)).await? else {
+            report.push(Recovered { process, keys: 0, completeness: Completeness::Lost });
+            continue;
+        };
+        report.push(Recovered {
+            process,
+            keys: salvage.keys(),
+            completeness: salvage.completeness,
+        });
+        if map.settings.is_ordered() {
+            ordered.push(salvage);
+        } else {
+            copy(&disk, seat(process), |seat| salvage.next_writes(seat)).await?;
+        }
+    }
+    if map.settings.is_ordered() {
+        let mut reunion = Reunion::new(&map.settings, ordered).map_err(unreadable)?;
+        copy(&disk, seat(0), |seat| reunion.next_writes(seat)).await?;
     }
     disk.save_map(map.clone());
     blocking(move || {
@@ -95,14 +113,12 @@ impl Survivor {
     }
 }
 
-async fn recover_process(
-    survivors: &[Survivor],
-    disk: &Disk,
-    map: &RingMap,
-    process: ProcessId,
-) -> Result<Recovered, Error> {
-    let group = GroupId::Process(process);
-    let unreadable = |fault| Error::Io(format!("cannot recover {group}: {fault}"));
+fn unreadable(fault: Fault) -> Error {
+    Error::Io(format!("cannot recover: {fault}"))
+}
+
+async fn salvage(survivors: &[Survivor], group: GroupId) -> Result<Option<Salvage>, Error> {
+    let unreadable = |fault| unreadable(Fault(format!("{group}: {fault}")));
     let (mut copies, mut intact) = (BTreeMap::new(), true);
     for survivor in survivors {
         if let Some(seat) = survivor.map.plan(group).seat_on(survivor.folder.identity().node) {
@@ -111,17 +127,22 @@ async fn recover_process(
             intact &= survivor.disk.is_intact();
         }
     }
-    let Some(salvage) = Salvage::best_of(copies, intact).map_err(unreadable)? else {
-        return Ok(Recovered { process, keys: 0, completeness: Completeness::Lost });
-    };
-    let seat = map.plan(group).seats[0];
-    let (mut after, mut done) = (None, false);
-    while !done {
-        let writes = salvage.next_writes(&seat, &mut after).map_err(unreadable)?;
-        done = after.is_none();
+    Salvage::best_of(copies, intact).map_err(unreadable)
+}
+
+async fn copy(
+    disk: &Disk,
+    seat: Seat,
+    mut next_writes: impl FnMut(&Seat) -> Result<Vec<DataWrite>, Fault>,
+) -> Result<(), Error> {
+    loop {
+        let writes = next_writes(&seat).map_err(unreadable)?;
+        let is_done = matches!(writes.last(), Some(DataWrite::Install(_)));
         writes.into_iter().for_each(|write| disk.write_data(seat.replica, write, None));
         // Waiting for each chunk keeps memory flat.
         disk.saved_map().await?;
+        if is_done {
+            return Ok(());
+        }
     }
-    Ok(Recovered { process, keys: salvage.keys(), completeness: salvage.completeness })
 }

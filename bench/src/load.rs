@@ -29,6 +29,8 @@ pub enum Mix {
     Zipfian(u8),
     /// 95% short scans from hot keys, and 5% inserts.
     Scans,
+    /// Only scans, of the longest kind, from keys that are equally likely.
+    Ranges,
 }
 
 pub struct Load {
@@ -71,7 +73,7 @@ impl Load {
     ) -> Result<(Sample, T)> {
         let Self { clients, mix, keys, servers } = self;
         let picker = match mix {
-            Mix::Uniform(_) => Picker::Uniform(keys),
+            Mix::Uniform(_) | Mix::Ranges => Picker::Uniform(keys),
             Mix::Zipfian(_) | Mix::Scans => Picker::zipfian(keys),
         };
         let plan =
@@ -111,6 +113,7 @@ async fn work(mut client: Client, plan: Arc<Plan>) -> Result<(Client, Vec<f64>, 
             Mix::Scans if dice < 95 => {
                 scan(&mut client, index, rng.u64(1..=LONGEST_SCAN), plan.keys).await?;
             }
+            Mix::Ranges => scan(&mut client, index, LONGEST_SCAN, plan.keys).await?,
             mix => {
                 let insert = || plan.next_insert.fetch_add(1, Ordering::Relaxed);
                 let index = if matches!(mix, Mix::Scans) { insert() } else { index };

@@ -14,7 +14,8 @@ pub struct Options {
     /// What to measure
     #[arg(value_name = "SUITE", default_values = ["redis", "etcd"])]
     pub suites: Vec<Suite>,
-    /// How often to measure, each time on new servers [default: 3; 1 for scale, join and cut]
+    /// How often to measure, each time on new servers [default: 3; 1 for scale, join, cut
+    /// and paper]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     pub rounds: Option<u32>,
     /// How long one load runs
@@ -27,7 +28,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', value_parser = crate::suites::LOADS)]
     load: Vec<String>,
     /// How many keys; scale and cut take a list [default: 10000 for etcd, ycsb and embedded;
-    /// 100000 for redis; 1000000 for scale and join; 100000,1000000 for cut]
+    /// 100000 for redis; 1000000 for scale, join and ordered; 100000,1000000 for cut]
     #[arg(long, value_name = "N", value_delimiter = ',')]
     #[arg(value_parser = value_parser!(u64).range(100..=1_000_000_000))]
     keys: Vec<u64>,

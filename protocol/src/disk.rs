@@ -45,7 +45,10 @@ pub fn founding_writes(map: &Arc<RingMap>) -> impl Iterator<Item = (ReplicaId, D
     seats.map(|(group, seat)| {
         let checkpoint = match group {
             GroupId::Map => Keeper::founding_state(map, seat.replica),
-            _ => Checkpoint::founding(seat.replica, seat.node, encode(&Keyspace::default())),
+            GroupId::Process(process) => {
+                let keyspace = Keyspace::founding(&map.settings, process);
+                Checkpoint::founding(seat.replica, seat.node, encode(&keyspace))
+            }
         };
         (seat.replica, DataWrite::Checkpoint { checkpoint, changes: Arc::default() })
     })

@@ -12,6 +12,7 @@ pub mod group;
 #[cfg(feature = "history")]
 pub mod history;
 mod ids;
+pub mod interval;
 pub mod keyspace;
 pub mod limits;
 pub mod link;

@@ -133,6 +133,20 @@ pub const SCAN_PATIENCE: Duration = Duration::from_secs(300);
 /// How long a replica without a seat, or a node that has left, stays for those who read its views.
 pub const READERS_PATIENCE: Duration = Duration::from_secs(60);
 
+// Ordered rings.
+pub const DEFAULT_STORAGE_FACTOR: u64 = 1000;
+pub const MAX_STORAGE_FACTOR: u64 = 1 << 32;
+/// Each boundary may be as long as a key, and the map holds them all.
+pub const ALL_BOUNDARIES_BYTES: usize = 16 * MIB;
+pub const MAX_HANDOVERS: usize = 16;
+/// The keys that are in transit at a time, in one handover.
+pub const PARCEL_BYTES: usize = 256 * KIB;
+pub const CENSUS_EVERY: Duration = ms(100);
+pub const CENSUS_AT_LEAST_EVERY: Duration = ms(2000);
+/// A range over more processes than this is quicker by the tree than by a walk.
+pub const MAX_WALK_PROCESSES: usize = 64;
+pub const MIN_WALK_PAGE_BYTES: usize = 16 * KIB;
+
 // Moves.
 pub const MIN_MOVES: usize = 16;
 pub const MAX_MOVES: usize = 128;

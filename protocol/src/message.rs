@@ -11,11 +11,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::directory::{Digest, News};
 use crate::group::Packet;
-use crate::keyspace::{Op, Outcome};
+use crate::keyspace::{Op, Outcome, Parcel};
 use crate::limits::MAX_RETRY_PAUSE;
-use crate::map::{Admin, RingMap};
+use crate::map::{Admin, Count, HandedOver, RingMap};
 use crate::node::{Rumour, Seek};
-use crate::process::{Answer, Ask, Question, Tally};
+use crate::process::{Answer, Ask, Question, Tally, Verdict, Visit, Visited};
 use crate::range::{Page, PageTicket, ViewId, ViewRequest};
 use crate::replica::Summary;
 use crate::{Error, GroupId, PeerId, ProcessId};
@@ -67,6 +67,11 @@ pub enum Message {
     Need(Vec<PeerId>),
     /// From a node to its own controller.
     Reach(Reach),
+    /// From a node to the map's replicas.
+    Census(Vec<Count>),
+    Offer(ProcessId, Arc<Parcel>),
+    Verdict(Verdict),
+    HandedOver(Box<HandedOver>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -139,6 +144,15 @@ pub enum Work {
         patience: Duration,
         leader: PeerId,
     },
+    Visit {
+        visit: Box<Visit>,
+        owner: ProcessId,
+        leader: PeerId,
+    },
+    /// Ends the hold of a visit.
+    LetGo {
+        proof: u64,
+    },
 }
 
 /// Operations on the keys of one storage process.
@@ -163,6 +177,8 @@ pub enum Reply {
     Outcomes { outcomes: Vec<Outcome>, path: Vec<ProcessId> },
     Tally(Tally),
     Map(Arc<RingMap>),
+    Visited(Box<Visited>),
+    HeldStill,
 }
 
 /// Why a request was not carried out. Except after `Unknown`, it certainly had no effect.
@@ -178,6 +194,9 @@ pub enum Rejection {
     Unknown,
     /// Trying again would not help.
     Failed(Error),
+    /// On an ordered ring: this process is likelier to own the key. One that names itself is
+    /// handing the key over.
+    Elsewhere(ProcessId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -197,11 +216,14 @@ impl Message {
             Self::Packet(group, _) | Self::Request(Request { at: group, .. }) => {
                 Recipient::Replica(*group)
             }
-            Self::Ask(Ask { to, .. }) | Self::Answer(Answer { to, .. }) => {
-                Recipient::Replica(GroupId::Process(*to))
-            }
+            Self::Ask(Ask { to, .. })
+            | Self::Answer(Answer { to, .. })
+            | Self::Offer(to, _)
+            | Self::Verdict(Verdict { to, .. }) => Recipient::Replica(GroupId::Process(*to)),
             Self::View(view, _) => Recipient::Replica(GroupId::Process(view.process)),
-            Self::MoveDone { .. } => Recipient::Replica(GroupId::Map),
+            Self::MoveDone { .. } | Self::Census(_) | Self::HandedOver(_) => {
+                Recipient::Replica(GroupId::Map)
+            }
             Self::Response(Response { ticket, .. }) if ticket.controller != here => {
                 Recipient::Peer(ticket.controller)
             }
@@ -239,6 +261,10 @@ impl Message {
                 Some((from, Self::Page(ticket, None)))
             }
             Self::Ask(ask) => Some((from, Self::Answer(ask.answer(Err(Rejection::NotHere))))),
+            Self::Offer(_, parcel) => {
+                let (to, id, result) = (parcel.from, parcel.id, Err(Rejection::NotHere));
+                Some((from, Self::Verdict(Verdict { to, id, result })))
+            }
             _ => None,
         }
     }
@@ -260,6 +286,10 @@ impl Message {
 }
 
 impl Rejection {
+    pub(crate) fn leader(&self) -> Option<PeerId> {
+        if let Self::LeaderIs(node) = *self { Some(node) } else { None }
+    }
+
     /// A first pointer to the leader is followed at once. Otherwise the pauses double.
     pub(crate) fn pause_before_retry(&self, attempts: u32) -> Duration {
         match self {
@@ -278,6 +308,9 @@ impl Error {
                 "a majority of its replicas are down or cut off; bring their nodes back"
             }
             Some(Rejection::NotHere) => "none of its replicas could be reached; check `status`",
+            Some(Rejection::Elsewhere(_)) => {
+                "keys are on their way to another process, and did not arrive in time; check `status`"
+            }
             Some(_) => "it has no leader that can be reached; check `status`, and try again",
             None => "it did not answer in time; check `status`, or allow more time",
         };

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::interval::Interval;
 use crate::limits::MAX_KEY_BYTES;
 use crate::table::Order;
 use crate::time::WallMillis;
@@ -81,6 +82,35 @@ impl Range {
     /// What is left to list after `key`.
     pub(crate) fn beyond(self, key: &[u8]) -> Self {
         if self.reverse { self.to(key) } else { self.after(key) }
+    }
+
+    /// Whether the interval holds the place where a listing begins.
+    pub(crate) fn begins_in(&self, interval: &Interval) -> bool {
+        match (&self.end, self.reverse) {
+            (_, false) => interval.contains(&self.start),
+            (None, true) => interval.end.is_none(),
+            (Some(end), true) => {
+                interval.start < end && interval.end.as_ref().is_none_or(|its| end <= its)
+            }
+        }
+    }
+
+    pub(crate) fn covers(&self, interval: &Interval) -> bool {
+        let ends_later = |end: &Bytes| interval.end.as_ref().is_some_and(|its| its <= end);
+        self.start <= interval.start && self.end.as_ref().is_none_or(ends_later)
+    }
+
+    /// What is left to list after an interval in which there were this many keys, if anything is.
+    pub(crate) fn past(self, interval: &Interval, keys: u64) -> Option<Self> {
+        let rest = Self { limit: self.limit.map(|limit| limit.saturating_sub(keys)), ..self };
+        let rest =
+            if self.reverse { rest.to(&interval.start) } else { rest.from(interval.end.as_ref()?) };
+        (!rest.is_empty()).then_some(rest)
+    }
+
+    /// Only the keys that the other's bounds allow too.
+    pub(crate) fn within(self, other: &Self) -> Self {
+        other.end.iter().fold(self.from(&other.start), Self::to)
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::disk::{DataWrite, DiskDone, LogWrite, Stored};
+use crate::keyspace::Tenure;
 use crate::map::keeper::Keeper;
 use crate::message::{Message, Rejection, Reply, Response, Ticket};
 use crate::process::StorageProcess;
@@ -71,7 +72,7 @@ pub struct Summary {
     pub open_views: usize,
     /// The writes and log entries that it holds in memory.
     pub buffered_bytes: usize,
-    /// Received in leaders' copies since the replica started.
+    /// Received in leaders' copies and in handovers since the replica started.
     pub copied_bytes: u64,
 }
 
@@ -86,6 +87,11 @@ pub trait Replica: Send {
     fn wake_at(&self) -> Option<Moment>;
 
     fn summary(&self) -> Summary;
+
+    /// What a process of an ordered ring owns, as of its summary.
+    fn tenure(&self) -> Option<&Tenure> {
+        None
+    }
 
     /// Tells those who wait for it that it is about to stop.
     fn abandon(&mut self, cx: &mut Context<'_>);

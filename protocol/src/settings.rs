@@ -3,10 +3,15 @@
 use std::fmt;
 use std::str::FromStr;
 
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use crate::limits::{MAX_M, MAX_NAME_BYTES, MAX_REPLICAS};
-use crate::{Error, ProcessId, partition};
+use crate::keyspace::{Op, check_ops};
+use crate::limits::{
+    ALL_BOUNDARIES_BYTES, DEFAULT_STORAGE_FACTOR, MAX_KEY_BYTES, MAX_M, MAX_NAME_BYTES,
+    MAX_REPLICAS, MAX_STORAGE_FACTOR,
+};
+use crate::{Error, ProcessId};
 
 /// How a key picks its storage process.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,6 +23,9 @@ pub enum Partition {
     Hash,
     /// By the sum of the key's bytes. Similar keys crowd into few processes.
     Sum,
+    /// In byte order: each process owns an interval of keys, and splits or merges as it fills or
+    /// empties. A range touches few processes, and a `{tag}` means nothing.
+    Ordered,
 }
 
 /// How storage processes are spread over nodes.
@@ -38,6 +46,8 @@ pub struct Settings {
     pub replicas: u32,
     pub partition: Partition,
     pub placement: Placement,
+    /// The least that an ordered ring's storage factor can be.
+    pub storage_factor: u64,
 }
 
 impl Settings {
@@ -45,11 +55,21 @@ impl Settings {
         1 << self.m
     }
 
-    pub fn process_of(&self, key: &[u8]) -> ProcessId {
-        match self.partition {
-            Partition::Hash => partition::by_slot(key, self.m),
-            Partition::Sum => partition::by_sum(key, self.m),
+    pub fn is_ordered(&self) -> bool {
+        self.partition == Partition::Ordered
+    }
+
+    pub fn check_key(&self, key: &[u8]) -> Result<(), Error> {
+        let most = if self.is_ordered() { ALL_BOUNDARIES_BYTES >> self.m } else { usize::MAX };
+        Error::check_size("key", key.len(), most.min(MAX_KEY_BYTES))
+    }
+
+    /// Refuses a request that is over a limit.
+    pub fn check_ops(&self, ops: &[Op]) -> Result<(), Error> {
+        if self.is_ordered() {
+            ops.iter().flat_map(Op::keys).try_for_each(|key| self.check_key(key))?;
         }
+        check_ops(ops)
     }
 
     pub fn check_process(&self, process: ProcessId) -> Result<(), Error> {
@@ -67,15 +87,17 @@ pub struct StatedSettings {
     pub replicas: Option<u32>,
     pub partition: Option<Partition>,
     pub placement: Option<Placement>,
+    pub storage_factor: Option<u64>,
 }
 
 impl From<Settings> for StatedSettings {
-    fn from(Settings { m, replicas, partition, placement }: Settings) -> Self {
+    fn from(Settings { m, replicas, partition, placement, storage_factor }: Settings) -> Self {
         Self {
             m: Some(m),
             replicas: Some(replicas),
             partition: Some(partition),
             placement: Some(placement),
+            storage_factor: Some(storage_factor),
         }
     }
 }
@@ -88,14 +110,20 @@ impl StatedSettings {
             replicas: self.replicas.unwrap_or(3),
             partition: self.partition.unwrap_or_default(),
             placement: self.placement.unwrap_or_default(),
+            storage_factor: self.storage_factor.unwrap_or(DEFAULT_STORAGE_FACTOR),
         };
-        let Settings { m, replicas, .. } = settings;
+        let Settings { m, replicas, storage_factor, .. } = settings;
         if m > MAX_M {
             return Err(Error::Invalid(format!("m is {m}; choose 0 to {MAX_M}")));
         }
         if !(1..=MAX_REPLICAS).contains(&replicas) {
             let advice = format!("replicas is {replicas}; choose 1 to {MAX_REPLICAS}");
             return Err(Error::Invalid(advice));
+        }
+        if !(1..=MAX_STORAGE_FACTOR).contains(&storage_factor) {
+            return Err(Error::Invalid(format!(
+                "the storage factor is {storage_factor}; choose 1 to {MAX_STORAGE_FACTOR}"
+            )));
         }
         Ok(settings)
     }
@@ -104,7 +132,8 @@ impl StatedSettings {
         agree("m", self.m, ring.m)?;
         agree("replicas", self.replicas, ring.replicas)?;
         agree("partition", self.partition, ring.partition)?;
-        agree("placement", self.placement, ring.placement)
+        agree("placement", self.placement, ring.placement)?;
+        agree("storage-factor", self.storage_factor, ring.storage_factor)
     }
 }
 
@@ -142,6 +171,7 @@ impl fmt::Display for Partition {
         f.write_str(match self {
             Self::Hash => "hash",
             Self::Sum => "sum",
+            Self::Ordered => "ordered",
         })
     }
 }
@@ -150,7 +180,7 @@ impl FromStr for Partition {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        parse_choice(text, [Self::Hash, Self::Sum])
+        parse_choice(text, &[Self::Hash, Self::Sum, Self::Ordered])
     }
 }
 
@@ -167,12 +197,13 @@ impl FromStr for Placement {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        parse_choice(text, [Self::Balanced, Self::Cone])
+        parse_choice(text, &[Self::Balanced, Self::Cone])
     }
 }
 
-fn parse_choice<T: Copy + fmt::Display>(text: &str, choices: [T; 2]) -> Result<T, Error> {
+fn parse_choice<T: Copy + fmt::Display>(text: &str, choices: &[T]) -> Result<T, Error> {
     let found = choices.iter().find(|choice| choice.to_string().eq_ignore_ascii_case(text));
-    let [first, second] = choices;
-    found.copied().ok_or_else(|| Error::Invalid(format!("choose {first} or {second}")))
+    found
+        .copied()
+        .ok_or_else(|| Error::Invalid(format!("choose {}", choices.iter().format(" or "))))
 }

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use crate::interval::Interval;
 use crate::{Partition, Placement, ProcessId, State};
 
 /// A node's name and its place on the ring.
@@ -22,9 +23,11 @@ pub struct Status {
     pub m: u32,
     /// How many copies of each process the ring keeps, when it has that many nodes.
     pub replicas: u32,
-    /// Whether every process has its target leader and all its replicas, and no move is due.
+    /// Whether every process has its target leader and all its replicas, and no move, split or
+    /// merge is due.
     pub settled: bool,
-    /// Only ordered rings have one.
+    /// The one in force: a live process holds from this many keys to twice as many. Only ordered
+    /// rings have one.
     pub storage_factor: Option<u64>,
     /// How keys pick their process.
     pub partition: Partition,
@@ -82,6 +85,9 @@ pub struct ProcessStatus {
     pub keys: Option<u64>,
     /// Whether it owns a part of the key space, as every process of a hashed ring does.
     pub live: bool,
+    /// The keys of a live process of an ordered ring. They are bytes, and are not serialized.
+    #[serde(skip)]
+    pub interval: Option<Interval>,
     /// The node that leads it.
     pub leader: Option<String>,
     /// Its copies.

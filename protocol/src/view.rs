@@ -60,6 +60,20 @@ impl View {
         self.phase_of(node) == Some(Phase::Serving)
     }
 
+    /// Where to look for a group's leader: at the hint, or else at each likely node in turn.
+    pub fn leader_to_try(
+        &self,
+        group: GroupId,
+        hint: Option<PeerId>,
+        tries: usize,
+    ) -> Option<PeerId> {
+        hint.filter(|&node| self.is_up(node)).or_else(|| {
+            let up: Vec<_> =
+                self.plan(group).likely_leaders().filter(|&it| self.is_up(it)).collect();
+            up.get(tries % up.len().max(1)).copied()
+        })
+    }
+
     /// `None` for a node that is up.
     pub fn down_for(&self, node: PeerId, now: Moment) -> Option<Duration> {
         match self.health.get(&node) {

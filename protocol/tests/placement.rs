@@ -23,7 +23,8 @@ struct Ring {
 
 impl Ring {
     fn new(placement: Placement, m: u32, replicas: u32, capacities: &[f64]) -> Self {
-        let settings = Settings { m, replicas, partition: Partition::Hash, placement };
+        let settings =
+            Settings { m, replicas, partition: Partition::Hash, placement, storage_factor: 1 };
         let mut ring = Self { settings, hosts: vec![], targets: vec![vec![]; 1 << m] };
         for (node, &capacity) in (0..).zip(capacities) {
             ring.join(PeerId(node), capacity);

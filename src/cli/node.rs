@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::{Args, value_parser};
 use futures_util::FutureExt;
 use ringkv::{Ending, Node, NodeBuilder, Partition, Placement};
-use ringkv_protocol::limits::{MAX_M, MAX_REPLICAS, SILENT_AFTER};
+use ringkv_protocol::limits::{MAX_M, MAX_REPLICAS, MAX_STORAGE_FACTOR, SILENT_AFTER};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
@@ -82,12 +82,15 @@ pub struct Settings {
     #[arg(long, value_name = "N")]
     #[arg(value_parser = value_parser!(u32).range(1..=i64::from(MAX_REPLICAS)))]
     replicas: Option<u32>,
-    /// How a new ring's keys pick their process: hash or sum [default: hash]
+    /// How a new ring's keys pick their process: hash, sum or ordered [default: hash]
     #[arg(long, value_name = "HOW")]
     partition: Option<Partition>,
     /// How a new ring spreads processes over nodes: balanced or cone [default: balanced]
     #[arg(long, value_name = "HOW")]
     placement: Option<Placement>,
+    /// The fewest keys in a live process of a new ordered ring [default: 1000]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=MAX_STORAGE_FACTOR))]
+    storage_factor: Option<u64>,
 }
 
 impl Settings {
@@ -98,6 +101,7 @@ impl Settings {
             self.replicas.map(|it| format!("--replicas={it}")),
             self.partition.map(|it| format!("--partition={it}")),
             self.placement.map(|it| format!("--placement={it}")),
+            self.storage_factor.map(|it| format!("--storage-factor={it}")),
         ];
         flags.into_iter().flatten()
     }
@@ -124,6 +128,7 @@ impl NodeFlags {
         let node = set(node, self.settings.m, NodeBuilder::m);
         let node = set(node, self.settings.replicas, NodeBuilder::replicas);
         let node = set(node, self.settings.partition, NodeBuilder::partition);
+        let node = set(node, self.settings.storage_factor, NodeBuilder::storage_factor);
         set(node, self.settings.placement, NodeBuilder::placement)
     }
 }

@@ -1,11 +1,13 @@
 //! The ring's status, and the moves of a change, for people.
 
+use itertools::Itertools;
 use ringkv::{Move, NodeStatus, Status};
 
-use super::output::counted;
+use super::output::{counted, escaped};
 
 /// A column shows no more ranges than this; `--json` has them all.
 const RANGES_SHOWN: usize = 6;
+const BOUND_BYTES_SHOWN: usize = 40;
 
 pub fn status(status: &Status) -> String {
     let Status { m, replicas, partition, placement, processes, nodes, .. } = status;
@@ -18,6 +20,7 @@ pub fn status(status: &Status) -> String {
     let table = table(header, nodes.iter().map(|node| node_row(status, node)));
     let mut lines = vec![settings, table];
 
+    lines.extend(status.storage_factor.map(|factor| intervals(status, factor)));
     let leaderless = processes.iter().filter(|it| it.leader.is_none());
     let leaderless: Vec<_> = leaderless.map(|it| it.id).collect();
     if !leaderless.is_empty() {
@@ -57,6 +60,24 @@ fn node_row(status: &Status, node: &NodeStatus) -> [String; 9] {
         ranges(&node.hosts),
         node.links.join(","),
     ]
+}
+
+fn intervals(status: &Status, storage_factor: u64) -> String {
+    let live = status.processes.iter().filter_map(|it| Some((it.interval.as_ref()?, it)));
+    let live = live.sorted_by_key(|(interval, _)| &interval.start);
+    let bound = |key: &[u8]| format!("\"{}\"", escaped(&key[..key.len().min(BOUND_BYTES_SHOWN)]));
+    let rows = live.clone().map(|(interval, process)| {
+        [
+            process.id.to_string(),
+            process.leader.clone().unwrap_or_default(),
+            process.keys.map(|keys| keys.to_string()).unwrap_or_default(),
+            bound(&interval.start),
+            interval.end.as_deref().map(bound).unwrap_or_default(),
+        ]
+    });
+    let (live, free) = (live.len(), status.processes.len() - live.len());
+    let table = table(["PROCESS", "LEADER", "KEYS", "FROM", "TO"], rows);
+    format!("Storage factor {storage_factor}: {live} live, {free} free.\n{table}")
 }
 
 pub fn moves(moves: &[Move]) -> String {

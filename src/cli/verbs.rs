@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, Subcommand};
-use ringkv::{Bytes, RestoreMode, Ring, Traced};
+use ringkv::{Bytes, RestoreMode, Ring, Status, Traced};
 use ringkv_protocol::limits::{MAX_M, MAX_VALUE_BYTES};
 use ringkv_protocol::status::whole_if_whole;
 use serde_json::{Map, Value, json};
@@ -224,10 +224,23 @@ impl Verb {
             }
             Self::Status => {
                 let status = ring.status().await?;
-                output.text(tables::status(&status), json!(status))
+                output.text(tables::status(&status), status_json(&status))
             }
         }
     }
+}
+
+/// The bounds of intervals are bytes, which take one of two fields.
+fn status_json(status: &Status) -> Value {
+    let mut json = json!(status);
+    let processes = json["processes"].as_array_mut().into_iter().flatten();
+    for (json, process) in processes.filter_map(Value::as_object_mut).zip(&status.processes) {
+        if let Some(interval) = &process.interval {
+            json.extend(json_bytes("from", Some(&interval.start)));
+            json.extend(json_bytes("to", interval.end.as_deref()));
+        }
+    }
+    json
 }
 
 fn put_count(output: &mut Output, count: u64) -> Result<(), Failure> {

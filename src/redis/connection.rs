@@ -142,6 +142,7 @@ impl Connection {
 
     /// Says whether it stopped for want of input.
     fn start_commands(&mut self) -> bool {
+        self.pipeline.follow_map();
         while self.may_start() {
             let plan = match self.parser.next(&mut self.input, &mut self.arguments) {
                 Ok(true) => self.session.plan(&self.arguments),

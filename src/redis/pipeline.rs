@@ -1,6 +1,9 @@
 //! A connection's unanswered commands. Each storage process has a lane, with one batch in flight,
 //! so a key's commands keep their order through any retry, and processes work side by side.
 //!
+//! On an ordered ring, lanes follow one map until the pipeline has run dry, so that a key stays in
+//! its lane. What a process finds to be no longer its own is sent again.
+//!
 //! Only the oldest command may read values of any size. The others read ahead within an
 //! allowance, and what does not fit waits for its turn.
 
@@ -11,11 +14,12 @@ use std::sync::Arc;
 use bytes::BytesMut;
 use itertools::Itertools;
 use ringkv_protocol::ProcessId;
-use ringkv_protocol::keyspace::{Op, Outcome};
+use ringkv_protocol::keyspace::{Op, Outcome, Refusal};
 use ringkv_protocol::limits::{
     REDIS_BACKLOG_BYTES, REDIS_BATCH_BYTES, REDIS_MAX_REPLY_BYTES, REDIS_PIPELINE_BYTES,
     REDIS_PIPELINE_COMMANDS, REDIS_READ_AHEAD_BYTES, REDIS_UNBUNDLED_BATCHES,
 };
+use ringkv_protocol::map::RingMap;
 use smallvec::{SmallVec, smallvec};
 
 use super::bundler::{Batch, Inbox, Settled};
@@ -29,6 +33,9 @@ const SPARE_ROOM: usize = 16;
 
 pub(super) struct Pipeline {
     server: Arc<Server>,
+    map: Arc<RingMap>,
+    /// The map's intervals have changed, so no command is admitted until the lanes are empty.
+    is_outdated: bool,
     commands: VecDeque<Command>,
     /// The number of the first of `commands`.
     oldest: u64,
@@ -109,6 +116,8 @@ impl Command {
 impl Pipeline {
     pub fn new(server: Arc<Server>) -> Self {
         Self {
+            map: server.map(),
+            is_outdated: false,
             server,
             commands: VecDeque::new(),
             oldest: 0,
@@ -134,7 +143,20 @@ impl Pipeline {
     }
 
     pub fn has_room(&self) -> bool {
-        self.commands.len() < REDIS_PIPELINE_COMMANDS && self.request_bytes < REDIS_PIPELINE_BYTES
+        self.commands.len() < REDIS_PIPELINE_COMMANDS
+            && self.request_bytes < REDIS_PIPELINE_BYTES
+            && (!self.is_outdated || self.lanes.is_empty())
+    }
+
+    /// Call before a run of pushes.
+    pub fn follow_map(&mut self) {
+        if self.map.settings.is_ordered() {
+            let newest = self.server.map();
+            self.is_outdated = newest.epoch != self.map.epoch && !self.lanes.is_empty();
+            if self.lanes.is_empty() {
+                self.map = newest;
+            }
+        }
     }
 
     pub fn push_reply(&mut self, reply: Reply, protocol: Protocol) {
@@ -144,8 +166,8 @@ impl Pipeline {
 
     /// Unless the command is divisible, its keys must share a process.
     pub fn push(&mut self, keyed: Keyed, protocol: Protocol) {
-        let (settings, number) = (self.server.settings, self.oldest + self.commands.len() as u64);
-        let process_of = |op: &Op| op.keys().next().map(|key| settings.process_of(key));
+        let (map, number) = (&self.map, self.oldest + self.commands.len() as u64);
+        let process_of = |op: &Op| op.keys().next().map(|key| map.process_of(key));
         let (divisible, count) = (keyed.is_divisible(), keyed.ops.len());
         let Keyed { ops, shape } = keyed;
         let mut command = Command::new(protocol, shape, ops.iter().map(Op::size).sum());
@@ -159,11 +181,12 @@ impl Pipeline {
         } else {
             let pieces = ops.into_iter().enumerate().map(piece);
             let parts = pieces.into_group_map_by(|piece| process_of(&piece.op).unwrap_or(0));
-            command.divided = parts.len() > 1;
+            let is_ordered = map.settings.is_ordered();
+            command.divided = parts.len() > 1 || is_ordered;
             for (process, part) in parts {
                 let lane = self.lane(process);
                 // Only operations that read values can be cut off from those before them.
-                if part.len() > 1 && matches!(command.shape, Shape::List) {
+                if part.len() > 1 && matches!(command.shape, Shape::List) && !is_ordered {
                     let op = Op::Begin { watched: Vec::new(), span: part.len() as u32 };
                     lane.push_back(Piece { command: number, place: None, op });
                     command.unsettled += 1;
@@ -259,8 +282,13 @@ impl Pipeline {
                 if followed && outcomes.len() < lane.sent {
                     self.unbundled = REDIS_UNBUNDLED_BATCHES;
                 }
+                let mut strays = Vec::new();
                 for outcome in outcomes {
                     let Some(piece) = lane.pieces.pop_front() else { break };
+                    if outcome == Outcome::Refused(Refusal::Elsewhere) {
+                        strays.push(piece);
+                        continue;
+                    }
                     // An MGET too large to read at one instant goes on key by key.
                     let unbound = piece.place.is_none() && matches!(outcome, Outcome::Refused(_));
                     self.record(&piece, outcome);
@@ -268,6 +296,7 @@ impl Pipeline {
                         break;
                     }
                 }
+                strays.into_iter().rev().for_each(|piece| lane.pieces.push_front(piece));
             }
             Err(error) => {
                 for piece in lane.pieces.drain(..lane.sent) {

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use ringkv_protocol::controller::Call;
 use ringkv_protocol::keyspace::{Op, Outcome};
 use ringkv_protocol::limits::{REDIS_ACCEPT_PAUSE, REDIS_DRAIN_PATIENCE, REDIS_MAX_CLIENTS};
+use ringkv_protocol::map::RingMap;
 use ringkv_protocol::{ProcessId, Settings};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpListener;
@@ -31,6 +32,8 @@ pub(super) enum Mode {
 pub(super) struct Server {
     pub ring: Ring,
     pub settings: Settings,
+    /// Unless the ring is ordered, it tells a key's process as well as any later one.
+    pub first_map: Arc<RingMap>,
     pub address: SocketAddr,
     pub started: Instant,
     /// Only the cluster port has one.
@@ -54,6 +57,7 @@ impl Server {
         let directory = ring.endpoint().directory().ok_or(Error::Stopped)?;
         Ok(Arc::new(Self {
             settings: directory.map.settings,
+            first_map: directory.map.clone(),
             address,
             started: Instant::now(),
             surveyor: (mode == Mode::Cluster).then(|| Surveyor::new(ring.clone())),
@@ -68,8 +72,15 @@ impl Server {
         if self.surveyor.is_some() { "cluster" } else { "standalone" }
     }
 
+    /// The newest that the node has.
+    pub fn map(&self) -> Arc<RingMap> {
+        self.ring.endpoint().directory().map_or_else(|| self.first_map.clone(), |it| it.map.clone())
+    }
+
+    /// On an ordered ring, operations on keys go to wherever the first of those is now.
     pub fn keyed(&self, process: ProcessId, ops: Vec<Op>) -> Call {
-        Call::Keyed { ops, owner: Some(process), via: None }
+        let follows_key = self.settings.is_ordered() && ops.iter().any(|op| op.place().is_some());
+        Call::Keyed { ops, owner: (!follows_key).then_some(process), via: None }
     }
 
     /// The operations are handed over at once. There may be outcomes for only the first of them.

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use itertools::Itertools;
-use ringkv_protocol::keyspace::{Op, check_ops};
+use ringkv_protocol::keyspace::Op;
 use ringkv_protocol::limits::MAX_REQUEST_BYTES;
 use ringkv_protocol::partition::slot;
 
@@ -96,7 +96,7 @@ impl Session {
 
     /// Refuses what is over a limit, or could not be done atomically.
     pub fn check(&self, keyed: &Keyed) -> Answer<()> {
-        check_ops(&keyed.ops)?;
+        self.server.settings.check_ops(&keyed.ops)?;
         if keyed.ops.iter().map(Op::size).sum::<usize>() + PREAMBLE_BYTES > MAX_REQUEST_BYTES {
             return Err(Reply::error(format!(
                 "ERR the request is too near its limit of {MAX_REQUEST_BYTES} bytes; split it"
@@ -110,6 +110,10 @@ impl Session {
                 "CROSSSLOT Keys in request don't hash to the same slot; only keys of one storage \
                  process change atomically, so give them one {tag}, as in {user1}:name"
             }
+            Partition::Ordered => {
+                "CROSSSLOT Keys in request don't hash to the same slot; on an ordered ring any two \
+                 keys may be parted, whatever their {tag}, so only one key changes atomically"
+            }
             _ => {
                 "CROSSSLOT Keys in request don't hash to the same slot; only keys of one storage \
                  process change atomically, and a {tag} joins keys only with --partition hash"
@@ -119,8 +123,9 @@ impl Session {
 
     fn share_a_process(&self, keyed: &Keyed) -> bool {
         let keys = || keyed.ops.iter().flat_map(Op::keys);
-        keys().nth(1).is_none()
-            || keys().map(|key| self.server.settings.process_of(key)).all_equal()
+        let map = &self.server.first_map;
+        keys().all_equal()
+            || (!map.settings.is_ordered() && keys().map(|key| map.process_of(key)).all_equal())
     }
 
     fn moved(&self, keyed: &Keyed) -> Option<Reply> {
@@ -130,7 +135,7 @@ impl Session {
             return None;
         }
         let key = keyed.ops.first()?.keys().next()?;
-        let address = surveyor.redirect(self.server.settings.process_of(key))?;
+        let address = surveyor.redirect(self.server.first_map.process_of(key))?;
         Some(Reply::error(format!("MOVED {} {address}", slot(key))))
     }
 

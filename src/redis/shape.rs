@@ -92,6 +92,7 @@ fn refused(refusal: Refusal) -> Reply {
         Refusal::NotFinite => "ERR increment would produce NaN or Infinity",
         Refusal::ValueTooLong => "ERR string exceeds maximum allowed size (proto-max-bulk-len)",
         Refusal::NoSuchKey => "ERR no such key",
+        Refusal::Elsewhere => return UNFITTING_OUTCOME,
         Refusal::WatchedKeyChanged => return Reply::NilArray,
         Refusal::TransactionTooLarge => {
             return Reply::error(format!(

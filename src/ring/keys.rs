@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
+use itertools::Itertools;
 use ringkv_protocol::controller::Call;
-use ringkv_protocol::keyspace::Op;
+use ringkv_protocol::keyspace::{Op, Outcome, Refusal};
 
 use super::Ring;
 use crate::{Bytes, Error};
@@ -112,6 +114,34 @@ impl Ring {
     /// ```
     pub fn traced(&self) -> Tracer<'_> {
         Tracer(self)
+    }
+
+    /// Runs operations on single keys, wherever those are, and gives their outcomes in order.
+    pub(crate) async fn run_each(&self, ops: Vec<Op>) -> Result<Vec<Outcome>, Error> {
+        let directory = self.endpoint().directory().ok_or(Error::Stopped)?;
+        let process = |(_, op): &(usize, Op)| op.place().map(|key| directory.map.process_of(key));
+        let parts = ops.into_iter().enumerate().into_group_map_by(process).into_values();
+        let done = try_join_all(parts.map(|part| self.run_part(part))).await?;
+        let in_order = done.into_iter().flatten().sorted_unstable_by_key(|&(place, _)| place);
+        Ok(in_order.map(|(_, outcome)| outcome).collect())
+    }
+
+    /// A process may run only the first of a long list, and none whose key has left it.
+    async fn run_part(&self, mut part: Vec<(usize, Op)>) -> Result<Vec<(usize, Outcome)>, Error> {
+        let mut done = Vec::with_capacity(part.len());
+        while !part.is_empty() {
+            let (ops, before) = (part.iter().map(|(_, op)| op.clone()).collect(), done.len());
+            let call = self.call(Call::Keyed { ops, owner: None, via: None });
+            let mut outcomes = call.await?.into_outcomes()?.0.into_iter();
+            part.retain(|&(place, _)| {
+                let ran = outcomes.next().filter(|it| *it != Outcome::Refused(Refusal::Elsewhere));
+                ran.map(|outcome| done.push((place, outcome))).is_none()
+            });
+            if done.len() == before {
+                return Err(Error::Refused("a storage process did not take its keys".into()));
+            }
+        }
+        Ok(done)
     }
 }
 

@@ -1,10 +1,7 @@
 //! Restoring a snapshot.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 
-use futures_util::future::try_join_all;
-use ringkv_protocol::controller::Call;
 use ringkv_protocol::keyspace::{Condition, Expiry, Op, Outcome};
 
 use super::read::{Reader, Saved};
@@ -38,7 +35,9 @@ impl Ring {
         let path = file.as_ref().to_owned();
         let (mut reader, mut batch) =
             next_batch(blocking(move || Reader::open(path)).await?).await?;
+        let settings = self.endpoint().directory().ok_or(Error::Stopped)?.map.settings;
         while !batch.is_empty() {
+            batch.iter().try_for_each(|saved| settings.check_key(&saved.key))?;
             progress(Progress { checking: true, keys: reader.keys_read(), total: None });
             (reader, batch) = next_batch(reader).await?;
         }
@@ -70,26 +69,13 @@ impl Ring {
     }
 
     async fn store_all(self, batch: Vec<Saved>) -> Result<(), Error> {
-        let settings = self.endpoint().directory().ok_or(Error::Stopped)?.map.settings;
-        let mut by_process = BTreeMap::<_, Vec<_>>::new();
-        for Saved { key, value, expires_at } in batch {
-            let (process, expiry) =
-                (settings.process_of(&key), expires_at.map_or(Expiry::Never, Expiry::At));
-            let op = Op::Set { key, value, only_if: Condition::Always, expiry, give_old: false };
-            by_process.entry(process).or_default().push(op);
-        }
-        try_join_all(by_process.into_values().map(|ops| self.run_all(ops))).await.map(drop)
-    }
-
-    /// A process may run only the first of a long list of operations.
-    async fn run_all(&self, mut ops: Vec<Op>) -> Result<(), Error> {
-        while !ops.is_empty() {
-            let done = self.call(Call::Keyed { ops: ops.clone(), owner: None, via: None }).await?;
-            let (outcomes, _) = done.into_outcomes()?;
-            if outcomes.is_empty() || outcomes.iter().any(|it| *it != Outcome::Integer(1)) {
-                return Err(Error::Refused("a storage process did not take its keys".into()));
-            }
-            ops.drain(..outcomes.len().min(ops.len()));
+        let set = |Saved { key, value, expires_at }| {
+            let expiry = expires_at.map_or(Expiry::Never, Expiry::At);
+            Op::Set { key, value, only_if: Condition::Always, expiry, give_old: false }
+        };
+        let outcomes = self.run_each(batch.into_iter().map(set).collect()).await?;
+        if outcomes.iter().any(|it| *it != Outcome::Integer(1)) {
+            return Err(Error::Refused("a storage process did not take its keys".into()));
         }
         Ok(())
     }

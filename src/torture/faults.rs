@@ -35,10 +35,15 @@ struct Scene<'a> {
 }
 
 impl Arena {
-    pub async fn start(folder: &Path, names: &[String], m: u32) -> Result<Self, Failure> {
+    pub async fn start(
+        folder: &Path,
+        names: &[String],
+        settings: Vec<String>,
+    ) -> Result<Self, Failure> {
         let journal = File::create(folder.join("faults.log")).map_err(cannot("make a log"))?;
         let secret = format!("{:016x}{:016x}", random()?, random()?);
-        let site = Site { folder: folder.to_owned(), secret, m, network: Network::default() };
+        let site =
+            Site { folder: folder.to_owned(), secret, settings, network: Network::default() };
         let mut nodes = Vec::new();
         for name in names {
             let mut node = Node::new(name, &site).await?;

@@ -18,7 +18,8 @@ use std::time::{Duration, Instant};
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, value_parser};
 use fastrand::Rng;
-use ringkv_protocol::limits::MAX_M;
+use ringkv::Partition;
+use ringkv_protocol::limits::{MAX_M, MAX_STORAGE_FACTOR};
 use tempfile::TempDir;
 
 use self::audit::Audit;
@@ -50,6 +51,13 @@ pub struct TortureCommand {
     #[arg(long, value_name = "N", default_value = "4")]
     #[arg(value_parser = value_parser!(u32).range(2..=i64::from(MAX_M)))]
     m: u32,
+    /// How keys pick their process: hash, sum or ordered
+    #[arg(long, value_name = "HOW", default_value = "hash")]
+    partition: Partition,
+    /// For an ordered ring; a small one makes it split and merge all the time
+    #[arg(long, value_name = "N", default_value = "2")]
+    #[arg(value_parser = value_parser!(u64).range(1..=MAX_STORAGE_FACTOR))]
+    storage_factor: u64,
     /// Keep logs and data in this new or empty folder [default: kept only after a failure]
     #[arg(long, value_name = "DIR")]
     keep: Option<PathBuf>,
@@ -103,7 +111,13 @@ impl TortureCommand {
     async fn torture(&self, seed: u64, folder: &Path, report: &mut Report) -> Result<(), Failure> {
         let mut rng = Rng::with_seed(seed);
         let mut schedule = Schedule::new(rng.fork(), self.nodes, self.m);
-        let mut arena = Arena::start(folder, schedule.members(), self.m).await?;
+        let Self { m, partition, storage_factor, .. } = self;
+        let settings = [
+            format!("--m={m}"),
+            format!("--partition={partition}"),
+            format!("--storage-factor={storage_factor}"),
+        ];
+        let mut arena = Arena::start(folder, schedule.members(), settings.into()).await?;
         let clients = arena.connect_clients().await?;
         let mut audit = Audit::default();
         let began = Instant::now();

@@ -23,7 +23,8 @@ const ALARMING_WORDS: [&str; 3] = ["panicked", "failed, and restarts", "closing 
 pub struct Site {
     pub folder: PathBuf,
     pub secret: String,
-    pub m: u32,
+    /// The flags for the ring's settings.
+    pub settings: Vec<String>,
     pub network: Network,
 }
 
@@ -52,7 +53,7 @@ impl Node {
         let seeds = seeds.iter().filter(|&seed| *seed != self.address());
         let flags = own.into_iter().chain(seeds.map(|seed| format!("--join={seed}")));
         let mut flags: Vec<OsString> = flags.map(Into::into).collect();
-        flags.push(format!("--m={}", site.m).into());
+        flags.extend(site.settings.iter().map(Into::into));
         let mut data = OsString::from("--data=");
         data.push(site.folder.join(&self.name));
         flags.push(data);

@@ -4,6 +4,7 @@ mod client;
 mod commands;
 mod differential;
 mod limits;
+mod ordered;
 mod ring;
 mod sequences;
 

@@ -1,4 +1,4 @@
-//! Three calls of etcd's gRPC API, straight over HTTP/2.
+//! Four calls of etcd's gRPC API, straight over HTTP/2.
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::{Buf, BufMut, Bytes};
@@ -26,10 +26,18 @@ impl Connection {
     }
 
     pub async fn put(&self, key: &str, value: &[u8]) -> Result<()> {
+        self.call("http://127.0.0.1/etcdserverpb.KV/Put", &put_request(key, value)).await.map(drop)
+    }
+
+    /// In one transaction.
+    pub async fn put_all(&self, records: impl Iterator<Item = (String, Vec<u8>)>) -> Result<()> {
         let mut request = Vec::new();
-        put_bytes(&mut request, 1, key.as_bytes());
-        put_bytes(&mut request, 2, value);
-        self.call("http://127.0.0.1/etcdserverpb.KV/Put", &request).await.map(drop)
+        for (key, value) in records {
+            let mut operation = Vec::new();
+            put_bytes(&mut operation, 2, &put_request(&key, &value));
+            put_bytes(&mut request, 2, &operation);
+        }
+        self.call("http://127.0.0.1/etcdserverpb.KV/Txn", &request).await.map(drop)
     }
 
     /// The value of one key, or those up to an end and a limit. etcd's default is linearizable.
@@ -73,6 +81,13 @@ impl Connection {
         ensure!(succeeded && reply.len() >= FRAME_HEADER_BYTES, "etcd answered {trailers:?}");
         Ok(Bytes::from(reply).slice(FRAME_HEADER_BYTES..))
     }
+}
+
+fn put_request(key: &str, value: &[u8]) -> Vec<u8> {
+    let mut request = Vec::new();
+    put_bytes(&mut request, 1, key.as_bytes());
+    put_bytes(&mut request, 2, value);
+    request
 }
 
 fn put_varint(message: &mut Vec<u8>, mut number: u64) {

@@ -4,6 +4,8 @@ mod cut;
 mod idle;
 mod join;
 mod mixes;
+mod ordered;
+mod paper;
 mod redis;
 mod scale;
 
@@ -18,7 +20,7 @@ use crate::systems::{Nodes, System};
 use crate::table::number;
 
 /// What `--load` can choose.
-pub const LOADS: [&str; 16] = [
+pub const LOADS: [&str; 17] = [
     "set",
     "get",
     "set-p16",
@@ -35,6 +37,7 @@ pub const LOADS: [&str; 16] = [
     "overwrite",
     "count",
     "snapshot",
+    "range-100",
 ];
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -55,6 +58,10 @@ pub enum Suite {
     Join,
     /// Exact counts, snapshot and restore: count, snapshot
     Cut,
+    /// An ordered ring, against a hashed one and etcd: range-100, read, write
+    Ordered,
+    /// The P-Ring paper's experiment, with 30 nodes
+    Paper,
 }
 
 impl Suite {
@@ -67,6 +74,8 @@ impl Suite {
             Self::Redis => &[System::Ringkv, System::RingkvPlain, System::RedisCluster],
             Self::Etcd => &[System::Ringkv, System::Etcd],
             Self::Ycsb => &[System::Ringkv, System::RedisCluster, System::Etcd],
+            Self::Ordered => &[System::RingkvOrdered, System::Ringkv, System::Etcd],
+            Self::Paper => &[System::RingkvOrdered],
             _ => &[System::Ringkv],
         };
         all.iter().copied().filter(|&system| options.wants_system(system)).collect()
@@ -91,7 +100,7 @@ impl Suite {
     }
 
     pub async fn run(self, options: &Options, results: &mut Results) -> Result<()> {
-        let is_slow = matches!(self, Self::Scale | Self::Join | Self::Cut);
+        let is_slow = matches!(self, Self::Scale | Self::Join | Self::Cut | Self::Paper);
         let mut systems = self.systems(options);
         for round in 1..=options.rounds.unwrap_or(if is_slow { 1 } else { 3 }) {
             for &system in &systems {
@@ -106,6 +115,8 @@ impl Suite {
                     Self::Scale => scale::run(turn).await,
                     Self::Join => join::run(turn).await,
                     Self::Cut => cut::run(turn).await,
+                    Self::Ordered => ordered::run(turn).await,
+                    Self::Paper => paper::run(turn).await,
                 }
                 .context(system.title())?;
             }

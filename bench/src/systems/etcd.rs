@@ -2,12 +2,18 @@
 
 use anyhow::{Result, bail};
 use tempfile::TempDir;
+use tokio::task::JoinSet;
 
 use crate::clients::Client;
 use crate::clients::etcd::Connection;
 use crate::machine::{address, free_port};
 use crate::options::Options;
 use crate::process::{Process, command};
+use crate::records::{key, value};
+
+const FILLERS: u64 = 8;
+/// etcd's limit for one transaction.
+const MOST_PUTS: u64 = 128;
 
 pub struct Etcd {
     /// All lead to the leader, which spares etcd a hop.
@@ -52,6 +58,20 @@ impl Etcd {
             connections.push(Connection::open(leader).await?);
         }
         Ok(Self { connections, members, _folder: folder })
+    }
+
+    pub async fn fill(&self, keys: u64) -> Result<()> {
+        let mut fillers = JoinSet::new();
+        for (filler, connection) in (0..FILLERS).zip(self.connections.iter().cycle().cloned()) {
+            fillers.spawn(async move {
+                for first in (filler * MOST_PUTS..keys).step_by((FILLERS * MOST_PUTS) as usize) {
+                    let indexes = first..keys.min(first + MOST_PUTS);
+                    connection.put_all(indexes.map(|it| (key(it), value(it, 0)))).await?;
+                }
+                anyhow::Ok(())
+            });
+        }
+        fillers.join_all().await.into_iter().collect()
     }
 
     pub fn ids(&self) -> Vec<u32> {

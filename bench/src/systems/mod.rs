@@ -13,6 +13,7 @@ pub use self::etcd::Etcd;
 pub use self::redis::RedisCluster;
 pub use self::ring::Nodes;
 use crate::clients::Client;
+use crate::load::{CLIENTS, preload};
 use crate::options::Options;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
@@ -21,6 +22,8 @@ pub enum System {
     Ringkv,
     /// ringkv through its plain Redis port
     RingkvPlain,
+    /// ringkv with --partition ordered
+    RingkvOrdered,
     RedisCluster,
     Etcd,
 }
@@ -30,6 +33,7 @@ impl System {
         match self {
             Self::Ringkv => "ringkv",
             Self::RingkvPlain => "ringkv, plain port",
+            Self::RingkvOrdered => "ringkv, ordered",
             Self::RedisCluster => "Redis Cluster",
             Self::Etcd => "etcd",
         }
@@ -46,6 +50,9 @@ impl Servers {
     pub async fn start(system: System, options: &Options) -> Result<Self> {
         Ok(match system {
             System::Ringkv | System::RingkvPlain => Self::Ring(Nodes::start(options, &[]).await?),
+            System::RingkvOrdered => {
+                Self::Ring(Nodes::start(options, &["--partition=ordered"]).await?)
+            }
             System::RedisCluster => Self::RedisCluster(RedisCluster::start(options).await?),
             System::Etcd => Self::Etcd(Etcd::start(options).await?),
         })
@@ -56,6 +63,18 @@ impl Servers {
             Self::Ring(nodes) => nodes.ids(),
             Self::RedisCluster(cluster) => cluster.ids(),
             Self::Etcd(etcd) => etcd.ids(),
+        }
+    }
+
+    /// Stores the first records, as fast as the system takes them.
+    pub async fn fill(&self, keys: u64) -> Result<()> {
+        match self {
+            Self::Ring(nodes) => {
+                nodes.fill(0..keys).await?;
+                Ok(nodes.ring.wait(None).await?)
+            }
+            Self::Etcd(etcd) => etcd.fill(keys).await,
+            Self::RedisCluster(cluster) => preload(cluster.clients(CLIENTS).await?, keys).await,
         }
     }
 

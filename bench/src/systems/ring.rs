@@ -56,10 +56,12 @@ impl Launcher {
     async fn node(&self, others: &[Node]) -> Result<Node> {
         let (data, address_of_node) = (self.data(others.len()), address(free_port()?));
         let (plain_port, cluster_port) = (free_port()?, free_port()?);
+        let is_ordered = self.flags.iter().any(|flag| flag == "--partition=ordered");
         let mut ringkv = self.command();
         ringkv
             .args(["node", "--name", &format!("n{}", others.len()), "--listen", &address_of_node])
-            .args(["--redis", &address(plain_port), "--redis-cluster", &address(cluster_port)])
+            .args(["--redis", &address(plain_port)])
+            .args((!is_ordered).then(|| format!("--redis-cluster={}", address(cluster_port))))
             .args(others.first().map(|first| format!("--join={}", first.address)))
             .args(&self.flags)
             .arg("--data")
@@ -102,6 +104,13 @@ impl Nodes {
         let node = self.launcher.node(&self.nodes).await?;
         self.nodes.push(node);
         Ok(self.ring.wait(Some(self.nodes.len())).await?)
+    }
+
+    /// Returns once the node that joined last is gone.
+    pub async fn remove_last(&mut self) -> Result<()> {
+        self.ring.leave(&format!("n{}", self.nodes.len() - 1)).await?;
+        self.nodes.pop();
+        Ok(())
     }
 
     /// Kills all nodes, starts them again, and returns once the ring counts its keys.

@@ -2,17 +2,24 @@
 
 use itertools::Itertools;
 
+use super::job::Job;
+use super::walk::Walk;
 use super::{Call, Context, Controller, Done};
-use crate::keyspace::{Op, check_ops};
-use crate::limits::{LAST_TRY_MARGIN, MAX_CALL_BYTES, RESEND_AFTER};
-use crate::map::Admin;
-use crate::message::{Keyed, Message, Rejection, Reply, Request, Response, Ticket, Work};
-use crate::process::{COORDINATOR, Question};
+use crate::limits::{LAST_TRY_MARGIN, MAX_CALL_BYTES, MAX_WALK_PROCESSES, RESEND_AFTER};
+use crate::message::{Message, Rejection, Reply, Request, Response, Ticket};
+use crate::process::Question;
 use crate::time::Moment;
-use crate::{Error, GroupId, PeerId, ProcessId, Settings};
+use crate::{Error, GroupId, PeerId};
+
+/// Who gets a request's result.
+pub(super) enum Caller<T> {
+    Outside(T),
+    /// A walk, by the id of its round.
+    Walk(u64),
+}
 
 pub(super) struct Pending<T> {
-    token: T,
+    caller: Caller<T>,
     job: Job,
     group: GroupId,
     size: usize,
@@ -26,74 +33,6 @@ pub(super) struct Pending<T> {
     last_rejection: Option<Rejection>,
 }
 
-enum Job {
-    Keyed { ops: Vec<Op>, owner: ProcessId, via: ProcessId, writes: bool },
-    Question(Question),
-    Cut { question: Question, via: ProcessId },
-    Admin(Admin),
-}
-
-impl Job {
-    fn new(call: Call, settings: &Settings) -> Result<(Self, GroupId), Error> {
-        let checked = |process| settings.check_process(process).map(|()| process);
-        if let Call::Question { question: Question::Range(range), .. }
-        | Call::Cut { question: Question::Range(range), .. } = &call
-        {
-            range.check()?;
-        }
-        match call {
-            Call::Keyed { ops, owner, via } => {
-                check_ops(&ops)?;
-                let by_key =
-                    || ops.iter().flat_map(Op::keys).next().map(|key| settings.process_of(key));
-                let owner = checked(owner.or_else(by_key).unwrap_or(0))?;
-                let (via, writes) = (checked(via.unwrap_or(owner))?, ops.iter().any(Op::writes));
-                Ok((Self::Keyed { ops, owner, via, writes }, GroupId::Process(owner)))
-            }
-            Call::Question { question, via } => {
-                Ok((Self::Question(question), GroupId::Process(checked(via.unwrap_or(0))?)))
-            }
-            Call::Cut { question, via } => {
-                let via = checked(via.unwrap_or(COORDINATOR))?;
-                Ok((Self::Cut { question, via }, GroupId::Process(COORDINATOR)))
-            }
-            Call::Admin(admin) => Ok((Self::Admin(admin), GroupId::Map)),
-            Call::Connect | Call::Status | Call::Scan(..) => {
-                Err(Error::Invalid("this call is not a request".into()))
-            }
-        }
-    }
-
-    /// Where it enters the ring, if it travels by fingers.
-    fn entry(&self) -> Option<GroupId> {
-        match *self {
-            Self::Keyed { via, .. } | Self::Cut { via, .. } => Some(GroupId::Process(via)),
-            Self::Question(_) | Self::Admin(_) => None,
-        }
-    }
-
-    fn is_safe_to_repeat(&self) -> bool {
-        !matches!(self, Self::Keyed { writes: true, .. })
-    }
-
-    fn changes_something(&self) -> bool {
-        !matches!(
-            self,
-            Self::Keyed { writes: false, .. }
-                | Self::Question(_)
-                | Self::Cut { .. }
-                | Self::Admin(Admin::Read)
-        )
-    }
-
-    fn size(&self) -> usize {
-        match self {
-            Self::Keyed { ops, .. } => ops.iter().map(Op::size).sum(),
-            Self::Question(_) | Self::Cut { .. } | Self::Admin(_) => 0,
-        }
-    }
-}
-
 impl<T> Pending<T> {
     pub fn awaits(&self, node: PeerId) -> bool {
         self.sent.is_some_and(|(entry, leader)| node == entry || node == leader)
@@ -104,29 +43,47 @@ impl<T> Controller<T> {
     pub(super) fn start_request(
         &mut self,
         cx: &mut Context<'_, T>,
-        call: u64,
         token: T,
-        request: Call,
-        settings: &Settings,
+        call: Call,
         deadline: Moment,
     ) {
-        let (job, group) = match Job::new(request, settings) {
+        let Some(map) = self.directory.as_ref().map(|directory| &directory.map) else {
+            return cx.complete(token, Err(self.contacts.why_unreachable()));
+        };
+        let (job, group) = match Job::new(call, map) {
             Ok(checked) => checked,
             Err(error) => return cx.complete(token, Err(error)),
         };
-        if let Job::Question(Question::Range(_)) | Job::Cut { question: Question::Range(_), .. } =
-            job
+        if let Job::Question { question: Question::Range(range), .. }
+        | Job::Cut { question: Question::Range(range), .. } = &job
         {
+            if map.intervals.as_ref().is_some_and(|it| !it.is_wider_than(range, MAX_WALK_PROCESSES))
+            {
+                let (via, is_exact) = (job.via(), matches!(job, Job::Cut { .. }));
+                return self
+                    .begin_walk(cx, Walk::new(token, *range.clone(), via, is_exact, deadline));
+            }
             // Its pages will come from every node.
             self.need_all(cx);
         }
-        let size = job.size();
+        self.start_job(cx, Caller::Outside(token), job, group, deadline);
+    }
+
+    pub(super) fn start_job(
+        &mut self,
+        cx: &mut Context<'_, T>,
+        caller: Caller<T>,
+        job: Job,
+        group: GroupId,
+        deadline: Moment,
+    ) {
+        let (call, size) = (self.new_id(), job.size());
         if self.call_bytes + size > MAX_CALL_BYTES {
-            return cx.complete(token, Err(Error::Busy));
+            return self.answer(cx, caller, Err(Error::Busy));
         }
         self.call_bytes += size;
         let pending = Pending {
-            token,
+            caller,
             job,
             group,
             size,
@@ -183,7 +140,8 @@ impl<T> Controller<T> {
             return self.schedule(call, deadline);
         }
         let route = self.route(pending, now);
-        let (group, first) = (pending.group, pending.job.entry().unwrap_or(pending.group));
+        let (group, first) =
+            (pending.group, pending.job.via().map_or(pending.group, GroupId::Process));
         match route.filter(|_| pending.attempts == 0) {
             Some((entry, leader)) => self.need(cx, [entry, leader]),
             None => self.look_for(cx, [group, first], route.is_none()),
@@ -197,21 +155,7 @@ impl<T> Controller<T> {
             return self.schedule(call, now + pause);
         };
         pending.unanswered += 1;
-        let (at, work) = match pending.job {
-            Job::Keyed { ref ops, owner, via, .. } => {
-                let keyed = Keyed { ops: ops.clone(), owner, leader, path: Vec::new() };
-                (GroupId::Process(via), Work::Keyed(keyed))
-            }
-            Job::Question(ref question) => (
-                pending.group,
-                Work::Question { question: question.clone(), patience: deadline - now },
-            ),
-            Job::Cut { ref question, via } => (
-                GroupId::Process(via),
-                Work::Cut { question: question.clone(), patience: deadline - now, leader },
-            ),
-            Job::Admin(ref admin) => (pending.group, Work::Admin(admin.clone())),
-        };
+        let (at, work) = (first, pending.job.work(group, leader, deadline - now));
         let ticket = Ticket { controller: self.me, entry, call, attempt: pending.attempts };
         cx.send(entry, Message::Request(Request { ticket, at, work }));
         let wake_at = if pending.job.is_safe_to_repeat() { now + RESEND_AFTER } else { deadline };
@@ -238,7 +182,7 @@ impl<T> Controller<T> {
         };
         let known = self.leaders.get(&pending.group).copied().filter(usable);
         let leader = known.or_else(|| in_turn(pending.group))?;
-        match pending.job.entry().filter(|&entry| entry != pending.group) {
+        match pending.job.via().map(GroupId::Process).filter(|&entry| entry != pending.group) {
             Some(entry) => Some((in_turn(entry)?, leader)),
             None => Some((leader, leader)),
         }
@@ -275,13 +219,20 @@ impl<T> Controller<T> {
             return;
         }
         pending.unanswered -= u32::from(rejection != Rejection::Unknown);
+        let mut retry_at = cx.now + rejection.pause_before_retry(pending.attempts);
         match rejection {
             Rejection::LeaderIs(node) => drop(self.leaders.insert(pending.group, node)),
-            Rejection::Busy => {}
+            Rejection::Elsewhere(owner) if pending.job.follows_its_key() => {
+                // The first pointers to another process are followed at once.
+                let before = std::mem::replace(&mut pending.group, GroupId::Process(owner));
+                if before != pending.group && pending.attempts <= 3 {
+                    retry_at = cx.now;
+                }
+            }
+            Rejection::Busy | Rejection::Elsewhere(_) => {}
             _ => drop(self.leaders.remove(&pending.group)),
         }
-        let retry_at = cx.now + rejection.pause_before_retry(pending.attempts);
-        let is_misplaced = rejection == Rejection::NotHere;
+        let is_misplaced = matches!(rejection, Rejection::NotHere | Rejection::Elsewhere(_));
         (pending.sent, pending.last_rejection) = (None, Some(rejection));
         self.schedule(call, retry_at);
         if is_misplaced {
@@ -317,7 +268,14 @@ impl<T> Controller<T> {
         if let Some(pending) = self.calls.remove(&call) {
             self.timers.remove(&(pending.wake_at, call));
             self.call_bytes -= pending.size;
-            cx.complete(pending.token, result);
+            self.answer(cx, pending.caller, result);
+        }
+    }
+
+    fn answer(&mut self, cx: &mut Context<'_, T>, caller: Caller<T>, result: Result<Done, Error>) {
+        match caller {
+            Caller::Outside(token) => cx.complete(token, result),
+            Caller::Walk(round) => self.on_walk_step(cx, round, result),
         }
     }
 }

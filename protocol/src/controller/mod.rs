@@ -2,11 +2,13 @@
 
 mod calls;
 mod contacts;
+mod job;
 mod links;
 mod merge;
 mod report;
 mod scans;
 mod survey;
+mod walk;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -20,6 +22,7 @@ use self::links::NodeLinks;
 pub use self::scans::ScanStep;
 use self::scans::Scans;
 use self::survey::Survey;
+use self::walk::Walk;
 use crate::directory::{Directory, News};
 use crate::keyspace::{Op, Outcome};
 use crate::limits::{MAX_CALLS, MAX_TIMEOUT};
@@ -164,6 +167,7 @@ pub struct Controller<T> {
     connecting: Vec<(T, Moment)>,
     surveys: BTreeMap<u64, Survey<T>>,
     scans: Scans<T>,
+    walks: BTreeMap<u64, Walk<T>>,
 }
 
 impl<T> Controller<T> {
@@ -189,6 +193,7 @@ impl<T> Controller<T> {
             connecting: Vec::new(),
             surveys: BTreeMap::new(),
             scans: Scans::default(),
+            walks: BTreeMap::new(),
         };
         controller.reach(cx);
         controller
@@ -242,22 +247,22 @@ impl<T> Controller<T> {
         if let Call::Scan(scan, step) = call {
             return self.scans.step(cx, token, scan, step, deadline);
         }
-        let id = self.next_call;
-        self.next_call = id.wrapping_add(1);
         if self.calls.len() + self.surveys.len() + self.connecting.len() >= MAX_CALLS {
             return cx.complete(token, Err(Error::Busy));
         }
-        match (call, &self.directory) {
-            (Call::Connect, _) => self.connecting.push((token, deadline)),
-            (_, None) => cx.complete(token, Err(self.contacts.why_unreachable())),
-            (Call::Status, _) => {
-                drop(self.surveys.insert(id, Survey::new(token, cx.now, deadline)))
+        match call {
+            Call::Connect => self.connecting.push((token, deadline)),
+            Call::Status if self.directory.is_some() => {
+                let id = self.new_id();
+                self.surveys.insert(id, Survey::new(token, cx.now, deadline));
             }
-            (call, Some(directory)) => {
-                let settings = directory.map.settings;
-                self.start_request(cx, id, token, call, &settings, deadline);
-            }
+            call => self.start_request(cx, token, call, deadline),
         }
+    }
+
+    fn new_id(&mut self) -> u64 {
+        self.next_call = self.next_call.wrapping_add(1);
+        self.next_call
     }
 
     fn on_message(&mut self, cx: &mut Context<'_, T>, from: PeerId, message: Message) {

@@ -86,10 +86,12 @@ pub(super) fn status(directory: &Directory, reports: &BTreeMap<PeerId, Report>) 
             capped: shares.get(&node).is_some_and(|share| share.is_capped()),
         }
     });
+    let intervals: BTreeMap<_, _> = map.intervals.iter().flat_map(|it| it.live()).collect();
     let describe = |(id, observed): (_, &Observed<'_>)| ProcessStatus {
         id,
         keys: observed.keys(),
-        live: true,
+        live: map.intervals.is_none() || intervals.contains_key(&id),
+        interval: intervals.get(&id).cloned(),
         leader: observed.leader().map(name),
         replicas: (observed.plan.seats.iter())
             .map(|seat| ReplicaStatus { node: name(seat.node), state: seat.state })
@@ -100,12 +102,14 @@ pub(super) fn status(directory: &Directory, reports: &BTreeMap<PeerId, Report>) 
         member.state != State::Available || reports.get(node).is_none_or(|it| it.epoch != map.epoch)
     });
     let group_steps: usize = groups.iter().map(|(_, observed)| observed.steps_left()).sum();
-    let steps_left = (group_steps + unsettled_nodes.count()) as u64;
+    let keys: Vec<_> = processes.clone().map(|(_, observed)| observed.keys()).collect();
+    let handovers = map.handovers_left(|process| *keys.get(process as usize)?);
+    let steps_left = (group_steps + unsettled_nodes.count() + handovers) as u64;
     Status {
         m: map.settings.m,
         replicas: map.settings.replicas,
         settled: steps_left == 0,
-        storage_factor: None,
+        storage_factor: map.intervals.as_ref().map(|it| it.storage_factor),
         partition: map.settings.partition,
         placement: map.settings.placement,
         failures_tolerated: processes

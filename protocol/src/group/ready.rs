@@ -107,6 +107,10 @@ impl<S: Service, W> Group<S, W> {
         self.leadership.as_ref().is_some_and(|leadership| leadership.holds_writes)
     }
 
+    pub fn has_held_writes(&self) -> bool {
+        !self.unapplied.is_empty()
+    }
+
     pub(super) fn apply_committed(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
         while !self.holds_writes()
             && let Some(entry) = self.unapplied.pop_front()

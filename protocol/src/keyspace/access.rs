@@ -5,11 +5,12 @@ use std::collections::btree_map::Entry;
 use bytes::Bytes;
 use itertools::Itertools;
 
-use super::Keyspace;
 use super::rows::{self, Record, SWEEP_DUE};
+use super::{Keyspace, Tenure};
 use crate::Fault;
 use crate::codec::{decode, encode};
 use crate::limits::{LISTING_BYTES, LISTING_KEYS, REAP_KEYS_PER_ENTRY};
+use crate::range;
 use crate::service::Stamp;
 use crate::table::{Changes, Order, RowKey, Table};
 use crate::time::WallMillis;
@@ -38,6 +39,14 @@ impl<'a> Access<'a> {
 
     pub fn now(&self) -> WallMillis {
         self.stamp.wall
+    }
+
+    pub fn keyspace(&self) -> &Keyspace {
+        self.keyspace
+    }
+
+    pub fn set_tenure(&mut self, tenure: Tenure) {
+        self.keyspace.tenure = Some(Box::new(tenure));
     }
 
     pub fn met_expired_key(&self) -> bool {
@@ -80,7 +89,8 @@ impl<'a> Access<'a> {
         }
         let removal = self.table.get(&rows::removal_row(key))?;
         let removed_at = removal.map(|bytes| decode::<u64>(&bytes)).transpose()?;
-        Ok(removed_at.unwrap_or(0).max(self.keyspace.flushed_at))
+        let arrived_at = self.keyspace.tenure().map_or(0, |tenure| tenure.arrived_at);
+        Ok(removed_at.unwrap_or(0).max(self.keyspace.flushed_at).max(arrived_at))
     }
 
     /// Leaves expired keys out, unless more are due than one entry reaps.
@@ -110,14 +120,32 @@ impl<'a> Access<'a> {
         self.replace(key, None)
     }
 
+    /// Takes out a key that is going to another process.
+    pub fn release(&mut self, entry: &range::Entry) -> Result<(), Fault> {
+        self.keyspace.count -= 1;
+        if let Some(deadline) = entry.expires_at {
+            self.set_row(rows::deadline_row(deadline, &entry.key), None)?;
+        }
+        self.set_row(rows::key_row(&entry.key), None)
+    }
+
+    /// Takes in keys from a process that was at this version, and gives the one that they now have.
+    pub fn adopt(&mut self, version: u64, entries: Vec<range::Entry>) -> Result<u64, Fault> {
+        self.keyspace.version = self.keyspace.version.max(version);
+        let rows = self.keyspace.rows_for(entries);
+        rows.into_iter().try_for_each(|(row, value)| self.set_row(row[..].into(), Some(value)))?;
+        Ok(self.keyspace.version)
+    }
+
     /// Removes every key at once. Their rows stay until [`Self::sweep`] gets to them.
     pub fn flush(&mut self) -> Result<(), Fault> {
         if self.keyspace.count == 0 {
             return Ok(());
         }
         let version = self.keyspace.version + 1;
+        let sweep_from = Some(Bytes::new());
         *self.keyspace =
-            Keyspace { count: 0, version, flushed_at: version, sweep_from: Some(Bytes::new()) };
+            Keyspace { count: 0, version, flushed_at: version, sweep_from, tenure: None };
         self.set_row(rows::deadline_row(SWEEP_DUE, &[]), Some(Bytes::new()))
     }
 
@@ -206,7 +234,7 @@ impl<'a> Access<'a> {
         Ok(old.filter(|record| !self.has_expired(record)))
     }
 
-    fn set_row(&mut self, row: RowKey, value: Option<Bytes>) -> Result<(), Fault> {
+    pub fn set_row(&mut self, row: RowKey, value: Option<Bytes>) -> Result<(), Fault> {
         if self.undo.is_some() || !self.writing {
             return self.replace_row(row, value).map(drop);
         }

@@ -28,6 +28,9 @@ pub(super) fn page(
         bytes += key.len() + record.len();
         found.push((key, record));
     }
+    // On an ordered ring the listing goes on in the next process.
+    let end = access.keyspace().tenure().and_then(|it| it.interval.as_ref()?.end.clone());
+    page.next = page.next.or(end.filter(|end| end.starts_with(prefix)));
     for (key, record) in found {
         if access.if_live(&key, Some(Record::decode(record)?))?.is_some() {
             page.keys.push(key);

@@ -8,21 +8,30 @@ mod page;
 mod perform;
 mod request;
 mod rows;
+mod tenure;
 #[cfg(test)]
 mod tests;
 mod text;
+
+use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use self::access::Access;
-pub use self::op::{Condition, DeadlineRule, Expiry, Op, Outcome, Page, Refusal, check_ops};
+pub(crate) use self::op::check_ops;
+pub use self::op::{Condition, DeadlineRule, Expiry, Op, Outcome, Page, Refusal};
 pub(crate) use self::page::read_page;
+pub use self::tenure::{Parcel, ParcelId, Sealed, Tenure};
 pub use self::text::parse_integer;
-use crate::Fault;
+use crate::codec::encode;
+use crate::interval::Interval;
+use crate::map::Handover;
+use crate::range::Entry;
 use crate::service::{Service, Stamp};
-use crate::table::{Order, Table};
+use crate::table::{Order, Row, Table};
 use crate::time::WallMillis;
+use crate::{Fault, ProcessId, Settings};
 
 /// The part of a storage process's state that is not in its table.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -34,6 +43,8 @@ pub struct Keyspace {
     flushed_at: u64,
     /// The key at which that sweep goes on.
     sweep_from: Option<Bytes>,
+    /// Only on an ordered ring.
+    tenure: Option<Box<Tenure>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -42,9 +53,65 @@ pub enum Command {
     Ops(Vec<Op>),
     /// Removes keys whose deadline has passed.
     Reap,
+    /// The three steps of a parcel. The first is given the id of the process.
+    Seal(ProcessId, Handover),
+    Decide(Arc<Parcel>),
+    Settle {
+        id: ParcelId,
+        accepted: bool,
+    },
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Output {
+    Outcomes(Vec<Outcome>),
+    /// The first key, which is this, belongs to another process. Nothing was done.
+    Elsewhere(Bytes),
+    /// Whether the parcel is accepted.
+    Decided(bool),
+    Nothing,
 }
 
 impl Keyspace {
+    /// How a process starts in a new ring.
+    pub(crate) fn founding(settings: &Settings, process: ProcessId) -> Self {
+        let tenure =
+            Tenure { interval: (process == 0).then(Interval::default), ..Tenure::default() };
+        Self { tenure: settings.is_ordered().then(|| Box::new(tenure)), ..Self::default() }
+    }
+
+    pub fn tenure(&self) -> Option<&Tenure> {
+        self.tenure.as_deref()
+    }
+
+    /// The first key of a request, if it belongs to another process.
+    pub(crate) fn foreign_key<'a>(&self, ops: &'a [Op]) -> Option<&'a Bytes> {
+        let tenure = self.tenure()?;
+        ops.iter().find_map(Op::place).filter(|key| !tenure.owns(key))
+    }
+
+    fn owns_all(&self, ops: &[Op]) -> bool {
+        self.tenure().is_none_or(|tenure| {
+            let owns = |op: &Op| op.place().into_iter().chain(op.keys()).all(|it| tenure.owns(it));
+            ops.iter().all(|op| owns(op) && *op != Op::Flush)
+        })
+    }
+
+    /// Counts in keys that it does not have, and gives the rows that they need.
+    pub(crate) fn rows_for(&mut self, entries: impl IntoIterator<Item = Entry>) -> Vec<Row> {
+        self.version += 1;
+        let (mut rows, version) = (Vec::new(), self.version);
+        for Entry { key, value, expires_at: deadline } in entries {
+            self.count += 1;
+            rows.extend(
+                deadline.map(|at| (rows::deadline_row(at, &key).to_vec().into(), Bytes::new())),
+            );
+            let record = encode(&rows::Record { value, deadline, version });
+            rows.push((rows::key_row(&key).to_vec().into(), record));
+        }
+        rows
+    }
+
     /// Includes keys that have expired and are not yet reaped, as `edge_key` does.
     pub fn count(&self) -> u64 {
         self.count
@@ -79,18 +146,29 @@ impl Keyspace {
 
 impl Service for Keyspace {
     type Command = Command;
-    type Output = Vec<Outcome>;
+    type Output = Output;
 
     fn apply(
         &mut self,
         table: &mut Table,
         stamp: Stamp,
         command: Command,
-    ) -> Result<Vec<Outcome>, Fault> {
-        let mut access = Access::writing(self, table, stamp);
-        match command {
-            Command::Ops(ops) => request::run(&ops, &mut access),
-            Command::Reap => access.reap().map(|()| Vec::new()),
+    ) -> Result<Output, Fault> {
+        if let Command::Ops(ops) = &command
+            && let Some(key) = self.foreign_key(ops)
+        {
+            return Ok(Output::Elsewhere(key.clone()));
         }
+        let access = &mut Access::writing(self, table, stamp);
+        match command {
+            Command::Ops(ops) => return request::run(&ops, access).map(Output::Outcomes),
+            Command::Decide(parcel) => {
+                return Ok(tenure::decide(access, parcel)?.map_or(Output::Nothing, Output::Decided));
+            }
+            Command::Reap => access.reap()?,
+            Command::Seal(process, order) => tenure::seal(access, process, &order)?,
+            Command::Settle { id, accepted } => tenure::settle(access, id, accepted)?,
+        }
+        Ok(Output::Nothing)
     }
 }

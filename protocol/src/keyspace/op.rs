@@ -134,6 +134,11 @@ pub enum Op {
     Flush,
     /// Frees some of the space of flushed keys, and gives 1 if there is more to free.
     Sweep,
+    /// Removes a page of keys from this one on, and gives where to go on. An ordered ring is
+    /// flushed like this, because its keys may change process meanwhile.
+    Clear {
+        from: Bytes,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -188,6 +193,8 @@ pub enum Refusal {
     NoSuchKey,
     WatchedKeyChanged,
     TransactionTooLarge,
+    /// On an ordered ring: the key has changed process. Send the operation again.
+    Elsewhere,
 }
 
 impl Op {
@@ -221,10 +228,20 @@ impl Op {
             | Self::Pick { .. }
             | Self::Count
             | Self::Flush
-            | Self::Sweep => {}
+            | Self::Sweep
+            | Self::Clear { .. } => {}
         }
         let listed = pairs.iter().map(|(key, _)| key).chain(versions.iter().map(|(key, _)| key));
         named.into_iter().flatten().chain(listed)
+    }
+
+    /// The key that decides which process it is for.
+    pub fn place(&self) -> Option<&Bytes> {
+        match self {
+            Self::List { prefix, from, .. } => Some(prefix.max(from)),
+            Self::Clear { from } => Some(from),
+            _ => self.keys().next(),
+        }
     }
 
     /// The bytes that it carries beside its keys.
@@ -238,6 +255,7 @@ impl Op {
             Self::Set { value, only_if, .. } => [Some(value), only_if.value()],
             Self::Remove { only_if, .. } => [only_if.value(), None],
             Self::List { prefix, from, .. } => [Some(prefix), Some(from)],
+            Self::Clear { from } => [Some(from), None],
             _ => [None, None],
         };
         let pairs = if let Self::SetAllIfAbsent { pairs } = self { &pairs[..] } else { &[] };
@@ -325,8 +343,8 @@ impl Outcome {
     }
 }
 
-/// Refuses a request that is over a limit.
-pub fn check_ops(ops: &[Op]) -> Result<(), Error> {
+/// Refuses a request that is over a limit of every ring.
+pub(crate) fn check_ops(ops: &[Op]) -> Result<(), Error> {
     let size = ops.iter().map(Op::size).sum();
     for op in ops.iter().filter(|_| size > MAX_KEY_BYTES) {
         op.keys().try_for_each(|key| Error::check_size("key", key.len(), MAX_KEY_BYTES))?;

@@ -118,6 +118,11 @@ pub(super) fn perform(op: &Op, access: &mut Access<'_>) -> Result<Outcome, Fault
         Op::Count => number(access.count()?),
         Op::Flush => flag(access.flush().and_then(|()| access.sweep())?),
         Op::Sweep => flag(access.sweep()?),
+        Op::Clear { from } => {
+            let mut page = listing::page(access, &[], from, usize::MAX)?;
+            page.keys.drain(..).try_for_each(|key| access.remove(&key).map(drop))?;
+            Outcome::Page(Box::new(page))
+        }
     })
 }
 

@@ -20,12 +20,17 @@ pub(super) fn run(ops: &[Op], access: &mut Access<'_>) -> Result<Vec<Outcome>, F
             outcomes.push(perform(first, access)?);
             continue;
         }
+        let span = if let Op::Begin { span, .. } = *first { span as usize } else { 0 };
+        let whole = &ops[start..ops.len().min((start + 1).saturating_add(span))];
+        if !access.keyspace().owns_all(whole) {
+            outcomes.extend(repeat_n(Outcome::Refused(Refusal::Elsewhere), whole.len()));
+            continue;
+        }
         if outgrows_its_request(first) && access.changed_bytes() > MAX_VALUE_BYTES {
             break;
         }
-        if let Op::Begin { span, .. } = *first {
-            let end = ops.len().min((start + 1).saturating_add(span as usize));
-            transact(&ops[start..end], access, &mut outcomes)?;
+        if let Op::Begin { .. } = first {
+            transact(whole, access, &mut outcomes)?;
         } else {
             if gives_value_and_writes(first) && !must_run {
                 access.begin();

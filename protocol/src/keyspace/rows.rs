@@ -15,6 +15,8 @@ use crate::time::WallMillis;
 const KEY: u8 = 0;
 const DEADLINE: u8 = 1;
 const REMOVAL: u8 = 2;
+/// Holds what a process has sealed in a handover.
+pub(super) const PARCEL_ROW: &[u8] = &[3];
 
 /// No key has this deadline. Its row keeps the reaper at work while flushed keys remain.
 pub(super) const SWEEP_DUE: WallMillis = 0;

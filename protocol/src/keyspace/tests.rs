@@ -16,7 +16,11 @@ impl Process {
     }
 
     fn apply(&mut self, command: Command) -> Vec<Outcome> {
-        self.keyspace.apply(&mut self.table, Stamp { index: 1, wall: self.wall }, command).unwrap()
+        let stamp = Stamp { index: 1, wall: self.wall };
+        match self.keyspace.apply(&mut self.table, stamp, command).unwrap() {
+            Output::Outcomes(outcomes) => outcomes,
+            _ => Vec::new(),
+        }
     }
 
     fn run(&mut self, ops: impl IntoIterator<Item = Op>) -> Vec<Outcome> {

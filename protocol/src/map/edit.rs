@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Member, Plan, RingMap};
+use super::{Intervals, Member, Plan, RingMap};
 use crate::service::{Service, Stamp};
 use crate::table::Table;
 use crate::{Fault, GroupId, PeerId, ReplicaId};
@@ -22,16 +22,26 @@ pub(super) struct Edit {
     evicted: VecDeque<PeerId>,
     next_replica: ReplicaId,
     changed_plans: Vec<(GroupId, Plan)>,
+    changed_intervals: Option<Arc<Intervals>>,
 }
 
 impl Edit {
     /// `next` has the epoch after that of `current`. Gives `None` if nothing else differs.
     pub fn between(current: &RingMap, next: RingMap) -> Option<Self> {
-        let RingMap { epoch, members, evicted, next_replica, plans, .. } = next;
+        let RingMap { epoch, members, evicted, next_replica, plans, intervals, .. } = next;
+        let changed_intervals = intervals.filter(|new| Some(new) != current.intervals.as_ref());
         let changed = |(group, plan): &(GroupId, Plan)| plan != current.plan(*group);
         let changed_plans: Vec<_> = plans.into_iter().filter(changed).collect();
-        let differs = !changed_plans.is_empty() || members != current.members;
-        differs.then_some(Self { epoch, members, evicted, next_replica, changed_plans })
+        let differs =
+            !changed_plans.is_empty() || changed_intervals.is_some() || members != current.members;
+        differs.then_some(Self {
+            epoch,
+            members,
+            evicted,
+            next_replica,
+            changed_plans,
+            changed_intervals,
+        })
     }
 }
 
@@ -53,6 +63,7 @@ impl Service for StoredMap {
         map.evicted = edit.evicted;
         map.next_replica = edit.next_replica;
         map.plans.extend(edit.changed_plans);
+        map.intervals = edit.changed_intervals.or(map.intervals.take());
         Ok(true)
     }
 }

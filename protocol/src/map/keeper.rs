@@ -1,11 +1,11 @@
-//! A replica of the ring map. Its leader admits nodes and steers moves.
+//! A replica of the ring map. Its leader admits nodes, steers moves, and orders handovers.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::edit::{Edit, StoredMap};
-use super::{Admin, RingMap};
+use super::{Admin, Count, HandedOver, RingMap};
 use crate::codec::encode;
 use crate::disk::{Checkpoint, Stored};
 use crate::group::{Group, Resolved};
@@ -13,7 +13,7 @@ use crate::limits::{HEARTBEAT_EVERY, MAX_WAITING_REQUESTS};
 use crate::message::{Message, Rejection, Reply, Request, Ticket, Work};
 use crate::replica::{Context, Input, Replica, Summary};
 use crate::time::{Moment, earliest};
-use crate::{Error, Fault, GroupId, ReplicaId};
+use crate::{Error, Fault, GroupId, ProcessId, ReplicaId};
 
 type Verdicts = Vec<(Ticket, Result<(), Error>)>;
 
@@ -30,6 +30,8 @@ pub struct Keeper {
     inbox: Vec<(Ticket, Admin)>,
     editing: bool,
     done: BTreeMap<GroupId, u64>,
+    handed_over: BTreeMap<ProcessId, HandedOver>,
+    counts: BTreeMap<ProcessId, Count>,
     steer_at: Option<Moment>,
     announced_epoch: u64,
 }
@@ -47,6 +49,8 @@ impl Keeper {
             inbox: Vec::new(),
             editing: false,
             done: BTreeMap::new(),
+            handed_over: BTreeMap::new(),
+            counts: BTreeMap::new(),
             steer_at: Some(cx.now.mono),
             announced_epoch: 0,
         })
@@ -97,6 +101,8 @@ impl Keeper {
         self.announced_epoch = map.epoch;
         self.steer_at = Some(cx.now.mono);
         self.done.retain(|&group, _| map.plan(group).is_moving());
+        self.handed_over
+            .retain(|&from, it| map.handover_from(from).is_some_and(|due| due.order == it.order));
         cx.send(cx.view.me, Message::Committed { map, by_leader: self.group.is_leader() });
     }
 
@@ -119,6 +125,7 @@ impl Keeper {
             .collect();
         next.evict_the_silent(cx.view, now, self.evict_after);
         next.steer(cx.view, &self.done);
+        next.balance(cx.view, self.handed_over.values(), |it| Some(self.counts.get(&it)?.keys));
         let Some(edit) = Edit::between(&current, next) else {
             verdicts.into_iter().for_each(|(ticket, verdict)| self.answer(cx, ticket, verdict));
             return false;
@@ -126,6 +133,18 @@ impl Keeper {
         self.editing = true;
         self.group.write(cx, edit, 0, Waiter::Edit(verdicts));
         true
+    }
+
+    fn note_counts(&mut self, cx: &Context<'_>, counts: &[Count]) {
+        for &count in counts.iter().filter(|it| it.process < cx.view.map().settings.processes()) {
+            let known = self.counts.get(&count.process).copied();
+            if known.is_none_or(|known| known.applied < count.applied) {
+                self.counts.insert(count.process, count);
+                if known.is_none_or(|known| known.keys != count.keys) {
+                    self.steer_at = Some(cx.now.mono);
+                }
+            }
+        }
     }
 
     fn may_edit(&self, cx: &Context<'_>) -> bool {
@@ -146,6 +165,15 @@ impl Replica for Keeper {
                 let plan = self.map().map(|map| map.plan(group).clone()).unwrap_or_default();
                 if plan.is_moving() && plan.order == order {
                     self.done.insert(group, order);
+                    self.steer_at = Some(cx.now.mono);
+                }
+            }
+            Input::Message(_, Message::Census(counts)) => self.note_counts(cx, &counts),
+            Input::Message(_, Message::HandedOver(report)) => {
+                self.note_counts(cx, &report.counts);
+                let order = self.map().and_then(|map| Some(map.handover_from(report.from)?.order));
+                if order == Some(report.order) {
+                    self.handed_over.insert(report.from, *report);
                     self.steer_at = Some(cx.now.mono);
                 }
             }

@@ -1,20 +1,27 @@
 //! The ring map: who the members are, where each group's replicas are, and where they should be.
 
 mod admin;
+mod balance;
 mod edit;
+mod intervals;
 pub mod keeper;
 mod steer;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 pub use self::admin::{Admin, Applicant};
+pub use self::intervals::{Count, HandedOver, Handover, Intervals, Side};
 use crate::limits::{MAP_REPLICAS, MAX_M};
 use crate::placement::{self, Host, Target};
 use crate::status::NodeInfo;
-use crate::{Error, GroupId, PeerId, ProcessId, ReplicaId, RingId, Settings, State};
+use crate::view::View;
+use crate::{
+    Error, GroupId, Partition, PeerId, ProcessId, ReplicaId, RingId, Settings, State, partition,
+};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RingMap {
@@ -29,6 +36,8 @@ pub struct RingMap {
     last_departure: u64,
     /// A replica with a lower id that has no seat is gone, so the map is its own tombstone.
     pub next_replica: ReplicaId,
+    /// Only an ordered ring has them.
+    pub intervals: Option<Arc<Intervals>>,
     plans: BTreeMap<GroupId, Plan>,
 }
 
@@ -84,6 +93,11 @@ impl Plan {
         self.seat_on(node).is_some_and(|seat| seat.state == State::Available)
     }
 
+    pub(crate) fn has_majority(&self, view: &View) -> bool {
+        let holders = self.seats.iter().filter(|seat| seat.state != State::Joining);
+        2 * holders.clone().filter(|seat| view.is_up(seat.node)).count() > holders.count()
+    }
+
     /// The nodes to try for the group's leader, the likeliest first.
     pub fn likely_leaders(&self) -> impl Iterator<Item = PeerId> {
         let rank = |seat: &&Seat| {
@@ -131,6 +145,9 @@ impl RingMap {
             last_departure: 0,
             next_replica: plans.len() as u64 + 1,
             plans,
+            intervals: settings
+                .is_ordered()
+                .then(|| Intervals::new(settings.storage_factor).into()),
         })
     }
 
@@ -139,6 +156,20 @@ impl RingMap {
         self.settings.m <= MAX_M
             && self.plans.len() == self.settings.processes() as usize + 1
             && self.members.values().all(|member| member.id < self.settings.processes())
+            && self.intervals.as_ref().is_none_or(|it| it.is_well_formed(self.settings.processes()))
+    }
+
+    /// On an ordered ring this is a hint, which the process checks.
+    pub fn process_of(&self, key: &[u8]) -> ProcessId {
+        match (&self.intervals, self.settings.partition) {
+            (Some(intervals), _) => intervals.owner(key),
+            (None, Partition::Sum) => partition::by_sum(key, self.settings.m),
+            (None, _) => partition::by_slot(key, self.settings.m),
+        }
+    }
+
+    pub fn handover_from(&self, process: ProcessId) -> Option<&Handover> {
+        self.intervals.as_ref()?.handover_from(process)
     }
 
     pub fn plan(&self, group: GroupId) -> &Plan {

@@ -105,17 +105,12 @@ impl RingMap {
 
 /// A move that waits for a node that is down takes no place from those that can go on.
 fn is_running(plan: &Plan, view: &View) -> bool {
-    plan.is_moving() && plan.target.iter().all(|&node| view.is_up(node)) && has_majority(plan, view)
-}
-
-fn has_majority(plan: &Plan, view: &View) -> bool {
-    let holders = plan.seats.iter().filter(|seat| seat.state != State::Joining);
-    2 * holders.clone().filter(|seat| view.is_up(seat.node)).count() > holders.count()
+    plan.is_moving() && plan.target.iter().all(|&node| view.is_up(node)) && plan.has_majority(view)
 }
 
 fn unseated(plan: &Plan, view: &View) -> Vec<PeerId> {
     let missing = plan.target.iter().copied().filter(|&node| plan.seat_on(node).is_none());
-    missing.filter(|&node| view.is_up(node) && has_majority(plan, view)).collect_vec()
+    missing.filter(|&node| view.is_up(node) && plan.has_majority(view)).collect_vec()
 }
 
 /// Marks the seats that the target has no use for. One that holds data waits for the whole target.

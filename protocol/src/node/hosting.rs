@@ -63,7 +63,9 @@ impl Node {
         if !changed.is_empty() || old.map().epoch != new.map().epoch {
             let touched = |plan: &Plan| plan.seats.iter().any(|seat| changed.contains(&seat.node));
             for &group in self.hosted.keys() {
-                if old.plan(group) != new.plan(group) || touched(new.plan(group)) {
+                let has_new_order = matches!(group, GroupId::Process(process)
+                    if old.map().handover_from(process) != new.map().handover_from(process));
+                if old.plan(group) != new.plan(group) || touched(new.plan(group)) || has_new_order {
                     cx.effects.push(Effect::Tell(group, Input::Refresh));
                 }
             }

@@ -1,5 +1,6 @@
 //! A node: it hosts the replicas that the map seats on it, and shows them what the overlay knows.
 
+mod census;
 mod hosting;
 mod life;
 mod overlay;
@@ -7,6 +8,7 @@ mod overlay;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use self::census::Census;
 use self::hosting::Hosted;
 use self::life::Life;
 pub use self::overlay::{Overlay, Rumour, Seek};
@@ -83,6 +85,7 @@ pub struct Node {
     me: PeerId,
     overlay: Overlay,
     life: Life,
+    census: Census,
     hosted: BTreeMap<GroupId, Hosted>,
     /// Whether some replica has lost its seat and still runs.
     retiring: bool,
@@ -99,6 +102,7 @@ impl Node {
             me,
             overlay: Overlay::new(cx.now, me, contact, map),
             life: Life::new(cx.now),
+            census: Census::default(),
             hosted: BTreeMap::new(),
             retiring: false,
             published: None,
@@ -132,7 +136,9 @@ impl Node {
         self.advance_life(cx);
         self.publish(cx);
         self.overlay.announce(cx, self.life.phase());
-        let (watching, due) = (self.retiring || self.life.is_watching(), self.overlay.wake_at());
+        self.take_census(cx);
+        let due = self.census.due_at.into_iter().fold(self.overlay.wake_at(), Moment::min);
+        let watching = self.retiring || self.life.is_watching();
         self.wake_at = if watching { due.min(cx.now + WATCH_EVERY) } else { due };
     }
 

@@ -48,19 +48,6 @@ impl Gathering {
     }
 }
 
-impl Branch {
-    fn choose_node(&self, cx: &Context<'_>) -> Option<PeerId> {
-        match self.rejection {
-            Some(Rejection::LeaderIs(node)) if cx.view.is_up(node) => Some(node),
-            _ => {
-                let nodes = cx.view.plan(GroupId::Process(self.process)).likely_leaders();
-                let up = nodes.filter(|&node| cx.view.is_up(node)).collect_vec();
-                up.get(self.asks % up.len().max(1)).copied()
-            }
-        }
-    }
-}
-
 impl StorageProcess {
     pub(super) fn gather(
         &mut self,
@@ -190,7 +177,9 @@ impl Gathering {
             if branch.ask_at > now && branch.asked.is_none_or(|node| cx.view.is_up(node)) {
                 continue;
             }
-            branch.asked = branch.choose_node(cx);
+            let hint = branch.rejection.as_ref().and_then(Rejection::leader);
+            branch.asked =
+                cx.view.leader_to_try(GroupId::Process(branch.process), hint, branch.asks);
             branch.asks += 1;
             let Some(node) = branch.asked else {
                 branch.rejection = Some(Rejection::NoMajority);

@@ -1,11 +1,15 @@
 //! A replica of a storage process: it routes requests, serves its own keys, and answers questions.
 
+mod claim;
 mod cut;
 mod gather;
+mod handover;
+mod keyed;
 mod own_part;
 mod question;
 mod route;
 mod views;
+mod visit;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,25 +17,44 @@ use std::time::Duration;
 pub(crate) use self::cut::COORDINATOR;
 use self::cut::Cuts;
 use self::gather::{Gathering, Origin};
+use self::handover::Courier;
+pub use self::handover::Verdict;
 use self::own_part::{Red, Releases};
 use self::question::Wave;
 pub use self::question::{Answer, Ask, Findings, Question, Tally, Task};
 use self::views::Views;
+pub use self::visit::{Hold, Piece, Visit, Visited};
+use self::visit::{Holds, Visitor};
 use crate::disk::Stored;
 use crate::group::{Group, Resolved};
-use crate::keyspace::{Command, Keyspace, Op, Outcome, check_ops};
-use crate::limits::{MAX_UNSENT_REPLY_BYTES, REAP_EVERY};
-use crate::message::{Keyed, Message, Rejection, Reply, Request, Ticket, Work};
+use crate::keyspace::{Command, Keyspace, Op, Output, ParcelId, Tenure};
+use crate::limits::REAP_EVERY;
+use crate::message::{Message, Rejection, Reply, Request, Ticket, Work};
 use crate::replica::{Context, Input, Replica, Summary};
-use crate::service::Stamp;
 use crate::time::{Moment, earliest};
-use crate::{Error, Fault, GroupId, ProcessId, ReplicaId};
+use crate::{Fault, GroupId, PeerId, ProcessId, ReplicaId};
 
 enum Waiter {
-    Read { ticket: Ticket, path: Vec<ProcessId>, ops: Vec<Op> },
-    Write { ticket: Ticket, path: Vec<ProcessId> },
+    Read {
+        ticket: Ticket,
+        path: Vec<ProcessId>,
+        ops: Vec<Op>,
+    },
+    Write {
+        ticket: Ticket,
+        path: Vec<ProcessId>,
+    },
     Question(Wave),
     Reap,
+    Visit(Box<Visitor>),
+    LetGo {
+        ticket: Ticket,
+        term: u64,
+    },
+    /// A step of the giver.
+    Handover,
+    /// The node and process of the giver, and its parcel.
+    Offer((PeerId, ProcessId, ParcelId)),
 }
 
 pub(crate) struct StorageProcess {
@@ -40,6 +63,8 @@ pub(crate) struct StorageProcess {
     gatherings: BTreeMap<Wave, Gathering>,
     red: Option<Red>,
     releases: Releases,
+    holds: Holds,
+    courier: Courier,
     views: Views,
     cuts: Cuts,
     written_at: Option<Moment>,
@@ -62,6 +87,8 @@ impl StorageProcess {
             gatherings: BTreeMap::new(),
             red: None,
             releases: Releases::default(),
+            holds: Holds::default(),
+            courier: Courier::default(),
             views: Views::default(),
             cuts: Cuts::default(),
             written_at: None,
@@ -70,71 +97,35 @@ impl StorageProcess {
         })
     }
 
-    fn on_keyed(&mut self, cx: &mut Context<'_>, ticket: Ticket, mut keyed: Keyed) {
-        keyed.path.push(self.id);
-        if keyed.owner != self.id {
-            return route::forward(
-                cx,
-                self.id,
-                (keyed.owner, keyed.leader),
-                ticket,
-                Work::Keyed(keyed),
-            );
-        }
-        let Keyed { ops, path, .. } = keyed;
-        if let Err(error) = self.check_own(cx, &ops) {
-            return cx.respond(ticket, Err(Rejection::Failed(error)));
-        }
-        if ops.iter().any(Op::writes) {
-            self.write(cx, ticket, path, ops);
-        } else {
-            self.group.read(cx, ops.iter().map(Op::size).sum(), Waiter::Read { ticket, path, ops });
-        }
-    }
-
-    fn check_own(&self, cx: &Context<'_>, ops: &[Op]) -> Result<(), Error> {
-        let settings = &cx.view.map().settings;
-        if ops.iter().flat_map(Op::keys).any(|key| settings.process_of(key) != self.id) {
-            return Err(Error::Invalid(
-                "the keys of one request belong to several processes".into(),
-            ));
-        }
-        check_ops(ops)
-    }
-
-    fn write(&mut self, cx: &Context<'_>, ticket: Ticket, path: Vec<ProcessId>, ops: Vec<Op>) {
-        let size = ops.iter().map(Op::size).sum();
-        self.written_at = Some(cx.now.mono);
-        self.group.write(cx, Command::Ops(ops), size, Waiter::Write { ticket, path });
-    }
-
     fn resolve(
         &mut self,
         cx: &mut Context<'_>,
-        resolved: Resolved<Waiter, Vec<Outcome>>,
+        resolved: Resolved<Waiter, Output>,
     ) -> Result<(), Fault> {
-        match resolved {
-            // A request's size says nothing about that of its answer, so this is the only bound.
-            Resolved::Readable(Waiter::Read { ticket, .. })
-                if cx.unsent_reply_bytes >= MAX_UNSENT_REPLY_BYTES =>
-            {
-                cx.respond(ticket, Err(Rejection::Busy));
+        let (waiter, output) = match resolved {
+            Resolved::Readable(waiter) => (waiter, Output::Nothing),
+            Resolved::Applied(waiter, output) => (waiter, output),
+            Resolved::Rejected(waiter, rejection) => {
+                self.reject(cx, waiter, rejection);
+                return Ok(());
             }
-            Resolved::Readable(Waiter::Read { ticket, path, ops }) => {
-                let stamp = Stamp { index: self.group.applied(), wall: cx.now.wall };
-                let (keyspace, table) = self.group.state();
-                match keyspace.read(table, stamp, &ops)? {
-                    Some(outcomes) => cx.respond(ticket, Ok(Reply::Outcomes { outcomes, path })),
-                    None => self.write(cx, ticket, path, ops),
-                }
+        };
+        match (waiter, output) {
+            (Waiter::Read { ticket, path, ops }, _) => self.read(cx, ticket, path, ops)?,
+            (Waiter::Write { ticket, path }, output) => self.answer_write(cx, ticket, path, output),
+            (Waiter::Question(wave), _) => self.finish_own_part(cx, wave)?,
+            (Waiter::Reap, _) => self.reaping = false,
+            (Waiter::Visit(visitor), _) => self.serve_visit(cx, visitor)?,
+            (Waiter::LetGo { ticket, term }, _) => {
+                let has_led = term == self.group.term();
+                cx.respond(
+                    ticket,
+                    has_led.then_some(Reply::HeldStill).ok_or_else(|| self.lapsed()),
+                );
             }
-            Resolved::Applied(Waiter::Write { ticket, path }, outcomes) => {
-                cx.respond(ticket, Ok(Reply::Outcomes { outcomes, path }));
-            }
-            Resolved::Readable(Waiter::Question(wave))
-            | Resolved::Applied(Waiter::Question(wave), _) => self.finish_own_part(cx, wave)?,
-            Resolved::Rejected(waiter, rejection) => self.reject(cx, waiter, rejection),
-            Resolved::Readable(_) | Resolved::Applied(..) => self.reaping = false,
+            (Waiter::Handover, _) => self.courier.logged(cx.now.mono, true),
+            (Waiter::Offer(giver), Output::Decided(it)) => self.answer_offer(cx, giver, Ok(it)),
+            (Waiter::Offer(_), _) => {}
         }
         Ok(())
     }
@@ -149,6 +140,10 @@ impl StorageProcess {
                 self.reaping = false;
                 self.reap_at = Some(cx.now.mono + REAP_EVERY);
             }
+            Waiter::Visit(visitor) => cx.respond(visitor.ticket, Err(rejection)),
+            Waiter::LetGo { ticket, .. } => cx.respond(ticket, Err(self.lapsed())),
+            Waiter::Handover => self.courier.logged(cx.now.mono, false),
+            Waiter::Offer(giver) => self.answer_offer(cx, giver, Err(rejection)),
         }
     }
 
@@ -187,6 +182,13 @@ impl Replica for StorageProcess {
                 Work::Cut { leader, .. } => {
                     route::forward(cx, self.id, (COORDINATOR, leader), ticket, work)
                 }
+                Work::Visit { visit, owner, .. } if owner == self.id => {
+                    self.on_visit(cx, ticket, *visit)
+                }
+                Work::Visit { owner, leader, .. } => {
+                    route::forward(cx, self.id, (owner, leader), ticket, work)
+                }
+                Work::LetGo { proof } => self.let_go(cx, ticket, proof),
                 Work::Admin(_) => cx.respond(ticket, Err(Rejection::NotHere)),
             },
             Input::Message(node, Message::Ask(ask)) => {
@@ -197,6 +199,8 @@ impl Replica for StorageProcess {
                 self.views.serve(cx, reader, view.number, request)?;
             }
             Input::Message(_, Message::Answer(answer)) => self.on_answer(cx, answer),
+            Input::Message(node, Message::Offer(_, parcel)) => self.on_offer(cx, node, parcel),
+            Input::Message(_, Message::Verdict(verdict)) => self.on_verdict(cx, verdict),
             other => self.group.handle(cx, other)?,
         }
         Ok(())
@@ -205,12 +209,17 @@ impl Replica for StorageProcess {
     fn flush(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
         let (applied, now) = (self.group.applied(), cx.now.mono);
         self.turn_white(|red| red.until <= now);
+        self.end_lapsed_holds(cx);
         self.views.release_abandoned(now);
         loop {
             let resolved = self.group.flush(cx)?;
             let idle = resolved.is_empty();
             resolved.into_iter().try_for_each(|resolved| self.resolve(cx, resolved))?;
-            if idle && !self.reap_if_due(cx)? {
+            if idle
+                && !self.resume_parked(cx)
+                && !self.reap_if_due(cx)?
+                && !self.tend_handover(cx)?
+            {
                 self.tend_gatherings(cx);
                 if !self.tend_cuts(cx) {
                     break;
@@ -233,15 +242,23 @@ impl Replica for StorageProcess {
             white_at,
             self.views.wake_at(),
             self.cuts.wake_at(),
+            self.holds.wake_at(),
+            self.courier.wake_at,
         ])
     }
 
     fn summary(&self) -> Summary {
+        let group = self.group.summary();
         Summary {
             keys: self.group.service().count(),
             open_views: self.views.len(),
-            ..self.group.summary()
+            copied_bytes: group.copied_bytes + self.courier.offered_bytes,
+            ..group
         }
+    }
+
+    fn tenure(&self) -> Option<&Tenure> {
+        self.group.service().tenure()
     }
 
     fn abandon(&mut self, cx: &mut Context<'_>) {
@@ -254,5 +271,6 @@ impl Replica for StorageProcess {
             self.end_gathering(cx, wave, Err(Rejection::NotHere));
         }
         self.cuts.reject_all(cx, &Rejection::NotHere);
+        self.holds.reject_parked(cx);
     }
 }

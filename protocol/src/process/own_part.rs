@@ -2,15 +2,18 @@
 
 use std::collections::VecDeque;
 
+use super::claim::Claim;
 use super::question::{Findings, Question, Tally, Task, Wave};
+use super::views::{Views, allowance_in_tree};
+use super::visit::readable_parcel;
 use super::{StorageProcess, Waiter};
-use crate::Fault;
 use crate::keyspace::{Command, Keyspace};
 use crate::limits::{RELEASES_REMEMBERED, WRITERS_WITHIN};
 use crate::message::Rejection;
 use crate::replica::Context;
-use crate::table::Order;
+use crate::table::{Order, Table};
 use crate::time::Moment;
+use crate::{Fault, ProcessId};
 
 /// While red, a leader applies no writes, so its keys stay as it recorded them.
 #[derive(Clone, Copy)]
@@ -62,8 +65,12 @@ impl StorageProcess {
 
     pub(super) fn turn_white(&mut self, is_over: impl FnOnce(&Red) -> bool) -> Option<Red> {
         let red = self.red.take_if(|red| is_over(red))?;
-        self.group.hold_writes(false);
+        self.hold_writes_as_needed();
         Some(red)
+    }
+
+    pub(super) fn hold_writes_as_needed(&mut self) {
+        self.group.hold_writes(self.red.is_some() || !self.holds.is_empty());
     }
 
     /// Called once the process is sure that it still led after the wave arrived.
@@ -97,21 +104,12 @@ impl StorageProcess {
                 self.releases.find(cut).and_then(|&(_, ended)| ended).filter(|red| red.term == term)
             }
         };
-        let ranges = task.questions().iter().filter(|it| it.is_range()).count();
-        let lacks_views = !self.views.has_room_for(ranges);
-        let tallies = task.questions().iter().map(|question| match question {
-            Question::Range(_) if lacks_views => Ok(Tally::default()),
-            _ => self.tally(cx, question, ranges),
-        });
-        let tallies = tallies.collect::<Result<_, _>>()?;
+        let findings = self.answer(cx, task.questions())?;
         // A writer who is held sends nothing more, so the time spent red does not count as quiet.
         let (proof, since) = red.map_or((0, cx.now.mono), |red| (red.proof, red.since));
         let has_writers = self.written_at.is_some_and(|at| since < at + WRITERS_WITHIN);
         if let Some(gathering) = self.gatherings.get_mut(&wave) {
-            task.combine(
-                &mut gathering.total,
-                Findings { tallies, proof, has_writers, lacks_views },
-            );
+            task.combine(&mut gathering.total, Findings { proof, has_writers, ..findings });
             gathering.has_own_part = true;
         }
         Ok(())
@@ -127,22 +125,51 @@ impl StorageProcess {
         red
     }
 
-    fn tally(
-        &mut self,
-        cx: &mut Context<'_>,
-        question: &Question,
-        ranges: usize,
-    ) -> Result<Tally, Fault> {
-        let table = self.group.table();
-        let mut tally = Tally::default();
-        match question {
-            Question::FirstKey => tally.key = Keyspace::edge_key(table, Order::Ascending)?,
-            Question::LastKey => tally.key = Keyspace::edge_key(table, Order::Descending)?,
-            Question::NumKeys => tally.count = self.group.service().count(),
-            Question::Range(range) => {
-                tally.parts.extend(self.views.open(cx, self.id, table, range, ranges)?)
+    fn answer(&mut self, cx: &mut Context<'_>, questions: &[Question]) -> Result<Findings, Fault> {
+        let (keyspace, table, process) = (self.group.service(), self.group.table(), self.id);
+        let ranges = questions.iter().filter(|question| question.is_range()).count();
+        let lacks_views = !self.views.has_room_for(ranges);
+        let mut tallies_of = |cx: &mut Context<'_>, table: &Table, count: u64| {
+            let tallies = questions.iter().map(|question| match question {
+                Question::Range(_) if lacks_views => Ok(Tally::default()),
+                _ => tally(cx, &mut self.views, (process, table, count), question, ranges),
+            });
+            tallies.collect::<Result<Vec<_>, Fault>>()
+        };
+        let mut findings = Findings { lacks_views, ..Findings::default() };
+        findings.tallies = tallies_of(cx, table, keyspace.count())?;
+        if let Some(tenure) = keyspace.tenure().filter(|_| !questions.is_empty()) {
+            let mut sealed = None;
+            if let Some(seal) = &tenure.sealed
+                && let Some(parcel) = readable_parcel(table, cx.now.wall)?
+            {
+                let count = parcel.entries.len() as u64;
+                sealed = Some((seal.clone(), tallies_of(cx, &parcel.to_table(), count)?));
             }
+            let (interval, decided) = (tenure.interval.clone(), tenure.decided.0);
+            findings.claims.push(Claim { process, interval, decided, sealed });
         }
-        Ok(tally)
+        Ok(findings)
     }
+}
+
+/// The answer for a table with `count` keys. `ranges` is how many the wave carries.
+fn tally(
+    cx: &mut Context<'_>,
+    views: &mut Views,
+    (process, table, count): (ProcessId, &Table, u64),
+    question: &Question,
+    ranges: usize,
+) -> Result<Tally, Fault> {
+    let mut tally = Tally::default();
+    match question {
+        Question::Range(range) => {
+            let allowance = allowance_in_tree(cx.view.map().settings.processes(), range, ranges);
+            tally.parts.extend(views.open(cx, process, table, range, allowance)?)
+        }
+        Question::LastKey => tally.key = Keyspace::edge_key(table, Order::Descending)?,
+        Question::FirstKey => tally.key = Keyspace::edge_key(table, Order::Ascending)?,
+        Question::NumKeys => tally.count = count,
+    }
+    Ok(tally)
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::claim::{Claim, in_transit};
 use crate::message::{Rejection, Reply};
 use crate::range::{Part, Range};
 use crate::{Error, PeerId, ProcessId};
@@ -54,6 +55,8 @@ pub struct Findings {
     pub has_writers: bool,
     /// Whether any of them had no room for more read views, and so left the ranges unanswered.
     pub lacks_views: bool,
+    /// Only on an ordered ring.
+    pub claims: Vec<Claim>,
 }
 
 /// Asks a finger about itself and the 2^level - 1 processes after it.
@@ -79,6 +82,13 @@ impl Question {
     pub(super) fn is_range(&self) -> bool {
         matches!(self, Self::Range(_))
     }
+
+    fn combine(&self, total: &mut Tally, mut part: Tally) {
+        let keys = total.key.take().into_iter().chain(part.key);
+        total.key = if *self == Self::LastKey { keys.max() } else { keys.min() };
+        total.count = total.count.saturating_add(part.count);
+        total.parts.append(&mut part.parts);
+    }
 }
 
 impl Findings {
@@ -87,7 +97,15 @@ impl Findings {
         if self.lacks_views && question.is_range() {
             return Err(Rejection::Failed(Error::Busy));
         }
-        self.tallies.get(place).cloned().map(Reply::Tally).ok_or(Rejection::NoLeader)
+        let mut total = self.tallies.get(place).cloned().ok_or(Rejection::NoLeader)?;
+        if let Some(any) = self.claims.first() {
+            let parcels = in_transit(&self.claims).ok_or(Rejection::Elsewhere(any.process))?;
+            for tallies in parcels {
+                question
+                    .combine(&mut total, tallies.get(place).cloned().ok_or(Rejection::NoLeader)?);
+            }
+        }
+        Ok(Reply::Tally(total))
     }
 }
 
@@ -110,13 +128,11 @@ impl Task {
         total.has_writers |= part.has_writers;
         total.lacks_views |= part.lacks_views;
         total.tallies.resize_with(self.questions().len(), Tally::default);
-        for (question, total, mut part) in
+        total.claims.extend(part.claims);
+        for (question, total, part) in
             itertools::izip!(self.questions(), &mut total.tallies, part.tallies)
         {
-            let keys = total.key.take().into_iter().chain(part.key);
-            total.key = if *question == Question::LastKey { keys.max() } else { keys.min() };
-            total.count = total.count.saturating_add(part.count);
-            total.parts.append(&mut part.parts);
+            question.combine(total, part);
         }
     }
 }

@@ -13,8 +13,28 @@ use crate::{Fault, PeerId, ProcessId};
 
 #[derive(Default)]
 pub(super) struct Views {
-    /// By number, each with the moment at which it counts as abandoned.
-    open: BTreeMap<u64, (Table, Moment)>,
+    open: BTreeMap<u64, View>,
+}
+
+struct View {
+    table: Table,
+    /// What it was opened for. Keys beyond may have been listed by their previous owner.
+    range: Range,
+    abandoned_at: Moment,
+}
+
+/// For a first page that travels up the tree. The wave's `ranges` share the room for first pages,
+/// which are read while writers wait.
+pub(super) fn allowance_in_tree(processes: u32, range: &Range, ranges: usize) -> Allowance {
+    Allowance {
+        // Twice its even share of a limit is nearly always enough.
+        entries: range.limit.map_or(u64::MAX, |limit| {
+            (limit / u64::from(processes)).saturating_add(1).saturating_mul(2)
+        }),
+        bytes: (FIRST_PAGES_BYTES / ranges / processes as usize)
+            .clamp(MIN_PAGE_BYTES, MAX_PAGE_BYTES),
+        first_is_due: false,
+    }
 }
 
 impl Views {
@@ -27,33 +47,22 @@ impl Views {
     }
 
     pub fn wake_at(&self) -> Option<Moment> {
-        self.open.values().map(|&(_, until)| until).min()
+        self.open.values().map(|view| view.abandoned_at).min()
     }
 
     pub fn release_abandoned(&mut self, now: Moment) {
-        self.open.retain(|_, &mut (_, until)| now < until);
+        self.open.retain(|_, view| now < view.abandoned_at);
     }
 
-    /// The first page travels up the tree. A view is kept only if that page is not all.
-    /// The wave's `ranges` share the room for first pages, which are read while writers wait.
+    /// Gives the first page. A view is kept only if that is not all.
     pub fn open(
         &mut self,
         cx: &mut Context<'_>,
         process: ProcessId,
         table: &Table,
         range: &Range,
-        ranges: usize,
+        allowance: Allowance,
     ) -> Result<Option<Part>, Fault> {
-        let processes = cx.view.map().settings.processes();
-        let allowance = Allowance {
-            // Twice its even share of a limit is nearly always enough.
-            entries: range.limit.map_or(u64::MAX, |limit| {
-                (limit / u64::from(processes)).saturating_add(1).saturating_mul(2)
-            }),
-            bytes: (FIRST_PAGES_BYTES / ranges / processes as usize)
-                .clamp(MIN_PAGE_BYTES, MAX_PAGE_BYTES),
-            first_is_due: false,
-        };
         let mut page = read_page(table, range, allowance)?;
         let Rest::StartsAt(key) = &page.rest else {
             return Ok((!page.entries.is_empty()).then_some(Part { page, view: None }));
@@ -62,7 +71,8 @@ impl Views {
             page.rest = Rest::Unknown;
         }
         let number = cx.rng.u64(..);
-        self.open.insert(number, (table.freeze()?, cx.now.mono + VIEW_PATIENCE));
+        let (table, abandoned_at) = (table.freeze()?, cx.now.mono + VIEW_PATIENCE);
+        self.open.insert(number, View { table, range: range.clone(), abandoned_at });
         Ok(Some(Part { page, view: Some(ViewId { process, node: cx.view.me, number }) }))
     }
 
@@ -73,14 +83,16 @@ impl Views {
         number: u64,
         request: ViewRequest,
     ) -> Result<(), Fault> {
-        let table = self.open.get_mut(&number).map(|(table, until)| {
-            *until = cx.now.mono + VIEW_PATIENCE;
-            &*table
+        let view = self.open.get_mut(&number).map(|view| {
+            view.abandoned_at = cx.now.mono + VIEW_PATIENCE;
+            &*view
         });
         match request {
             ViewRequest::Read { ticket, range, mut allowance } => {
                 allowance.bytes = allowance.bytes.min(MAX_PAGE_BYTES);
-                let page = table.map(|table| read_page(table, &range, allowance)).transpose()?;
+                let read =
+                    |view: &View| read_page(&view.table, &range.within(&view.range), allowance);
+                let page = view.map(read).transpose()?;
                 cx.send(reader, Message::Page(ticket, page));
             }
             ViewRequest::Keep => {}

@@ -120,7 +120,13 @@ fn random_ring(seed: u64, sabotage: Option<Sabotage>) -> World {
     world.stated = StatedSettings {
         m: Some(m),
         replicas: rng.choice([1, 2, 3, 3, 3, 3, 3, 5]),
-        partition: rng.choice([Partition::Hash, Partition::Sum]),
+        partition: rng.choice([
+            Partition::Hash,
+            Partition::Sum,
+            Partition::Ordered,
+            Partition::Ordered,
+        ]),
+        storage_factor: rng.choice([1, 1, 2, 3]),
         placement: rng.choice([Placement::Balanced, Placement::Cone]),
     };
     if rng.bool() {

@@ -11,6 +11,7 @@ mod cases {
     mod failures;
     mod hosting;
     mod interleavings;
+    mod ordered;
     mod overlay;
     mod ranges;
     mod routing;

@@ -19,9 +19,11 @@ use crate::redis::session::Session;
 
 const DEFAULT_SCAN_COUNT: usize = 10;
 
-/// The processes that this port answers for, in order.
+/// The processes that this port answers for, in order. An ordered ring is listed as if it had one:
+/// each page is found by its first key, and leads on to the next, whichever process has that.
 async fn covered(server: &Server) -> Answer<Vec<ProcessId>> {
     Ok(match &server.surveyor {
+        None if server.settings.is_ordered() => vec![0],
         Some(surveyor) => {
             surveyor.current().await?.processes_of(server.ring.endpoint().id()).collect()
         }
@@ -125,6 +127,14 @@ pub(super) async fn keys(session: &mut Session, arguments: &[Bytes]) -> Answer {
 
 pub(super) async fn randomkey(session: &mut Session) -> Answer {
     let server = &*session.server;
+    if let Some(intervals) = &server.map().intervals {
+        let process = intervals.live().nth(fastrand::usize(..intervals.live().count()));
+        let pick = Op::Pick { seed: fastrand::u64(..) };
+        return match read(server, process.map_or(0, |it| it.0), pick).await? {
+            Outcome::Value(Some(key)) => Ok(Reply::Bulk(key)),
+            _ => Ok(Reply::value(server.ring.first_key().await?)),
+        };
+    }
     let mut processes = (0..server.settings.processes()).collect::<Vec<_>>();
     fastrand::shuffle(&mut processes);
     for process in processes {
@@ -178,6 +188,9 @@ pub(super) async fn flush(session: &mut Session, arguments: &[Bytes]) -> Answer 
     };
     let server = &*session.server;
     let flush_one = |process| async move {
+        if server.settings.is_ordered() {
+            return clear_in_order(server).await;
+        }
         let mut last = server.run(process, vec![Op::Flush]).await?;
         // The keys are gone already, and the reaper finishes a sweep that fails here.
         while waits_for_space && last == [Outcome::Integer(1)] {
@@ -189,4 +202,15 @@ pub(super) async fn flush(session: &mut Session, arguments: &[Bytes]) -> Answer 
     flushed.map(|()| OK).map_err(|error| {
         Reply::error(format!("UNKNOWN only some processes may have been flushed: {error}"))
     })
+}
+
+async fn clear_in_order(server: &Server) -> Result<(), Error> {
+    let mut next = Some(Bytes::new());
+    while let Some(from) = next {
+        let Some(Outcome::Page(page)) = server.run(0, vec![Op::Clear { from }]).await?.pop() else {
+            return Err(Error::Unknown("the node's answer does not fit the request".into()));
+        };
+        next = page.next;
+    }
+    Ok(())
 }

@@ -151,19 +151,15 @@ async fn read_versions(session: &mut Session, keys: &[Bytes]) -> Answer<()> {
     let Session { server, watched, .. } = session;
     let new = keys.iter().filter(|&key| !watched.versions.contains_key(key));
     let new = new.map(|key| Bytes::copy_from_slice(key));
-    for (process, keys) in new.into_group_map_by(|key| server.settings.process_of(key)) {
-        if watched.bytes + size_of_all(&keys) > MAX_REQUEST_BYTES {
-            return Err(too_large("the watched keys"));
-        }
-        watched.bytes += size_of_all(&keys);
-        let ops = keys.iter().map(|key| Op::Version { key: key.clone() }).collect();
-        let mut outcomes = server.run(process, ops).await?.into_iter();
-        for key in keys {
-            let Some(Outcome::Integer(version)) = outcomes.next() else {
-                return Err(UNFITTING_OUTCOME);
-            };
-            watched.versions.insert(key, version.unsigned_abs());
-        }
+    let new: Vec<_> = new.unique().collect();
+    if watched.bytes + size_of_all(&new) > MAX_REQUEST_BYTES {
+        return Err(too_large("the watched keys"));
+    }
+    watched.bytes += size_of_all(&new);
+    let ops = new.iter().map(|key| Op::Version { key: key.clone() }).collect();
+    for (key, outcome) in new.into_iter().zip(server.ring.run_each(ops).await?) {
+        let Outcome::Integer(version) = outcome else { return Err(UNFITTING_OUTCOME) };
+        watched.versions.insert(key, version.unsigned_abs());
     }
     Ok(())
 }

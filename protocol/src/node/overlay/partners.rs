@@ -6,8 +6,8 @@ use crate::fingers::finger;
 use crate::map::RingMap;
 use crate::{GroupId, PeerId, State};
 
-/// The other replicas of its groups, the replicas of their fingers, and while any of that is
-/// changing, the replicas of the map.
+/// The other replicas of its groups, those of their fingers and of their takers in a handover, and
+/// while any of that may change, the replicas of the map.
 pub(super) fn partners(map: &RingMap, me: PeerId) -> BTreeSet<PeerId> {
     let nodes_of = |group| {
         let plan = map.plan(group);
@@ -23,10 +23,11 @@ pub(super) fn partners(map: &RingMap, me: PeerId) -> BTreeSet<PeerId> {
         nodes.extend(nodes_of(group));
         if let GroupId::Process(process) = group {
             let fingers = (0..map.settings.m).map(|k| finger(map.settings.m, process, k));
-            nodes.extend(fingers.flat_map(|finger| nodes_of(GroupId::Process(finger))));
+            let taker = map.handover_from(process).map(|handover| handover.to);
+            nodes.extend(fingers.chain(taker).flat_map(|it| nodes_of(GroupId::Process(it))));
         }
     }
-    if is_changing {
+    if is_changing || map.settings.is_ordered() {
         nodes.extend(nodes_of(GroupId::Map));
     }
     nodes.remove(&me);

@@ -108,7 +108,8 @@ fn change(
     match kind % 3 {
         0 => return add_member(map, model, &mut rng.fork(), new(rng)),
         1 => drop(map.members.remove(&node)),
-        _ => map.members.get_mut(&node).unwrap().capacity = RANDOM(rng),
+        // Among equals, a node that grows becomes the largest, which has a test of its own.
+        _ => map.members.get_mut(&node).unwrap().capacity = new(rng) * 0.9,
     }
     node
 }
@@ -187,6 +188,18 @@ fn a_hundred_and_twenty_eight_nodes_find_the_cone_graph_and_keep_it() {
 #[ignore = "takes minutes"]
 fn a_thousand_and_twenty_four_nodes_find_the_cone_graph_and_keep_it() {
     check_and_measure(1024);
+}
+
+/// So no bound below n holds for every change, but only for the change of a random node.
+#[test]
+fn every_node_links_to_one_that_becomes_the_largest() {
+    let (mut mesh, _) = scattered(&mut Rng::with_seed(0), 40, EQUAL, Shape::Tree);
+    let mut map = RingMap::clone(&mesh.map);
+    let (&node, member) = map.members.iter_mut().next().unwrap();
+    (member.capacity, map.epoch) = (2.0, map.epoch + 1);
+    mesh.publish(map, node);
+    converge(&mut mesh);
+    assert_eq!(mesh.graph().values().filter(|links| links.contains(&node)).count(), 39);
 }
 
 #[test]
@@ -284,10 +297,11 @@ fn a_node_with_a_stale_map_finds_a_moved_process_by_greedy_routing() {
     // While it is paused, no move waits for its acknowledgement.
     world.pause(stale);
     world.leave(client, leaver).unwrap();
-    world.run_for(secs(2));
-    world.resume(stale);
-    expect_everywhere(&mut world, stale, "kept");
     world.wait("the node has left", |world| !world.hosts[leaver].is_running());
+    world.resume(stale);
+    assert!(world.hosts[stale].view().unwrap().map().epoch < world.map().epoch);
+    expect_everywhere(&mut world, stale, "kept");
+    assert_eq!(world.hosts[stale].view().unwrap().map().members.len(), 15);
 }
 
 #[test]

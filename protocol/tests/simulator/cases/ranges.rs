@@ -11,63 +11,24 @@ use ringkv_protocol::limits::{
 };
 use ringkv_protocol::message::{Message, Reply, Response};
 use ringkv_protocol::process::Question;
-use ringkv_protocol::range::{Entry, Range};
+use ringkv_protocol::range::Range;
 use ringkv_protocol::{Error, GroupId};
 
-use super::support::{key_of, keys, unreplicated_cone};
+use super::support::{Scan, cut, key_of, keys, open_views, unreplicated_cone};
 use crate::world::Verdict::{Drop, Pass};
 use crate::world::{HostId, Weather, World, keyed, ms, secs};
 
 type Model = BTreeMap<Bytes, Bytes>;
 
 fn fill(world: &mut World, caller: HostId, model: &Model) {
-    let settings = world.map().settings;
-    let stores = model.clone().into_iter().map(|(key, value)| {
-        (settings.process_of(&key), Op::Store { key, value, ttl_millis: None })
-    });
+    let map = world.map().clone();
+    let stores = model
+        .clone()
+        .into_iter()
+        .map(|(key, value)| (map.process_of(&key), Op::Store { key, value, ttl_millis: None }));
     for (_, ops) in stores.into_group_map().into_iter().sorted_by_key(|&(process, _)| process) {
         world.call(caller, Call::Keyed { ops, owner: None, via: None }).unwrap();
     }
-}
-
-fn cut(range: &Range) -> Call {
-    Call::Cut { question: Question::Range(Box::new(range.clone())), via: None }
-}
-
-struct Scan {
-    caller: HostId,
-    id: u64,
-    entries: Vec<Entry>,
-    more: bool,
-}
-
-impl Scan {
-    fn open(world: &mut World, caller: HostId, range: &Range) -> Result<Self, Error> {
-        let parts = world.call(caller, cut(range))?.into_tally()?.parts;
-        let mut scan = Self { caller, id: world.rng.u64(..), entries: Vec::new(), more: true };
-        scan.step(world, ScanStep::Open(Box::new(range.clone()), parts))?;
-        Ok(scan)
-    }
-
-    fn step(&mut self, world: &mut World, step: ScanStep) -> Result<(), Error> {
-        let (entries, more) = world.call(self.caller, Call::Scan(self.id, step))?.into_entries()?;
-        self.entries.extend(entries);
-        self.more = more;
-        Ok(())
-    }
-
-    fn finish(mut self, world: &mut World) -> Result<Vec<(Bytes, Bytes)>, Error> {
-        while self.more {
-            self.step(world, ScanStep::More)?;
-        }
-        Ok(self.entries.into_iter().map(|entry| (entry.key, entry.value)).collect())
-    }
-}
-
-fn open_views(world: &World) -> usize {
-    let running = world.hosts.iter().filter(|host| host.is_running());
-    let summaries = running.flat_map(|it| it.groups().into_iter().filter_map(|at| it.summary(at)));
-    summaries.map(|summary| summary.open_views).sum()
 }
 
 /// Four processes, each on its own host and with several pages of values.

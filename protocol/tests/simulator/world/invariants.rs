@@ -27,7 +27,7 @@ pub(super) struct Invariants {
     /// Whether any node has ever seen a member go down.
     has_seen_a_death: bool,
     /// With two rings, groups of the same name have nothing in common.
-    has_rival_ring: bool,
+    pub has_rival_ring: bool,
 }
 
 #[derive(Default)]

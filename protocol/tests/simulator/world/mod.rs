@@ -7,6 +7,7 @@ mod invariants;
 mod launch;
 mod network;
 mod operator;
+mod ownership;
 mod post;
 mod replicas;
 mod sabotage;
@@ -30,6 +31,7 @@ pub use self::host::{Host, HostId};
 use self::invariants::Invariants;
 pub use self::network::{Network, Verdict, Weather};
 pub use self::operator::{keyed, retrieve, store};
+use self::ownership::Ownership;
 pub use self::sabotage::Sabotage;
 pub use self::trace::{Trace, describe, kind};
 
@@ -89,6 +91,7 @@ pub struct World {
     pub calls: Vec<CallRecord>,
     pub trace: Trace,
     invariants: Invariants,
+    pub ownership: Ownership,
     queue: BinaryHeap<Reverse<(Duration, u64, usize)>>,
     /// The queue's events, each for one run of one host.
     slots: Vec<Option<(HostId, u64, Event)>>,
@@ -113,6 +116,7 @@ impl World {
             calls: Vec::new(),
             trace: Trace::new(),
             invariants: Invariants::default(),
+            ownership: Ownership::default(),
             queue: BinaryHeap::new(),
             slots: Vec::new(),
             free_slots: Vec::new(),

@@ -138,6 +138,9 @@ impl World {
         });
         let (summary, wake_at) = (machine.summary(), machine.wake_at());
         self.invariants.on_summary(&summary);
+        if let Some(tenure) = machine.tenure() {
+            self.note_tenure(host, &summary, tenure);
+        }
         let actor = self.actor(host, group, id).unwrap();
         actor.machine = Some(machine);
         let led = actor.summary.replace(summary).is_some_and(|before| before.leads);

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 use ringkv_protocol::limits::{CHECKPOINT_AFTER, QUIET_AFTER};
-use ringkv_protocol::{GroupId, Placement, State};
+use ringkv_protocol::{GroupId, Placement, ProcessId, State};
 
 use super::{World, describe, ms, secs};
 
@@ -21,6 +21,7 @@ impl World {
             self.run_for(ms(50));
         }
         self.check_cone();
+        self.check_intervals();
     }
 
     fn report(&self) -> String {
@@ -65,7 +66,13 @@ impl World {
                 return Some(format!("{group} is moving, or lacks its leader"));
             }
         }
-        None
+        let left = map.handovers_left(|process| self.keys_of(process));
+        (left > 0).then(|| format!("{left} handovers are left: {:?}", map.intervals))
+    }
+
+    pub fn keys_of(&self, process: ProcessId) -> Option<u64> {
+        let group = GroupId::Process(process);
+        Some(self.hosts[self.leader(group)?].summary(group)?.keys)
     }
 
     /// S16: a node leads from its own id up to the next node's.

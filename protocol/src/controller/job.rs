@@ -1,0 +1,102 @@
+//! What a controller asks of one group.
+
+use std::time::Duration;
+
+use super::Call;
+use crate::keyspace::Op;
+use crate::map::{Admin, RingMap};
+use crate::message::{Keyed, Work};
+use crate::process::{COORDINATOR, Question, Visit};
+use crate::{Error, GroupId, PeerId, ProcessId};
+
+/// Without `via`, it enters the ring at the group that it is for.
+pub(super) enum Job {
+    Keyed { ops: Vec<Op>, via: Option<ProcessId>, writes: bool },
+    Question { question: Question, via: Option<ProcessId> },
+    Cut { question: Question, via: Option<ProcessId> },
+    Visit { visit: Box<Visit>, via: Option<ProcessId> },
+    LetGo { proof: u64 },
+    Admin(Admin),
+}
+
+impl Job {
+    pub fn new(call: Call, map: &RingMap) -> Result<(Self, GroupId), Error> {
+        let checked = |process: Option<ProcessId>| {
+            process.map(|it| map.settings.check_process(it).map(|()| it)).transpose()
+        };
+        if let Call::Question { question: Question::Range(range), .. }
+        | Call::Cut { question: Question::Range(range), .. } = &call
+        {
+            range.check()?;
+        }
+        match call {
+            Call::Keyed { ops, owner, via } => {
+                map.settings.check_ops(&ops)?;
+                let by_key = || ops.iter().find_map(Op::place).map(|key| map.process_of(key));
+                let owner = checked(owner)?.or_else(by_key).unwrap_or(0);
+                let (via, writes) = (checked(via)?, ops.iter().any(Op::writes));
+                Ok((Self::Keyed { ops, via, writes }, GroupId::Process(owner)))
+            }
+            Call::Question { question, via } => {
+                Ok((Self::Question { question, via }, GroupId::Process(checked(via)?.unwrap_or(0))))
+            }
+            Call::Cut { question, via } => {
+                Ok((Self::Cut { question, via: checked(via)? }, GroupId::Process(COORDINATOR)))
+            }
+            Call::Admin(admin) => Ok((Self::Admin(admin), GroupId::Map)),
+            Call::Connect | Call::Status | Call::Scan(..) => {
+                Err(Error::Invalid("this call is not a request".into()))
+            }
+        }
+    }
+
+    pub fn via(&self) -> Option<ProcessId> {
+        match *self {
+            Self::Keyed { via, .. }
+            | Self::Question { via, .. }
+            | Self::Cut { via, .. }
+            | Self::Visit { via, .. } => via,
+            Self::LetGo { .. } | Self::Admin(_) => None,
+        }
+    }
+
+    /// Whether it is for whichever process owns its key.
+    pub fn follows_its_key(&self) -> bool {
+        matches!(self, Self::Keyed { .. } | Self::Visit { .. })
+    }
+
+    pub fn is_safe_to_repeat(&self) -> bool {
+        !matches!(self, Self::Keyed { writes: true, .. })
+    }
+
+    pub fn changes_something(&self) -> bool {
+        match self {
+            Self::Keyed { writes, .. } => *writes,
+            Self::Admin(admin) => *admin != Admin::Read,
+            _ => false,
+        }
+    }
+
+    pub fn size(&self) -> usize {
+        if let Self::Keyed { ops, .. } = self { ops.iter().map(Op::size).sum() } else { 0 }
+    }
+
+    /// One attempt, at the group whose leader is taken to be on the node `leader`.
+    pub fn work(&self, group: GroupId, leader: PeerId, patience: Duration) -> Work {
+        let owner = if let GroupId::Process(process) = group { process } else { 0 };
+        match self {
+            Self::Keyed { ops, .. } => {
+                Work::Keyed(Keyed { ops: ops.clone(), owner, leader, path: Vec::new() })
+            }
+            Self::Question { question, .. } => {
+                Work::Question { question: question.clone(), patience }
+            }
+            Self::Cut { question, .. } => {
+                Work::Cut { question: question.clone(), patience, leader }
+            }
+            Self::Visit { visit, .. } => Work::Visit { visit: visit.clone(), owner, leader },
+            &Self::LetGo { proof } => Work::LetGo { proof },
+            Self::Admin(admin) => Work::Admin(admin.clone()),
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! What a process of an ordered ring owns, and how keys change hands.
+//!
+//! A handover moves one parcel after another, each in three log entries. The giver **seals** it:
+//! its keys leave the table, and its interval is nobody's. The taker **decides**, once and for
+//! good, and on accepting owns the interval. The giver then **settles**: it drops the parcel, or
+//! after a refusal takes it back. So no instant has two owners, and no key is ever without a copy.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::access::Access;
+use super::page::read_page;
+use super::{Keyspace, rows};
+use crate::codec::{decode, encode};
+use crate::interval::Interval;
+use crate::limits::PARCEL_BYTES;
+use crate::map::{Handover, Side};
+use crate::range::{Allowance, Entry, Range, Rest};
+use crate::table::Table;
+use crate::{Fault, ProcessId};
+
+/// An order and a number within it. Those that one process gives or takes only ever rise.
+pub type ParcelId = (u64, u64);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tenure {
+    /// `None` for a free process.
+    pub interval: Option<Interval>,
+    /// The owner of the keys after its interval, and after what it has sealed.
+    pub successor: Option<ProcessId>,
+    /// The process that it last gave keys to, which the map may not know yet.
+    pub heir: Option<ProcessId>,
+    pub giving: Giving,
+    pub sealed: Option<Sealed>,
+    /// The latest parcel that it was offered, and whether it accepted.
+    pub decided: (ParcelId, bool),
+    /// The keyspace's version when keys last arrived. What became of missing ones before is unknown.
+    pub(super) arrived_at: u64,
+}
+
+/// How far the latest order has got.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Giving {
+    pub order: u64,
+    parcels: u64,
+    keys: u64,
+    pub is_done: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sealed {
+    pub id: ParcelId,
+    pub to: ProcessId,
+    pub interval: Interval,
+    side: Side,
+    is_last: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Parcel {
+    pub id: ParcelId,
+    pub from: ProcessId,
+    pub interval: Interval,
+    /// The owner of the keys after it.
+    pub successor: Option<ProcessId>,
+    /// The giver's. Versions only rise for a key, wherever it lives, or WATCH could miss a change.
+    version: u64,
+    /// The taker refuses it rather than hold more keys than this.
+    most: u64,
+    pub entries: Vec<Entry>,
+}
+
+impl Tenure {
+    pub fn owns(&self, key: &[u8]) -> bool {
+        self.interval.as_ref().is_some_and(|interval| interval.contains(key))
+    }
+
+    /// The latest parcel that changed it. Of two copies that claim a key, the later one is right.
+    pub(crate) fn changed_by(&self) -> ParcelId {
+        self.decided.0.max((self.giving.order, self.giving.parcels))
+    }
+
+    fn joined(&self, more: &Interval) -> Option<Interval> {
+        self.interval.as_ref().map_or(Some(more.clone()), |own| own.joined(more))
+    }
+}
+
+impl Parcel {
+    /// What the process has sealed, if anything.
+    pub fn sealed_in(table: &Table) -> Result<Option<Self>, Fault> {
+        Ok(table.get(rows::PARCEL_ROW)?.map(|bytes| decode(&bytes)).transpose()?)
+    }
+
+    pub fn size(&self) -> usize {
+        self.entries.iter().map(|entry| entry.key.len() + entry.value.len()).sum()
+    }
+
+    /// Its keys as a table of their own, for questions.
+    pub fn to_table(&self) -> Table {
+        let rows = Keyspace::default().rows_for(self.entries.iter().cloned());
+        Table::new(Box::new(rows.into_iter().collect::<std::collections::BTreeMap<_, _>>()))
+    }
+}
+
+/// Seals the order's next parcel, or notes that there is none. `from` is this process.
+pub(super) fn seal(
+    access: &mut Access<'_>,
+    from: ProcessId,
+    order: &Handover,
+) -> Result<(), Fault> {
+    let Some(mut tenure) = access.keyspace().tenure().cloned() else { return Ok(()) };
+    if order.order > tenure.giving.order && tenure.sealed.is_none() {
+        tenure.giving = Giving { order: order.order, ..Giving::default() };
+    }
+    if order.order != tenure.giving.order || tenure.giving.is_done || tenure.sealed.is_some() {
+        return Ok(());
+    }
+    let spare = access.keyspace().count.saturating_sub(order.storage_factor.max(1));
+    let most = order.keys.map_or(u64::MAX, |it| it.saturating_sub(tenure.giving.keys).min(spare));
+    let Some(own) = tenure.interval.take_if(|_| most > 0) else {
+        tenure.giving.is_done = true;
+        access.set_tenure(tenure);
+        return Ok(());
+    };
+
+    let range = if order.side == Side::Low { Range::all() } else { Range::all().reverse() };
+    let allowance = Allowance { entries: most, bytes: PARCEL_BYTES, first_is_due: true };
+    let page = read_page(access.table(), &range, allowance)?;
+    let (interval, kept) = match (page.entries.last(), &page.rest, order.side) {
+        (Some(last), Rest::StartsAt(next), Side::Low) => {
+            let [given, kept] = own.split_between(&last.key, next);
+            (given, Some(kept))
+        }
+        (Some(last), Rest::StartsAt(next), Side::High) => {
+            let [kept, given] = own.split_between(next, &last.key);
+            (given, Some(kept))
+        }
+        _ => (own, None),
+    };
+    let entries = page.entries;
+    entries.iter().try_for_each(|entry| access.release(entry))?;
+    tenure.giving.parcels += 1;
+    tenure.giving.keys += entries.len() as u64;
+    let (id, is_last) =
+        ((order.order, tenure.giving.parcels), kept.is_none() || entries.len() as u64 == most);
+    let successor =
+        if order.side == Side::Low && kept.is_some() { Some(from) } else { tenure.successor };
+    let Handover { to, side, .. } = *order;
+    tenure.sealed = Some(Sealed { id, to, interval: interval.clone(), side, is_last });
+    tenure.interval = kept;
+    access.set_tenure(tenure);
+    let (version, most) = (access.keyspace().version, order.storage_factor.saturating_mul(2));
+    let parcel = Parcel { id, from, interval, successor, version, most, entries };
+    access.set_row(rows::PARCEL_ROW.into(), Some(encode(&parcel)))
+}
+
+/// Says whether it accepted, now or when first offered. `None` for a parcel of long ago.
+pub(super) fn decide(access: &mut Access<'_>, parcel: Arc<Parcel>) -> Result<Option<bool>, Fault> {
+    let Some(mut tenure) = access.keyspace().tenure().cloned() else { return Ok(None) };
+    let id = parcel.id;
+    if id > tenure.decided.0 {
+        let total = access.keyspace().count + parcel.entries.len() as u64;
+        let fits = (total <= parcel.most || parcel.entries.is_empty()) && tenure.sealed.is_none();
+        let joined = tenure.joined(&parcel.interval).filter(|_| fits);
+        tenure.decided = (id, joined.is_some());
+        if let Some(joined) = joined {
+            if joined.end == parcel.interval.end {
+                tenure.successor = parcel.successor;
+            }
+            tenure.interval = Some(joined);
+            tenure.arrived_at =
+                access.adopt(parcel.version, Arc::unwrap_or_clone(parcel).entries)?;
+        }
+        access.set_tenure(tenure.clone());
+    }
+    Ok((tenure.decided.0 == id).then_some(tenure.decided.1))
+}
+
+pub(super) fn settle(access: &mut Access<'_>, id: ParcelId, accepted: bool) -> Result<(), Fault> {
+    let Some(mut tenure) = access.keyspace().tenure().cloned() else { return Ok(()) };
+    let Some(sealed) = tenure.sealed.take_if(|sealed| sealed.id == id) else { return Ok(()) };
+    tenure.giving.is_done = sealed.is_last || !accepted;
+    if accepted {
+        tenure.heir = Some(sealed.to);
+        tenure.successor = match sealed.side {
+            _ if tenure.interval.is_none() => None,
+            Side::Low => tenure.successor,
+            Side::High => Some(sealed.to),
+        };
+    } else {
+        let lost = || Fault("a sealed parcel is missing, or does not fit its process".into());
+        let parcel = Parcel::sealed_in(access.table())?.ok_or_else(lost)?;
+        tenure.interval = Some(tenure.joined(&sealed.interval).ok_or_else(lost)?);
+        access.adopt(parcel.version, parcel.entries)?;
+    }
+    access.set_tenure(tenure);
+    access.set_row(rows::PARCEL_ROW.into(), None)
+}
