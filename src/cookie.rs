@@ -1,17 +1,15 @@
 //! The secret that nodes and controllers share.
 
 use std::fs::DirBuilder;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::{env, fmt};
 
-use ringkv_actors::random;
+use ringkv_actors::{Credentials, random};
 use tempfile::NamedTempFile;
 
-use crate::Error;
-
-const MAX_COOKIE_BYTES: u64 = 4096;
+use crate::{Error, Tls, secret};
 
 /// The secret that the nodes and controllers of a ring share.
 #[derive(Clone)]
@@ -23,29 +21,17 @@ impl Cookie {
     /// # Errors
     /// [`Error::Invalid`] if nothing is left.
     pub fn new(secret: impl AsRef<str>) -> Result<Self, Error> {
-        match secret.as_ref().trim_start_matches('\u{feff}').trim() {
-            "" => Err(Error::Invalid("the cookie is empty; give a secret".into())),
-            secret => Ok(Self(secret.to_owned())),
-        }
+        Ok(Self(secret::trimmed("cookie", secret.as_ref())?.to_owned()))
     }
 
     /// Reads the secret from a UTF-8 file, which is made with a random one if it does not exist.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, Error> {
         let path = path.as_ref();
-        let failed = |cause: &dyn fmt::Display| {
-            Error::Io(format!("cannot use the cookie file {}: {cause}", path.display()))
-        };
         if !path.exists() {
             let secret = format!("{:016x}{:016x}{:016x}", random()?, random()?, random()?);
-            create(path, &secret).map_err(|error| failed(&error))?;
+            create(path, &secret).map_err(|error| secret::file_error("cookie", path, error))?;
         }
-        let mut secret = String::new();
-        let read = std::fs::File::open(path)
-            .and_then(|it| it.take(MAX_COOKIE_BYTES + 1).read_to_string(&mut secret));
-        if read.map_err(|error| failed(&error))? as u64 > MAX_COOKIE_BYTES {
-            return Err(failed(&format_args!("it is longer than {MAX_COOKIE_BYTES} bytes")));
-        }
-        Self::new(secret).map_err(|error| failed(&error))
+        secret::read("cookie", path).map(Self)
     }
 
     /// `RINGKV_COOKIE`, else the file named by `RINGKV_COOKIE_FILE`, else `~/.ringkv/cookie`.
@@ -62,8 +48,12 @@ impl Cookie {
         })?)
     }
 
-    pub(crate) fn secret_or_default(cookie: Option<Self>) -> Result<String, Error> {
-        Ok(cookie.map_or_else(Self::from_environment, Ok)?.0)
+    pub(crate) fn credentials(
+        cookie: Option<Self>,
+        tls: Option<Tls>,
+    ) -> Result<Credentials, Error> {
+        let Self(cookie) = cookie.map_or_else(Self::from_environment, Ok)?;
+        Ok(Credentials { cookie, tls: tls.map(|tls| tls.0) })
     }
 }
 

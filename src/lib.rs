@@ -21,11 +21,38 @@
 #[doc = include_str!("../README.md")]
 struct Readme;
 
+// The program's script parser is fuzzed through the library.
+#[cfg(fuzzing)]
+extern crate self as ringkv;
+#[cfg(fuzzing)]
+#[allow(dead_code, unused_imports)]
+#[path = "."]
+mod program {
+    pub mod cli;
+    pub mod script;
+    pub mod torture;
+}
+#[cfg(fuzzing)]
+use self::program::{cli, script, torture};
+
+/// What the targets in `fuzz/` call.
+#[cfg(fuzzing)]
+pub mod fuzz {
+    pub use crate::redis::fuzz::run as resp;
+    pub use crate::script::fuzz::run as script;
+    pub use crate::snapshot::fuzz::run as snapshot;
+    pub use ringkv_protocol::fuzz::run as wire;
+}
+
 mod cookie;
+mod http;
 mod node;
+mod password;
 mod redis;
 mod ring;
+mod secret;
 mod snapshot;
+mod tls;
 
 pub use bytes::Bytes;
 pub use ractor;
@@ -40,5 +67,7 @@ pub use ringkv_protocol::{Error, Partition, Placement, State};
 
 pub use self::cookie::Cookie;
 pub use self::node::{Node, NodeBuilder};
+pub use self::password::Password;
 pub use self::ring::{Connector, Entries, Ring, Swap, Traced, Tracer};
 pub use self::snapshot::{Progress, RestoreMode};
+pub use self::tls::Tls;

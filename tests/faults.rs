@@ -99,6 +99,19 @@ async fn every_node_restarts_on_a_new_address_told_only_of_the_one_before() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn every_node_restarts_on_a_new_address_told_only_of_one_that_keeps_no_map() {
+    let names = ["a", "b", "c", "d", "e", "f"];
+    let mut cluster = Cluster::of(&names, "--m 3");
+    fill(&cluster).await;
+    cluster.kill_all();
+    let flags = format!("--join {}", cluster.start("f", ""));
+    names[..5].iter().for_each(|name| cluster.launch(name, &flags));
+    names[..5].iter().for_each(|name| drop(cluster.await_available(name)));
+    cluster.settle();
+    assert_filled(&cluster).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_read_straight_after_the_whole_ring_restarts_sees_the_last_write() {
     let nodes = ["a", "b", "c"].map(|name| (name, fixed_port()));
     let mut cluster = Cluster::new();

@@ -1,7 +1,7 @@
 //! Starts a node from its folder (founding, joining or resuming), and tidies up when it ends.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::RwLock;
@@ -13,6 +13,7 @@ use ringkv_protocol::limits::{DEFAULT_TIMEOUT, MAX_RETRY_PAUSE, SILENT_AFTER};
 use ringkv_protocol::map::{Admin, Applicant, Contact, RingMap};
 use ringkv_protocol::node::{Ending, Input};
 use ringkv_protocol::settings::StatedSettings;
+use ringkv_protocol::view::View;
 use ringkv_protocol::{Error, PeerId, ProcessId, RingId};
 use tokio::sync::{oneshot, watch};
 
@@ -46,6 +47,7 @@ pub enum Storage {
 /// The node hands over and stops when this is dropped.
 pub struct RunningNode {
     endpoint: Arc<Endpoint>,
+    shared: Weak<Shared>,
     ending: watch::Receiver<Option<Result<Ending, Error>>>,
 }
 
@@ -112,7 +114,7 @@ impl RunningNode {
         let (actor, task) = spawned.map_err(spawn_failed)?;
 
         let (ended, ending) = watch::channel(None);
-        let node = Self { endpoint: endpoint.clone(), ending };
+        let node = Self { endpoint: endpoint.clone(), shared: Arc::downgrade(&shared), ending };
         tokio::spawn(async move {
             let forward_failure = async {
                 let _ = actor.cast(NodeMessage::DiskFailed(shared.disk.failure().await));
@@ -133,6 +135,24 @@ impl RunningNode {
 
     pub fn endpoint(&self) -> &Endpoint {
         &self.endpoint
+    }
+
+    fn view(&self) -> Result<(Arc<Shared>, Arc<View>), Error> {
+        let shared = self.shared.upgrade().ok_or(Error::Stopped)?;
+        let view = shared.view.read().clone().ok_or(Error::Stopped)?;
+        Ok((shared, view))
+    }
+
+    /// Whether clients should be sent here.
+    pub fn readiness(&self) -> Result<(), Error> {
+        self.view()?.1.why_unready().map_or(Ok(()), |why| Err(Error::Refused(why)))
+    }
+
+    pub fn metrics(&self) -> Result<String, Error> {
+        let (shared, view) = self.view()?;
+        let replicas: Vec<_> =
+            shared.post.replicas.read().values().filter_map(|it| *it.summary.lock()).collect();
+        shared.disk.metrics.render(&view, &replicas)
     }
 
     pub fn stop(&self) {

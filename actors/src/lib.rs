@@ -8,6 +8,7 @@ mod controller;
 mod disk;
 mod endpoint;
 mod launch;
+mod metrics;
 mod net;
 mod node;
 mod post;
@@ -19,7 +20,7 @@ pub use controller::{ControllerMessage, ReplyPort};
 pub use disk::DISK_THREAD;
 pub use endpoint::Endpoint;
 pub use launch::{NodeConfig, RunningNode, Storage};
-pub use net::Network;
+pub use net::{Certificates, Credentials, Lobby, Network, Stay, TLS_FILES, TLS_NAME, accept};
 pub use recover::{Recovered, recover};
 
 use ringkv_protocol::Error;

@@ -8,16 +8,16 @@ use ringkv_protocol::disk::{DataWrite, founding_writes};
 use ringkv_protocol::limits::MIN_CACHE_BYTES;
 use ringkv_protocol::map::{Applicant, Contact, RingMap, Seat};
 use ringkv_protocol::recovery::{Completeness, Reunion, Salvage};
-use ringkv_protocol::{Error, Fault, GroupId, ProcessId, RingId};
+use ringkv_protocol::{Error, Fault, GroupId, RingId};
 
 use crate::disk::{Disk, Folder, Strictness};
 use crate::launch::{Storage, blocking};
 
-/// What `recover` found of one storage process.
 pub struct Recovered {
-    pub process: ProcessId,
+    /// How many the new ring has.
     pub keys: u64,
-    pub completeness: Completeness,
+    /// What was found of each storage process, by its id.
+    pub processes: Vec<Completeness>,
 }
 
 struct Survivor {
@@ -32,7 +32,7 @@ pub async fn recover(
     survivors: Vec<PathBuf>,
     into: PathBuf,
     name: String,
-) -> Result<Vec<Recovered>, Error> {
+) -> Result<Recovered, Error> {
     ringkv_protocol::settings::check_name(&name)?;
     let mut opened = Vec::new();
     for path in survivors {
@@ -63,27 +63,25 @@ pub async fn recover(
 
     let disk = Disk::open_async(&target, Strictness::Strict, MIN_CACHE_BYTES).await?;
     founding_writes(&map).for_each(|(replica, write)| disk.write_data(replica, write, None));
-    let (mut report, mut ordered) = (Vec::new(), Vec::new());
+    let (mut report, mut ordered) = (Recovered { keys: 0, processes: Vec::new() }, Vec::new());
     let seat = |process| map.plan(GroupId::Process(process)).seats[0];
     for process in 0..map.settings.processes() {
         let Some(mut salvage) = salvage(&opened, GroupId::Process(process)).await? else {
-            report.push(Recovered { process, keys: 0, completeness: Completeness::Lost });
+            report.processes.push(Completeness::Lost);
             continue;
         };
-        report.push(Recovered {
-            process,
-            keys: salvage.keys(),
-            completeness: salvage.completeness,
-        });
+        report.processes.push(salvage.completeness);
         if map.settings.is_ordered() {
             ordered.push(salvage);
         } else {
             copy(&disk, seat(process), |seat| salvage.next_writes(seat)).await?;
+            report.keys += salvage.keys();
         }
     }
     if map.settings.is_ordered() {
         let mut reunion = Reunion::new(&map.settings, ordered).map_err(unreadable)?;
         copy(&disk, seat(0), |seat| reunion.next_writes(seat)).await?;
+        report.keys = reunion.keys();
     }
     disk.save_map(map.clone());
     blocking(move || {

@@ -90,7 +90,9 @@ impl ReplicaActor {
         let result = step(machine, &mut cx);
         let mailbox = || Mailbox { actor: myself.clone(), unread: self.unread.clone() };
         for effect in effects.drain(..) {
+            disk.metrics.note(&effect);
             match effect {
+                Effect::Count(_) => {}
                 Effect::Send(to, message) => post.send(to, message),
                 Effect::Log(write) => disk.write_log(self.replica, write, mailbox()),
                 Effect::Data(write) => disk.write_data(self.replica, write, Some(mailbox())),
@@ -101,6 +103,9 @@ impl ReplicaActor {
 
     fn publish(&self, summary: Option<Summary>) {
         let old = std::mem::replace(&mut *self.summary.lock(), summary);
+        if summary.is_some_and(|new| new.leads) && !old.is_some_and(|old| old.leads) {
+            self.shared.disk.metrics.elections.inc();
+        }
         let [old, new] = [old, summary].map(|it| it.map_or(0, |it| it.buffered_bytes));
         self.shared.buffered_bytes.fetch_add(new.wrapping_sub(old), Ordering::Relaxed);
     }

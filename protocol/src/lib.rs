@@ -8,6 +8,8 @@ pub mod directory;
 pub mod disk;
 mod error;
 pub mod fingers;
+#[cfg(fuzzing)]
+pub mod fuzz;
 pub mod group;
 #[cfg(feature = "history")]
 pub mod history;

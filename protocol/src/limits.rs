@@ -53,6 +53,7 @@ pub const ANSWER_WATCHER_FOR: Duration = ms(3000);
 /// A link that a controller asked for is kept this long, and one that nobody wants this long.
 pub const LINK_NEEDED_FOR: Duration = ms(30_000);
 pub const LINK_IDLE_AFTER: Duration = ms(10_000);
+pub const RENEW_NEED_EVERY: Duration = ms(10_000);
 pub const MAX_SEEK_HOPS: usize = 64;
 
 // Elections and leases.
@@ -177,6 +178,14 @@ pub const TIDY_DISK_EVERY: Duration = ms(500);
 pub const DISK_BATCH_JOBS: usize = 4096;
 pub const DISK_BATCH_BYTES: usize = 64 * MIB;
 
+// Every port.
+/// The connections of one port that have yet to prove themselves.
+pub const LOBBY_CONNECTIONS: usize = 1024;
+pub const ACCEPT_PAUSE: Duration = ms(100);
+pub const HTTP_HEAD_BYTES: usize = 16 * KIB;
+pub const HTTP_PATIENCE: Duration = ms(10_000);
+pub const HTTP_STATUS_EVERY: Duration = ms(500);
+
 // Links.
 pub const FRAME_BYTES: usize = 256 * KIB;
 /// Sent and not yet acknowledged. Also the most that a heartbeat can wait behind.
@@ -223,7 +232,10 @@ pub const REDIS_CLOSING_LINGER: Duration = ms(100);
 /// How long a closing port waits for running commands, which end within their timeout.
 pub const REDIS_DRAIN_PATIENCE: Duration = ms(6000);
 pub const REDIS_CHECK_LEAVING_EVERY: Duration = ms(20);
-pub const REDIS_ACCEPT_PAUSE: Duration = ms(50);
+/// What a client gets until it has given the password, and finished its TLS handshake.
+pub const REDIS_LOGIN_PATIENCE: Duration = ms(10_000);
+pub const REDIS_LOGIN_BYTES: usize = 16 * KIB;
+pub const REDIS_LOGIN_COMMANDS: u32 = 32;
 /// The part of a pattern from its first wildcard on.
 pub const REDIS_MAX_PATTERN_BYTES: usize = 256;
 pub const REDIS_MAX_LABEL_BYTES: usize = KIB;

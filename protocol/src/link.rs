@@ -37,12 +37,14 @@ pub enum DialFailure {
     OtherCookie,
     OtherRing,
     Myself,
+    /// One end does not take the other's certificate, or only one end speaks TLS.
+    Tls(String),
 }
 
 impl DialFailure {
     /// Whether waiting would not help.
     pub fn is_refusal(&self) -> bool {
-        matches!(self, Self::OtherVersion(_) | Self::OtherCookie | Self::OtherRing)
+        matches!(self, Self::OtherVersion(_) | Self::OtherCookie | Self::OtherRing | Self::Tls(_))
     }
 
     pub(crate) fn to_error(&self, address: &str) -> Error {
@@ -71,6 +73,7 @@ impl fmt::Display for DialFailure {
             Self::OtherRing => f.write_str(
                 "this data folder belongs to another ring; leave --join out, or use another --data",
             ),
+            Self::Tls(cause) => f.write_str(cause),
             Self::Myself => f.write_str("that is this node itself; give another member's address"),
         }
     }

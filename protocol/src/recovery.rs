@@ -120,6 +120,11 @@ impl Reunion {
         Ok(Self { keyspace: Keyspace::founding(settings, 0), tables, pieces, is_first: true })
     }
 
+    /// How many have been copied so far.
+    pub fn keys(&self) -> u64 {
+        self.keyspace.count()
+    }
+
     /// Like [`Salvage::next_writes`]. The last of them is an install.
     pub fn next_writes(&mut self, seat: &Seat) -> Result<Vec<DataWrite>, Fault> {
         let mut entries = Vec::new();

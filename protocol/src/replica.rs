@@ -28,6 +28,16 @@ pub enum Effect {
     Send(PeerId, Message),
     Log(LogWrite),
     Data(DataWrite),
+    Count(Served),
+}
+
+/// A request on keys that was answered, for metrics.
+#[derive(Clone, Copy, Debug)]
+pub struct Served {
+    pub writes: bool,
+    pub operations: u64,
+    pub hops: usize,
+    pub took: Duration,
 }
 
 /// The world during one call. The clock must be read after the input has arrived.

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::directory::Directory;
-use crate::map::{Plan, RingMap};
+use crate::map::{Plan, RingMap, Seat};
 use crate::message::Phase;
 use crate::time::Moment;
-use crate::{GroupId, PeerId};
+use crate::{GroupId, PeerId, State};
 
 #[derive(Clone, Debug)]
 pub struct View {
@@ -23,9 +23,10 @@ pub enum Health {
         phase: Phase,
         epoch: u64,
     },
-    /// Counted from when this node noticed, so a node that was paused blames nobody for the gap.
+    /// Counted from when this node noticed, so a node that was paused or cut off blames nobody for
+    /// the gap. `None` while others say that it is up.
     Down {
-        since: Moment,
+        since: Option<Moment>,
     },
 }
 
@@ -74,12 +75,32 @@ impl View {
         })
     }
 
+    /// How many processes have fewer copies up than the ring should keep.
+    pub fn short_of_replicas(&self) -> usize {
+        let is_copy = |seat: &&Seat| seat.state != State::Joining && self.is_up(seat.node);
+        let copies =
+            |process| self.plan(GroupId::Process(process)).seats.iter().filter(is_copy).count();
+        let settings = &self.map().settings;
+        (0..settings.processes()).filter(|&it| copies(it) < settings.replicas as usize).count()
+    }
+
+    /// Why clients should not be sent to this node now, if they should not.
+    pub fn why_unready(&self) -> Option<String> {
+        let state = self.map().members.get(&self.me).map_or(State::Gone, |member| member.state);
+        match state {
+            _ if !self.is_staying(self.me) => Some("the node is stopping".into()),
+            State::Available if self.plan(GroupId::Map).has_majority(self) => None,
+            State::Available => Some("the node is cut off from the ring's majority".into()),
+            _ => Some(format!("the node is {state}")),
+        }
+    }
+
     /// `None` for a node that is up.
     pub fn down_for(&self, node: PeerId, now: Moment) -> Option<Duration> {
         match self.health.get(&node) {
             Some(Health::Up { .. }) => None,
-            Some(Health::Down { since }) => Some(now.saturating_sub(*since)),
-            None => Some(Duration::ZERO),
+            Some(Health::Down { since: Some(since) }) => Some(now.saturating_sub(*since)),
+            Some(Health::Down { since: None }) | None => Some(Duration::ZERO),
         }
     }
 

@@ -1,7 +1,10 @@
 //! The command line: what it accepts, and which part of the program answers.
 
+mod certs;
+mod examples;
 pub mod failure;
 pub mod local;
+mod logs;
 pub mod node;
 pub mod options;
 pub mod output;
@@ -49,7 +52,7 @@ struct CommandLine {
 #[derive(Subcommand)]
 enum Command {
     /// Run a node in the foreground
-    Node(node::NodeCommand),
+    Node(Box<node::NodeCommand>),
     /// Run a throwaway ring of several nodes on this machine
     Up(up::UpCommand),
     /// Run a script of verbs
@@ -60,6 +63,10 @@ enum Command {
     Recover(recover::RecoverCommand),
     /// Check the guarantees on a throwaway ring, under crashes, pauses and partitions
     Torture(torture::TortureCommand),
+    /// Make the certificates for TLS
+    Certs(certs::CertsCommand),
+    /// Print the script that lets a shell complete ringkv's commands and flags
+    Completions { shell: clap_complete::Shell },
     #[command(flatten)]
     Verb(Verb),
 }
@@ -78,9 +85,12 @@ pub fn main() -> ExitCode {
 fn parse() -> Result<Option<CommandLine>, Failure> {
     let controller_flags = Options::augment_args(clap::Command::new("options"));
     let controller_flags = controller_flags.get_arguments();
-    let controller_flags: Vec<_> =
-        controller_flags.filter(|flag| flag.get_id() != "cookie_file").collect();
-    let mut grammar = parsing::with_environment(parsing::with_aliases(CommandLine::command()));
+    let controller_flags: Vec<_> = controller_flags
+        .filter(|flag| !["cookie_file", "tls"].contains(&flag.get_id().as_str()))
+        .collect();
+    let mut grammar = parsing::with_environment(parsing::with_aliases(examples::with_examples(
+        CommandLine::command(),
+    )));
     for server in SERVERS {
         let hidden = controller_flags.iter().map(|&flag| flag.clone().hide(true));
         grammar = grammar.mut_subcommand(server, |server| server.args(hidden));
@@ -138,6 +148,12 @@ fn run(CommandLine { options, command }: CommandLine) -> Result<(), Failure> {
             Command::Shell => shell::run(options).await,
             Command::Recover(recover) => recover.run(&options).await,
             Command::Torture(torture) => torture.run().await,
+            Command::Certs(certs) => certs.run(),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut CommandLine::command(), "ringkv", &mut script);
+                output::print_line(String::from_utf8_lossy(&script).trim_end())
+            }
             Command::Verb(mut verb) => {
                 verb.check(&options)?;
                 verb.read_input()?;

@@ -1,19 +1,18 @@
 //! `ringkv node`: a node in the foreground.
 
-use std::io::{self, IsTerminal};
+use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, value_parser};
 use futures_util::FutureExt;
-use ringkv::{Ending, Node, NodeBuilder, Partition, Placement};
+use ringkv::{Ending, Error, Node, NodeBuilder, Partition, Password, Placement};
 use ringkv_protocol::limits::{MAX_M, MAX_REPLICAS, MAX_STORAGE_FACTOR, SILENT_AFTER};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 use super::failure::Failure;
+use super::logs::{self, LogFormat};
 use super::options::{DEFAULT_ADDRESS, Options};
 use super::output::print_line;
 use super::parsing;
@@ -21,6 +20,7 @@ use super::signals::Signals;
 
 /// What stands between the name and the address in the line that says that a node is ready.
 pub const IS_AVAILABLE_AT: &str = " is available at ";
+pub const PASSWORD_VARIABLE: &str = "RINGKV_REDIS_PASSWORD";
 
 #[derive(Args)]
 pub struct NodeCommand {
@@ -60,15 +60,30 @@ pub struct NodeFlags {
     /// Speak the Redis Cluster protocol here
     #[arg(long, value_name = "ADDR", value_parser = parsing::address)]
     redis_cluster: Option<String>,
+    /// The password of the Redis ports [default: RINGKV_REDIS_PASSWORD, else none]
+    #[arg(long, value_name = "FILE")]
+    redis_password_file: Option<PathBuf>,
+    /// Speak TLS on the Redis ports too, with the certificate of --tls
+    #[arg(long)]
+    redis_tls: bool,
+    /// Serve metrics, health checks and a page that draws the ring here
+    #[arg(long, value_name = "ADDR", value_parser = parsing::address)]
+    http: Option<String>,
+    /// Allow ports off loopback without TLS or a password
+    #[arg(long)]
+    insecure: bool,
     /// Give up a node that is silent for this long [default: 5m]
     #[arg(long, value_name = "DURATION", value_parser = silence)]
     evict_after: Option<Duration>,
-    /// Memory for pages of the data file, such as 64MB or 2GB [default: 256MB]
+    /// Memory for caches of the data file, such as 64MB or 2GB [default: 256MB]
     #[arg(long, value_name = "SIZE", value_parser = cache_size)]
     cache: Option<usize>,
     /// How much to log: off, error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log: LevelFilter,
+    /// Log plain lines, or one JSON object a line
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    log_format: LogFormat,
     #[command(flatten)]
     settings: Settings,
 }
@@ -108,7 +123,17 @@ impl Settings {
 }
 
 impl NodeFlags {
-    fn describe(self, node: NodeBuilder) -> NodeBuilder {
+    /// No flag takes the password itself, since anyone can list a process's flags.
+    fn password(&self) -> Result<Option<Password>, Error> {
+        let variable = std::env::var_os(PASSWORD_VARIABLE).filter(|it| !it.is_empty());
+        let not_text = || Error::Invalid(format!("{PASSWORD_VARIABLE} is not UTF-8 text"));
+        match &self.redis_password_file {
+            Some(file) => Password::from_file(file).map(Some),
+            None => variable.map(|it| Password::new(it.to_str().ok_or_else(not_text)?)).transpose(),
+        }
+    }
+
+    fn describe(self, node: NodeBuilder, options: &Options) -> Result<NodeBuilder, Error> {
         fn set<T>(
             node: NodeBuilder,
             to: Option<T>,
@@ -116,6 +141,11 @@ impl NodeFlags {
         ) -> NodeBuilder {
             to.into_iter().fold(node, with)
         }
+        let node = set(node.cookie(options.cookie()?), options.certificates()?, NodeBuilder::tls);
+        let node = set(node, self.password()?, NodeBuilder::redis_password);
+        let node = if self.redis_tls { node.redis_tls() } else { node };
+        let node = if self.insecure { node.insecure() } else { node };
+        let node = set(node, self.http, NodeBuilder::http);
         let node = node.listen(self.listen.as_deref().unwrap_or(DEFAULT_ADDRESS)).join(self.join);
         let node = set(node, self.advertise, NodeBuilder::advertise);
         let node = set(node, self.redis, NodeBuilder::redis);
@@ -129,7 +159,7 @@ impl NodeFlags {
         let node = set(node, self.settings.replicas, NodeBuilder::replicas);
         let node = set(node, self.settings.partition, NodeBuilder::partition);
         let node = set(node, self.settings.storage_factor, NodeBuilder::storage_factor);
-        set(node, self.settings.placement, NodeBuilder::placement)
+        Ok(set(node, self.settings.placement, NodeBuilder::placement))
     }
 }
 
@@ -140,11 +170,10 @@ impl NodeCommand {
             die_with_parent();
         }
         let mut signals = Signals::stop()?;
-        start_logging(flags.log);
+        logs::start(flags.log, flags.log_format);
         raise_open_files_limit();
-        hush_caught_panics();
         let listens_at_its_address = flags.advertise.is_none();
-        let mut builder = flags.describe(Node::builder(&name)).cookie(options.cookie()?);
+        let mut builder = flags.describe(Node::builder(&name), options)?;
         loop {
             let Some(node) = signals.interrupt(builder.clone().start()).await else {
                 tracing::info!("stopped before it was available");
@@ -169,7 +198,11 @@ impl NodeCommand {
 }
 
 fn ready_line(node: &Node) -> String {
-    let ports = [("Redis", node.redis_address()), ("Redis Cluster", node.redis_cluster_address())];
+    let ports = [
+        ("Redis", node.redis_address()),
+        ("Redis Cluster", node.redis_cluster_address()),
+        ("HTTP", node.http_address()),
+    ];
     let ports = ports.into_iter().filter_map(|(kind, at)| Some(format!(", {kind} at {}", at?)));
     let address = node.address().unwrap_or_default();
     format!("node {}{IS_AVAILABLE_AT}{address}{}", node.name(), ports.collect::<String>())
@@ -179,29 +212,6 @@ async fn stop(node: &Node, signals: &mut Signals) -> Result<(), Failure> {
     tracing::info!("handing leadership over, and stopping");
     let stopped = signals.interrupt(node.stop()).await;
     Ok(stopped.ok_or_else(|| Failure::failed("stopped at once, without handing over"))??)
-}
-
-fn start_logging(level: LevelFilter) {
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-        .with_target(false)
-        // It would report a closed standard error on standard error, and panic.
-        .log_internal_errors(false);
-    let own_crates = Targets::new().with_target("ringkv", level);
-    let _ = tracing::subscriber::set_global_default(
-        tracing_subscriber::registry().with(own_crates).with(lines),
-    );
-}
-
-/// The storage engines panic on some disk errors, which the node reports in its own words.
-fn hush_caught_panics() {
-    let usual = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        if std::thread::current().name() != Some(ringkv_actors::DISK_THREAD) {
-            usual(panic);
-        }
-    }));
 }
 
 /// Every client is a socket, and the usual soft limit is 1024 or less.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
-use ringkv::{Cookie, Error};
+use ringkv::{Cookie, Error, Tls};
 
 use super::parsing;
 
@@ -30,6 +30,9 @@ pub struct Options {
     /// The ring's secret [default: RINGKV_COOKIE, else RINGKV_COOKIE_FILE, else ~/.ringkv/cookie]
     #[arg(long, global = true, display_order = 100, value_name = "FILE")]
     pub cookie_file: Option<PathBuf>,
+    /// Speak mutual TLS, with the certificates that `ringkv certs` made in this folder
+    #[arg(long, global = true, display_order = 100, value_name = "DIR")]
+    pub tls: Option<PathBuf>,
 }
 
 impl Options {
@@ -41,11 +44,16 @@ impl Options {
             json: self.json || outer.json,
             timeout: self.timeout.or(outer.timeout),
             cookie_file: self.cookie_file.clone().or_else(|| outer.cookie_file.clone()),
+            tls: self.tls.clone().or_else(|| outer.tls.clone()),
         }
     }
 
     pub fn addresses(&self) -> Vec<String> {
         if self.node.is_empty() { vec![DEFAULT_ADDRESS.into()] } else { self.node.clone() }
+    }
+
+    pub fn certificates(&self) -> Result<Option<Tls>, Error> {
+        self.tls.as_ref().map(Tls::from_folder).transpose()
     }
 
     pub fn cookie(&self) -> Result<Cookie, Error> {

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
+use ringkv_actors::Recovered;
 use ringkv_protocol::recovery::Completeness;
 use serde_json::{Map, json};
 
@@ -34,14 +35,13 @@ impl RecoverCommand {
     pub async fn run(self, options: &Options) -> Result<(), Failure> {
         let Self { from, name, data } = self;
         let next = format!("Start it with `ringkv node --name {name} --data {}`.", data.display());
-        let report = ringkv_actors::recover(from, data, name).await?;
-        let keys: u64 = report.iter().map(|process| process.keys).sum();
+        let Recovered { keys, processes } = ringkv_actors::recover(from, data, name).await?;
         let mut lines =
             vec![format!("Recovered {} into a new ring.", counted(keys as usize, "key"))];
         let mut json = Map::from_iter([("count".into(), keys.into())]);
         for (kind, field, meaning) in KINDS {
             let ids: Vec<_> =
-                report.iter().filter(|it| it.completeness == kind).map(|it| it.process).collect();
+                (0..).zip(&processes).filter(|it| *it.1 == kind).map(|it| it.0).collect();
             if !ids.is_empty() {
                 lines.push(format!(
                     "These processes {meaning}: {}",

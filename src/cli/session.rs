@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use ringkv::{Cookie, Error, Ring};
+use ringkv::{Connector, Cookie, Error, Ring};
 use ringkv_protocol::limits::{DEFAULT_STALL, MAX_RETRY_PAUSE};
 
 use super::failure::Failure;
@@ -13,7 +13,7 @@ use super::verbs::Verb;
 
 #[derive(Default)]
 pub struct Session {
-    /// The secret of a script's own ring, which stands in for the user's.
+    /// The secret of a script's own ring, which stands in for the user's. That ring has no TLS.
     pub cookie: Option<Cookie>,
     connection: Option<(Target, Ring)>,
 }
@@ -22,6 +22,7 @@ pub struct Session {
 struct Target {
     addresses: Vec<String>,
     cookie_file: Option<PathBuf>,
+    tls: Option<PathBuf>,
     timeout: Option<Duration>,
 }
 
@@ -53,13 +54,16 @@ impl Session {
         let target = Target {
             addresses: options.addresses(),
             cookie_file: options.cookie_file.clone(),
+            tls: options.tls.clone(),
             timeout: options.timeout,
         };
         let ring = match self.connection.take() {
             Some((connected, ring)) if connected == target => ring,
             _ => {
                 let cookie = self.cookie.clone().map_or_else(|| options.cookie(), Ok)?;
+                let tls = if self.cookie.is_none() { options.certificates()? } else { None };
                 let connector = Ring::connector(&target.addresses).cookie(cookie);
+                let connector = tls.into_iter().fold(connector, Connector::tls);
                 match target.timeout {
                     Some(timeout) => connector.timeout(timeout).connect().await?,
                     None => connector.connect().await?,

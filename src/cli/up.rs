@@ -5,17 +5,19 @@ use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
 use clap::Args;
-use ringkv::{Cookie, Ring};
+use ringkv::{Connector, Cookie, Ring, Tls};
 
 use super::failure::Failure;
 use super::local::LocalRing;
-use super::node::{IS_AVAILABLE_AT, Settings};
+use super::node::{IS_AVAILABLE_AT, PASSWORD_VARIABLE, Settings};
 use super::options::{DEFAULT_ADDRESS, Options};
 use super::output::{counted, print_line};
 use super::signals::Signals;
 use super::{parsing, verbs};
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
+const SECURITY_VARIABLES: [&str; 3] =
+    [PASSWORD_VARIABLE, "RINGKV_REDIS_PASSWORD_FILE", "RINGKV_INSECURE"];
 
 #[derive(Args)]
 pub struct UpCommand {
@@ -29,6 +31,9 @@ pub struct UpCommand {
     /// The first node's Redis address [default: 127.0.0.1:6379, or a free port if that is taken]
     #[arg(long, value_name = "ADDR", value_parser = parsing::address)]
     redis: Option<String>,
+    /// The first node's web page [default: 127.0.0.1:7480, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR", value_parser = parsing::address)]
+    http: Option<String>,
     #[command(flatten)]
     settings: Settings,
 }
@@ -36,36 +41,34 @@ pub struct UpCommand {
 impl UpCommand {
     pub async fn run(self, options: &Options) -> Result<(), Failure> {
         let mut signals = Signals::stop()?;
-        let cookie = options.cookie()?;
+        let (cookie, tls) = (options.cookie()?, options.certificates()?);
         let inherited = |variable| Some((variable, std::env::var_os(variable)?));
-        let environment = match &options.cookie_file {
+        let mut environment: Vec<_> = match &options.cookie_file {
             Some(file) => vec![("RINGKV_COOKIE_FILE", file.into())],
             None => {
                 ["RINGKV_COOKIE", "RINGKV_COOKIE_FILE"].into_iter().filter_map(inherited).collect()
             }
         };
+        environment.extend(options.tls.as_ref().map(|folder| ("RINGKV_TLS", folder.into())));
+        environment.extend(SECURITY_VARIABLES.into_iter().filter_map(inherited));
         let mut ring = LocalRing::new(environment, None)?;
-        signals.interrupt(self.serve(&mut ring, cookie)).await.unwrap_or(Ok(()))
+        signals.interrupt(self.serve(&mut ring, cookie, tls)).await.unwrap_or(Ok(()))
     }
 
-    /// The port is chosen here, so that it can be printed.
-    fn redis_address(&self) -> Result<SocketAddr, Failure> {
-        let bound = match &self.redis {
-            Some(address) => TcpListener::bind(address),
-            None => {
-                TcpListener::bind("127.0.0.1:6379").or_else(|_| TcpListener::bind("127.0.0.1:0"))
-            }
-        };
-        bound.and_then(|listener| listener.local_addr()).map_err(|error| {
-            Failure::failed(format!(
-                "cannot listen for Redis clients: {error}; choose another --redis"
-            ))
-        })
-    }
-
-    async fn serve(&self, ring: &mut LocalRing, cookie: Cookie) -> Result<(), Failure> {
-        let redis = self.redis_address()?;
-        let ports = [format!("--listen={}", self.listen), format!("--redis={redis}")];
+    async fn serve(
+        &self,
+        ring: &mut LocalRing,
+        cookie: Cookie,
+        tls: Option<Tls>,
+    ) -> Result<(), Failure> {
+        let (redis, held) = reserve("--redis", self.redis.as_deref(), "127.0.0.1:6379")?;
+        let (http, _) = reserve("--http", self.http.as_deref(), "127.0.0.1:7480")?;
+        drop(held);
+        let ports = [
+            format!("--listen={}", self.listen),
+            format!("--redis={redis}"),
+            format!("--http={http}"),
+        ];
         let founder = self.settings.to_flags().chain(ports);
         let mut flags: Vec<OsString> = founder.map(Into::into).collect();
         let mut addresses = Vec::new();
@@ -74,14 +77,15 @@ impl UpCommand {
             print_line(format!("node {name}{IS_AVAILABLE_AT}{address}"))?;
             addresses.push(address);
         }
-        Ring::connector(&addresses).cookie(cookie).connect().await?.wait(None).await?;
+        let connector = Ring::connector(&addresses).cookie(cookie);
+        tls.into_iter().fold(connector, Connector::tls).connect().await?.wait(None).await?;
         let node_flag = match addresses.first().filter(|&first| first != DEFAULT_ADDRESS) {
             Some(first) => format!(" --node {first}"),
             None => String::new(),
         };
         print_line(format!(
-            "A ring of {} is up. Try `ringkv shell{node_flag}` in another terminal, or a Redis \
-             client at {redis}.\n\
+            "A ring of {} is up. Try `ringkv shell{node_flag}` in another terminal, a Redis \
+             client at {redis}, or a browser at http://{http}\n\
              Logs and data are in {}. Ctrl-C stops the nodes and deletes that folder.",
             counted(self.nodes, "node"),
             ring.logs().display(),
@@ -93,6 +97,21 @@ impl UpCommand {
         }
         Err(Failure::failed("no node is running any more"))
     }
+}
+
+/// The port is chosen here, so that it can be printed.
+fn reserve(
+    flag: &str,
+    given: Option<&str>,
+    usual: &str,
+) -> Result<(SocketAddr, TcpListener), Failure> {
+    let bound = match given {
+        Some(address) => TcpListener::bind(address),
+        None => TcpListener::bind(usual).or_else(|_| TcpListener::bind("127.0.0.1:0")),
+    };
+    bound
+        .and_then(|listener| Ok((listener.local_addr()?, listener)))
+        .map_err(|error| Failure::failed(format!("cannot listen: {error}; choose another {flag}")))
 }
 
 /// `a` to `z`, then `a2` to `z2`, and so on.

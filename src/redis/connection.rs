@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
+use ringkv_actors::Stay;
 use ringkv_protocol::limits::{
     REDIS_BACKLOG_BYTES, REDIS_BATCH_BYTES, REDIS_CLOSING_LINGER, REDIS_GATHER_REPLIES,
-    REDIS_LINGER, REDIS_READ_BYTES, REDIS_READER_PATIENCE, REDIS_WRITE_BYTES,
+    REDIS_LINGER, REDIS_LOGIN_BYTES, REDIS_READ_BYTES, REDIS_READER_PATIENCE, REDIS_WRITE_BYTES,
 };
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::watch;
@@ -16,6 +17,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::commands::Waiting;
 use super::pipeline::Pipeline;
+use super::reply::Reply;
 use super::request::Parser;
 use super::session::{Plan, Session};
 
@@ -34,6 +36,7 @@ pub(super) async fn serve(
     session: Session,
     mut reader: impl AsyncRead + Unpin,
     mut writer: impl AsyncWrite + Unpin,
+    mut stay: Option<Stay>,
     closing: watch::Receiver<bool>,
 ) {
     let connection = Connection {
@@ -45,13 +48,37 @@ pub(super) async fn serve(
         waiting: None,
         output: BytesMut::new(),
     };
-    let Ok(linger) = connection.run(&mut reader, &mut writer, closing).await else { return };
+    let Ok(linger) = connection.run(&mut reader, &mut writer, &mut stay, closing).await else {
+        return;
+    };
     // Closing a socket with unread input resets it, which can cost the client its last replies.
     let part = async {
         writer.shutdown().await?;
         tokio::io::copy(&mut reader, &mut tokio::io::sink()).await
     };
-    let _ = timeout(linger, part).await;
+    tokio::select! { _ = timeout(linger, part) => {}, () = is_over(&mut stay) => {} }
+}
+
+/// Never, for a client that has left the lobby.
+async fn is_over(stay: &mut Option<Stay>) {
+    match stay {
+        Some(stay) => stay.over().await,
+        None => std::future::pending().await,
+    }
+}
+
+/// TLS may keep back a part of what it has taken, until it is flushed. Says whether it may have.
+async fn write_or_flush(
+    writer: &mut (impl AsyncWrite + Unpin),
+    output: &mut BytesMut,
+) -> io::Result<bool> {
+    if output.is_empty() {
+        return writer.flush().await.map(|()| false);
+    }
+    match writer.write_buf(output).await? {
+        0 => Err(io::ErrorKind::WriteZero.into()),
+        _ => Ok(writer.flush().now_or_never().transpose()?.is_none()),
+    }
 }
 
 impl Connection {
@@ -60,18 +87,21 @@ impl Connection {
         mut self,
         reader: &mut (impl AsyncRead + Unpin),
         writer: &mut (impl AsyncWrite + Unpin),
+        stay: &mut Option<Stay>,
         mut closing: watch::Receiver<bool>,
     ) -> io::Result<Duration> {
         let mut port_closes = pin!(closing.wait_for(|&closing| closing).map(drop));
         let (mut port_closed, mut input_ended, mut output_was_large) = (false, false, false);
-        let (mut gather_until, mut overdue) = (None, false);
+        let (mut gather_until, mut overdue, mut unflushed) = (None, false, false);
         loop {
             if let Some(surveyor) = &self.session.server.surveyor
                 && !self.input.is_empty()
+                && self.session.is_logged_in
             {
                 surveyor.keep_fresh().await;
             }
             let needs_input = self.start_commands();
+            stay.take_if(|_| self.session.is_logged_in);
             self.pipeline.take_replies(&mut self.output);
             self.pipeline.send();
             output_was_large |= self.output.len() > REDIS_BATCH_BYTES;
@@ -80,7 +110,10 @@ impl Connection {
             if self.pipeline.is_empty()
                 && let Some(command) = self.waiting.take_if(|_| !backlogged)
             {
-                writer.write_buf(&mut self.output).now_or_never().transpose()?;
+                unflushed = write_or_flush(writer, &mut self.output)
+                    .now_or_never()
+                    .transpose()?
+                    .unwrap_or(true);
                 let reply = command(&mut self.session, &self.arguments).await;
                 reply.unwrap_or_else(|error| error).encode(&mut self.output, self.session.protocol);
                 self.arguments.clear();
@@ -94,7 +127,7 @@ impl Connection {
             let idle = self.pipeline.is_empty() && self.waiting.is_none();
             let ending = idle && (self.session.quitting || input_ended);
             if self.output.is_empty() {
-                if ending {
+                if ending && !unflushed {
                     return Ok(if port_closed { REDIS_CLOSING_LINGER } else { REDIS_LINGER });
                 }
                 if std::mem::take(&mut output_was_large) {
@@ -104,8 +137,10 @@ impl Connection {
             }
             let gathered = idle || overdue || self.output.len() >= REDIS_WRITE_BYTES;
             let (has_output, stalled) = (!self.output.is_empty(), backlogged || ending);
-            let may_read =
-                !input_ended && (needs_input || stalled && self.input.len() < REDIS_BACKLOG_BYTES);
+            let may_write = if has_output { gathered } else { unflushed };
+            let stalled_may_read = stalled && self.session.is_logged_in;
+            let may_read = !input_ended
+                && (needs_input || stalled_may_read && self.input.len() < REDIS_BACKLOG_BYTES);
             if may_read && self.input.capacity() - self.input.len() < REDIS_READ_BYTES / 4 {
                 self.input.reserve(REDIS_READ_BYTES);
             }
@@ -115,11 +150,8 @@ impl Connection {
             };
             tokio::select! {
                 biased;
-                written = writer.write_buf(&mut self.output), if has_output && gathered => {
-                    if written? == 0 {
-                        return Err(io::ErrorKind::WriteZero.into());
-                    }
-                }
+                () = is_over(stay) => return Err(io::ErrorKind::TimedOut.into()),
+                written = write_or_flush(writer, &mut self.output), if may_write => unflushed = written?,
                 () = self.pipeline.settle(), if self.pipeline.is_running() => {}
                 () = &mut port_closes, if !port_closed => {
                     (port_closed, self.session.quitting) = (true, true);
@@ -146,7 +178,15 @@ impl Connection {
         while self.may_start() {
             let plan = match self.parser.next(&mut self.input, &mut self.arguments) {
                 Ok(true) => self.session.plan(&self.arguments),
-                Ok(false) => return true,
+                Ok(false) if self.session.is_logged_in || self.input.len() <= REDIS_LOGIN_BYTES => {
+                    return true;
+                }
+                Ok(false) => {
+                    self.session.quitting = true;
+                    Plan::Reply(Reply::fixed_error(
+                        "NOAUTH Authentication required before a command this long.",
+                    ))
+                }
                 Err(malformed) => {
                     self.session.quitting = true;
                     Plan::Reply(malformed)

@@ -7,6 +7,8 @@ mod bundler;
 mod commands;
 mod connection;
 mod cursors;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod glob;
 mod inline;
 mod layout;
@@ -21,15 +23,22 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use ringkv_actors::RunningNode;
+use ringkv_actors::{Certificates, RunningNode};
 use ringkv_protocol::limits::REDIS_CHECK_LEAVING_EVERY;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
 use self::server::{Mode, Server};
 use crate::node::listen_on;
-use crate::ring::{Backing, check_address};
-use crate::{Error, Ring, State};
+use crate::ring::Backing;
+use crate::{Error, Password, Ring, State};
+
+/// What a client must get past.
+#[derive(Clone)]
+pub(crate) struct Guard {
+    pub password: Option<Password>,
+    pub tls: Option<Certificates>,
+}
 
 /// Bound before the node starts, so that a port in use changes nothing.
 pub(crate) struct Listeners(Vec<(Mode, TcpListener, SocketAddr)>);
@@ -49,12 +58,14 @@ impl Listeners {
             [(Mode::Plain, plain, "--redis"), (Mode::Cluster, cluster, "--redis-cluster")]
         {
             let Some(address) = address else { continue };
-            check_address(address)?;
-            let listener = listen_on(address, flag).await?;
-            let bound = listener.local_addr().map_err(|error| Error::Io(error.to_string()))?;
+            let (listener, bound) = listen_on(address, flag).await?;
             listeners.push((mode, listener, bound));
         }
         Ok(Self(listeners))
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.0.iter().map(|&(.., address)| address)
     }
 
     fn address(&self, wanted: Mode) -> Option<SocketAddr> {
@@ -74,7 +85,7 @@ impl Listeners {
         }
     }
 
-    pub fn serve(self, node: Arc<RunningNode>) -> Result<Ports, Error> {
+    pub fn serve(self, node: Arc<RunningNode>, guard: Guard) -> Result<Ports, Error> {
         let (plain, cluster) = (self.address(Mode::Plain), self.address(Mode::Cluster));
         let ports = Ports { plain, cluster, closing: watch::Sender::new(false) };
         if self.0.is_empty() {
@@ -82,7 +93,8 @@ impl Listeners {
         }
         let mut serving = Vec::new();
         for (mode, listener, address) in self.0 {
-            let server = Server::new(Ring::new(Backing::Node(node.clone())), mode, address)?;
+            let server =
+                Server::new(Ring::new(Backing::Node(node.clone())), mode, address, guard.clone())?;
             serving.push(server.accept(listener, ports.closing.subscribe()));
         }
         let closing = ports.closing.clone();

@@ -77,6 +77,9 @@ struct Lane {
     sent: usize,
     /// Its first piece reads more than the allowance.
     awaits_turn: bool,
+    /// How many of its first pieces have left their process. A request follows only its first key,
+    /// so these travel alone.
+    strays: usize,
 }
 
 struct Piece {
@@ -253,10 +256,13 @@ impl Pipeline {
             (last, writes) = (Some(piece.command), writes || command.writes);
             true
         };
-        lane.sent = lane.pieces.iter().take_while(fits).count();
+        let strays = std::mem::take(&mut lane.strays);
+        let due = if strays > 0 { strays } else { lane.pieces.len() };
+        lane.sent = lane.pieces.iter().take(due).take_while(fits).count();
         let allowed = (REDIS_READ_AHEAD_BYTES >> self.server.settings.m) as u32;
         let allow = Op::Allow { bytes: allowed, at_least_one: has_turn };
-        let batch = Batch { process, bytes, writes, allow, may_share: self.unbundled == 0 };
+        let may_share = self.unbundled == 0 && strays == 0;
+        let batch = Batch { process, bytes, writes, allow, may_share };
         let ops = lane.pieces.range(..lane.sent).map(|piece| piece.op.clone());
         self.server.submit(&batch, ops, &self.inbox);
         self.unbundled = self.unbundled.saturating_sub(1);
@@ -296,6 +302,7 @@ impl Pipeline {
                         break;
                     }
                 }
+                lane.strays = strays.len();
                 strays.into_iter().rev().for_each(|piece| lane.pieces.push_front(piece));
             }
             Err(error) => {
@@ -312,6 +319,7 @@ impl Pipeline {
         {
             command.unsettled -= 1;
             lane.pieces.pop_front();
+            lane.strays = lane.strays.saturating_sub(1);
         }
         if !lane.pieces.is_empty() {
             self.lanes.insert(process, lane);

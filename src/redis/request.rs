@@ -46,6 +46,9 @@ impl Parser {
                 let count = count.ok_or_else(|| malformed("invalid multibulk length"))?;
                 self.declared = usize::try_from(count).unwrap_or(0);
             } else {
+                if is_http(line) {
+                    return Err(malformed("this is a Redis port, and not one for HTTP"));
+                }
                 let words = inline::split(line);
                 *arguments = words.ok_or_else(|| malformed("unbalanced quotes in request"))?;
             }
@@ -114,30 +117,38 @@ impl Parser {
     }
 }
 
+/// A web page can make a browser send lines to this port. None of them may run.
+fn is_http(line: &[u8]) -> bool {
+    let words: Vec<_> = line.trim_ascii_end().splitn(4, |&byte| byte == b' ').collect();
+    matches!(words[..], [_, _, version] if version.starts_with(b"HTTP/"))
+}
+
 /// The number in a line such as `$5\r`.
 fn length(line: &[u8]) -> Option<i64> {
     parse_integer(line.get(1..)?.strip_suffix(b"\r")?)
 }
 
+/// The commands in a stream that comes this many bytes at a time, and the error that ended it.
+#[cfg(any(test, fuzzing))]
+pub(super) fn parse_in_drips(stream: &[u8], drip: usize) -> (Vec<Vec<Bytes>>, Option<Reply>) {
+    let (mut parser, mut input, mut commands) = (Parser::default(), BytesMut::new(), vec![]);
+    for part in stream.chunks(drip) {
+        input.extend_from_slice(part);
+        loop {
+            let mut arguments = Vec::new();
+            match parser.next(&mut input, &mut arguments) {
+                Ok(true) => commands.push(arguments),
+                Ok(false) => break,
+                Err(error) => return (commands, Some(error)),
+            }
+        }
+    }
+    (commands, None)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn parse(stream: &[u8], drip: usize) -> (Vec<Vec<Bytes>>, Option<Reply>) {
-        let (mut parser, mut input, mut commands) = (Parser::default(), BytesMut::new(), vec![]);
-        for part in stream.chunks(drip) {
-            input.extend_from_slice(part);
-            loop {
-                let mut arguments = Vec::new();
-                match parser.next(&mut input, &mut arguments) {
-                    Ok(true) => commands.push(arguments),
-                    Ok(false) => break,
-                    Err(error) => return (commands, Some(error)),
-                }
-            }
-        }
-        (commands, None)
-    }
 
     const STREAM: &[u8] =
         b"*2\r\n$3\r\nGET\r\n$2\r\n\r\n\r\n*0\r\n\r\n*-1\r\nSET 'a b' \"\"\n*1\r\n$0\r\n\r\n";
@@ -145,7 +156,7 @@ mod tests {
     #[test]
     fn commands_are_found_however_the_stream_is_cut() {
         for drip in 1..=STREAM.len() {
-            let (commands, error) = parse(STREAM, drip);
+            let (commands, error) = parse_in_drips(STREAM, drip);
             assert_eq!(commands, [&["GET", "\r\n"][..], &["SET", "a b", ""], &[""]]);
             assert_eq!(error, None);
         }
@@ -159,7 +170,10 @@ mod tests {
             for _ in 0..rng.usize(1..4) {
                 stream[rng.usize(..STREAM.len())] = rng.choice(*b"*$-019\r\n\"'\\ \xff").unwrap();
             }
-            assert_eq!(parse(&stream, rng.usize(1..9)), parse(&stream, stream.len()));
+            assert_eq!(
+                parse_in_drips(&stream, rng.usize(1..9)),
+                parse_in_drips(&stream, stream.len())
+            );
         }
     }
 }

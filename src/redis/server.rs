@@ -6,21 +6,22 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use ringkv_actors::{Lobby, Stay, accept};
 use ringkv_protocol::controller::Call;
 use ringkv_protocol::keyspace::{Op, Outcome};
-use ringkv_protocol::limits::{REDIS_ACCEPT_PAUSE, REDIS_DRAIN_PATIENCE, REDIS_MAX_CLIENTS};
+use ringkv_protocol::limits::{REDIS_DRAIN_PATIENCE, REDIS_LOGIN_PATIENCE, REDIS_MAX_CLIENTS};
 use ringkv_protocol::map::RingMap;
 use ringkv_protocol::{ProcessId, Settings};
 use tokio::io::AsyncWriteExt;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use super::bundler::Bundles;
-use super::connection;
 use super::cursors::Cursors;
 use super::layout::Surveyor;
 use super::session::Session;
+use super::{Guard, connection};
 use crate::{Error, Ring};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +36,7 @@ pub(super) struct Server {
     /// Unless the ring is ordered, it tells a key's process as well as any later one.
     pub first_map: Arc<RingMap>,
     pub address: SocketAddr,
+    pub guard: Guard,
     pub started: Instant,
     /// Only the cluster port has one.
     pub surveyor: Option<Arc<Surveyor>>,
@@ -53,12 +55,18 @@ pub(super) struct Client {
 }
 
 impl Server {
-    pub fn new(ring: Ring, mode: Mode, address: SocketAddr) -> Result<Arc<Self>, Error> {
+    pub fn new(
+        ring: Ring,
+        mode: Mode,
+        address: SocketAddr,
+        guard: Guard,
+    ) -> Result<Arc<Self>, Error> {
         let directory = ring.endpoint().directory().ok_or(Error::Stopped)?;
         Ok(Arc::new(Self {
             settings: directory.map.settings,
             first_map: directory.map.clone(),
             address,
+            guard,
             started: Instant::now(),
             surveyor: (mode == Mode::Cluster).then(|| Surveyor::new(ring.clone())),
             cursors: Mutex::new(Cursors::new(ringkv_actors::random()?)),
@@ -99,35 +107,45 @@ impl Server {
         listener: TcpListener,
         mut closing: watch::Receiver<bool>,
     ) {
-        let (mut connections, mut last_id) = (JoinSet::new(), 0);
+        let (mut connections, mut last_id, lobby) = (JoinSet::new(), 0, Lobby::default());
+        let is_guarded = self.guard.password.is_some() || self.guard.tls.is_some();
         loop {
-            let accepted = tokio::select! {
+            let (mut stream, peer) = tokio::select! {
                 biased;
                 _ = closing.wait_for(|&closing| closing) => break,
                 Some(_) = connections.join_next() => continue,
-                accepted = listener.accept() => accepted,
+                accepted = accept(&listener) => accepted,
             };
-            match accepted {
+            if connections.len() >= REDIS_MAX_CLIENTS {
                 // The buffer of a new socket is empty, so this does not wait for the client.
-                Ok((mut stream, _)) if connections.len() >= REDIS_MAX_CLIENTS => {
-                    let _ = stream.write_all(b"-ERR max number of clients reached\r\n").await;
-                }
-                Ok((stream, peer)) => {
-                    let _ = stream.set_nodelay(true);
-                    last_id += 1;
-                    let session = Session::new(self.clone(), last_id, peer);
-                    let (reader, writer) = stream.into_split();
-                    connections.spawn(connection::serve(session, reader, writer, closing.clone()));
-                }
-                Err(error) => {
-                    tracing::warn!("cannot accept a Redis client on {}: {error}", self.address);
-                    tokio::time::sleep(REDIS_ACCEPT_PAUSE).await;
-                }
+                let _ = stream.write_all(b"-ERR max number of clients reached\r\n").await;
+                continue;
             }
+            last_id += 1;
+            let session = Session::new(self.clone(), last_id, peer);
+            let stay = is_guarded.then(|| lobby.enter(REDIS_LOGIN_PATIENCE));
+            connections.spawn(serve(session, stream, stay, closing.clone()));
         }
         drop(listener);
         let drained = async { while connections.join_next().await.is_some() {} };
         let _ = tokio::time::timeout(REDIS_DRAIN_PATIENCE, drained).await;
         connections.shutdown().await;
+    }
+}
+
+async fn serve(
+    session: Session,
+    stream: TcpStream,
+    mut stay: Option<Stay>,
+    closing: watch::Receiver<bool>,
+) {
+    let Some((tls, lobby)) = session.server.guard.tls.as_ref().zip(stay.as_mut()) else {
+        let (reader, writer) = stream.into_split();
+        return connection::serve(session, reader, writer, stay, closing).await;
+    };
+    // Boxed, so that its size is not that of every plain connection too.
+    if let Some(Ok(stream)) = Box::pin(lobby.during(tls.accept_client(stream))).await {
+        let (reader, writer) = tokio::io::split(stream);
+        Box::pin(connection::serve(session, reader, writer, stay, closing)).await;
     }
 }

@@ -7,7 +7,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use itertools::Itertools;
 use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::MAX_REQUEST_BYTES;
+use ringkv_protocol::limits::{MAX_REQUEST_BYTES, REDIS_LOGIN_COMMANDS};
 use ringkv_protocol::partition::slot;
 
 use super::commands::transaction::{self, Transaction, Watched};
@@ -23,6 +23,9 @@ const PREAMBLE_BYTES: usize = 64;
 pub(super) struct Session {
     pub server: Arc<Server>,
     pub id: u64,
+    pub is_logged_in: bool,
+    /// The commands that it has sent while it was not.
+    tries: u32,
     pub protocol: Protocol,
     pub transaction: Option<Transaction>,
     pub watched: Watched,
@@ -52,6 +55,8 @@ impl Session {
         };
         server.clients.lock().insert(id, client);
         Self {
+            is_logged_in: server.guard.password.is_none(),
+            tries: 0,
             server,
             id,
             protocol: Protocol::Resp2,
@@ -65,16 +70,22 @@ impl Session {
     /// There is at least one argument: the command's name.
     pub fn plan(&mut self, arguments: &[Bytes]) -> Plan {
         let asking = std::mem::take(&mut self.asking);
-        self.try_plan(arguments, asking).unwrap_or_else(Plan::Reply)
+        let plan = self.try_plan(arguments, asking).unwrap_or_else(Plan::Reply);
+        self.tries = if self.is_logged_in { 0 } else { self.tries + 1 };
+        self.quitting |= self.tries >= REDIS_LOGIN_COMMANDS;
+        plan
     }
 
     fn try_plan(&mut self, arguments: &[Bytes], asking: bool) -> Answer<Plan> {
         let command = commands::resolve(arguments).map_err(|error| {
-            // A web page can make a browser post lines to this port. None of them may run.
+            // The parser knows HTTP by its first line. Redis knows it by these, and so closes too.
             self.quitting |=
                 commands::is(&arguments[0], "post") || commands::is(&arguments[0], "host:");
             transaction::refuse(self, arguments, error)
         })?;
+        if !self.is_logged_in && !command.needs_no_login() {
+            return Err(Reply::fixed_error("NOAUTH Authentication required."));
+        }
         if let Some(transaction) = &mut self.transaction
             && !matches!(command.run, Run::Control(_))
         {

@@ -7,7 +7,7 @@ use ringkv_actors::{Endpoint, Network};
 use ringkv_protocol::limits::DEFAULT_TIMEOUT;
 
 use super::{Backing, Ring};
-use crate::{Cookie, Error};
+use crate::{Cookie, Error, Tls};
 
 /// Describes a connection before it is made.
 #[derive(Clone, Debug)]
@@ -15,6 +15,7 @@ use crate::{Cookie, Error};
 pub struct Connector {
     addresses: Vec<String>,
     cookie: Option<Cookie>,
+    tls: Option<Tls>,
     timeout: Option<Duration>,
 }
 
@@ -34,7 +35,7 @@ impl Ring {
     /// Prepares a connection through whichever of these addresses answers.
     pub fn connector(addresses: impl IntoIterator<Item = impl Into<String>>) -> Connector {
         let addresses = addresses.into_iter().map(Into::into).collect();
-        Connector { addresses, cookie: None, timeout: None }
+        Connector { addresses, cookie: None, tls: None, timeout: None }
     }
 }
 
@@ -42,6 +43,11 @@ impl Connector {
     /// The ring's secret. The default is [`Cookie::from_environment`].
     pub fn cookie(self, cookie: Cookie) -> Self {
         Self { cookie: Some(cookie), ..self }
+    }
+
+    /// For a ring whose nodes have [`NodeBuilder::tls`](crate::NodeBuilder::tls).
+    pub fn tls(self, tls: Tls) -> Self {
+        Self { tls: Some(tls), ..self }
     }
 
     /// The timeout for connecting, and afterwards that of [`Ring::timeout`].
@@ -52,14 +58,16 @@ impl Connector {
     /// Once connected, the handle learns of the other nodes and outlives any of them.
     ///
     /// # Errors
-    /// [`Error::Unreachable`] if no address answers, and [`Error::Refused`] for another cookie.
+    /// [`Error::Unreachable`] if no address answers, and [`Error::Refused`] for another cookie
+    /// or certificate.
     pub async fn connect(self) -> Result<Ring, Error> {
-        let Self { addresses: seeds, cookie, timeout } = self;
+        let Self { addresses: seeds, cookie, tls, timeout } = self;
         if seeds.is_empty() {
             return Err(Error::Invalid("there is no address to connect to; give a node's".into()));
         }
         seeds.iter().try_for_each(|address| check_address(address))?;
-        let network = Network { cookie: Cookie::secret_or_default(cookie)?, listener: None, seeds };
+        let network =
+            Network { credentials: Cookie::credentials(cookie, tls)?, listener: None, seeds };
         let endpoint = Endpoint::connect(network, timeout.unwrap_or(DEFAULT_TIMEOUT)).await?;
         Ok(Ring { timeout, ..Ring::new(Backing::Connection(Arc::new(endpoint))) })
     }

@@ -1,5 +1,7 @@
 //! Scripts: controller verbs and actions on real nodes, with the answers that they expect.
 
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod grammar;
 mod ledger;
 mod plan;

@@ -75,10 +75,13 @@ impl Nodes {
     fn follow(&mut self, step: &Step) -> Result<(), Failure> {
         let mistake = |advice: String| Err(Failure::usage(advice));
         if self.starts_nodes
-            && (!step.options.node.is_empty() || step.options.cookie_file.is_some())
+            && (!step.options.node.is_empty()
+                || step.options.cookie_file.is_some()
+                || step.options.tls.is_some())
         {
             return mistake(
-                "a script with `start` has its own ring; remove --node and --cookie-file".into(),
+                "a script with `start` has its own ring; remove --node, --cookie-file and --tls"
+                    .into(),
             );
         }
         match &step.action {

@@ -32,7 +32,7 @@ pub fn read(script: &Path) -> Result<String, Failure> {
 }
 
 /// Fails with the number of the first line that is not text.
-fn decode(bytes: &[u8]) -> Result<String, usize> {
+pub(super) fn decode(bytes: &[u8]) -> Result<String, usize> {
     // Without a byte-order mark, the first character tells: a script begins with ASCII.
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, _, ..] => (UTF_16BE, 0),

@@ -1,6 +1,8 @@
 //! Snapshots: the whole ring at one instant, in a file that any ring can take back in.
 
 mod format;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod read;
 mod restore;
 mod write;

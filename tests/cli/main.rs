@@ -4,6 +4,9 @@ mod bad_input;
 #[path = "../common/mod.rs"]
 mod common;
 mod examples;
+mod fixtures;
+mod http;
 mod scripts;
+mod security;
 mod verbs;
 mod whole_ring;

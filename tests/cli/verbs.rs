@@ -91,7 +91,7 @@ fn status_and_a_dry_run_describe_the_ring() {
     let mut ring = Cluster::of(&["a", "b", "c"], "--m 3 --placement cone");
     let status = ring.run("status").text();
     let row: Vec<_> = status.lines().nth(2).unwrap().split_whitespace().collect();
-    assert_eq!(row, ["a", "0", "available", &ring.address("a"), "1", "0", "0-1", "0-7"]);
+    assert_eq!(row, ["a", "0", "available", &ring.address("a"), "1", "0", "0-1", "0-7", "c,b"]);
     assert!(status.ends_with("Settled. The ring can take 1 node failure now."), "{status}");
 
     assert_eq!(ring.run("leave b --dry-run --json").json()["moves"][4]["new_leader"], "c");
@@ -127,7 +127,8 @@ fn a_closed_output_is_no_failure() {
 fn up_runs_a_ring_with_the_default_cookie_until_ctrl_c() {
     let home = Cluster::new();
     let spawn = |words: &str| Process::spawn(home.command(words).env_remove("RINGKV_COOKIE"));
-    let mut up = spawn("up --nodes 2 --m 2 --listen 127.0.0.1:0 --redis 127.0.0.1:0");
+    let mut up =
+        spawn("up --nodes 2 --m 2 --listen 127.0.0.1:0 --redis 127.0.0.1:0 --http 127.0.0.1:0");
     let folder = up.word_after("Logs and data are in ");
     let list = format!("node-list --node {}", up.word_after("node b is available at "));
     assert_eq!(spawn(&list).finish().text(), "a b");
@@ -146,4 +147,14 @@ fn the_shell_takes_the_lines_of_a_script() {
     let shell = |input: &[u8]| Process::spawn(&mut ring.command("shell")).feed(input).finish();
     assert_eq!(shell(b"STORE a 'b c'\n\nretrieve a => b c\nexit\nx").text(), "no_value\nb c");
     shell(b"num-keys\nretrieve\n").assert_error(2, "line 2: ");
+}
+
+#[test]
+fn help_has_examples_and_shells_get_completions() {
+    let place = Cluster::new();
+    assert!(place.run("store --help").text().contains("Examples:\n  ringkv store apple red"));
+    for shell in ["bash", "zsh", "fish"] {
+        let script = place.run(&format!("completions {shell}")).text();
+        assert!(script.contains("num-keys") && script.contains("redis-cluster"), "{shell}");
+    }
 }

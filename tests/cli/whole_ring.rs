@@ -1,5 +1,6 @@
 //! The verbs that cover the whole ring: range, snapshot, restore and recover.
 
+use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
@@ -66,4 +67,37 @@ fn recover_reports_each_process_and_its_ring_runs() {
     assert_eq!(report.json(), expected);
     new.start("b", &data);
     assert_eq!(new.run("retrieve apple").text(), "red");
+}
+
+#[test]
+fn an_ordered_ring_is_saved_restored_and_recovered() {
+    let (mut old, ordered) = (Cluster::new(), "--m 3 --partition ordered --storage-factor 5");
+    let survivor = old.path("survivor");
+    old.start("a", &format!("{ordered} --data {}", survivor.display()));
+    fs::write(old.path("fill.ring"), "fill 30").unwrap();
+    old.run("run fill.ring").text();
+    old.settle();
+    let (entries, file) = (old.run("range").text(), old.path("backup.jsonl"));
+    assert_eq!(old.run(&format!("snapshot {}", file.display())).text(), "30");
+    old.kill("a");
+
+    let restored = Cluster::of(&["b"], ordered);
+    restored.run(&format!("restore {}", file.display())).text();
+    let mut recovered = Cluster::new();
+    let data = format!("--data {}", recovered.path("recovered").display());
+    old.run(&format!("recover --from {} --name c {data}", survivor.display())).text();
+    recovered.start("c", &data);
+    for ring in [restored, recovered] {
+        ring.settle();
+        assert_eq!(ring.run("range").text(), entries);
+        let status = ring.run("status --json").json();
+        let factor = status["storage_factor"].as_u64().unwrap();
+        let processes = status["processes"].as_array().unwrap().iter();
+        let live = processes.filter(|it| it["live"] == true).map(|it| it["keys"].as_u64().unwrap());
+        let sizes: Vec<_> = live.collect();
+        assert!(
+            sizes.len() > 1 && sizes.iter().all(|it| (factor..=2 * factor).contains(it)),
+            "{status}"
+        );
+    }
 }

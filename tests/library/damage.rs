@@ -172,8 +172,8 @@ async fn recover_builds_a_ring_from_what_survives_and_says_how_sure_it_is() {
         let new = folder(&survivors.concat()).with_extension("new");
         let survivors: Vec<_> = survivors.iter().map(|name| folder(name)).collect();
         let report = recover(survivors.clone(), new.clone(), "found".into()).await.unwrap();
-        assert!(report.iter().all(|process| process.completeness == completeness));
-        assert_eq!(report.iter().map(|process| process.keys).sum::<u64>(), u64::from(keys));
+        assert!(report.processes.iter().all(|&found| found == completeness));
+        assert_eq!(report.keys, u64::from(keys));
         assert!(recover(survivors, new.clone(), "found".into()).await.is_err());
         if keys > 0 {
             start_and_read(builder("found", &new)).await.unwrap();

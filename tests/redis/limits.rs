@@ -23,9 +23,6 @@ async fn input_over_a_limit_gets_an_error_that_can_be_read() {
         assert!(reply.starts_with(&format!("-ERR Protocol error: {cause}")), "{reply}");
         assert_eq!(client.read().await, Value::Closed);
     }
-    let mut browser = Client::plain(&node).await;
-    browser.write("POST / HTTP/1.1\r\n\r\nSET k v\r\n").await;
-    while browser.read().await != Value::Closed {}
 
     let (key, pattern) = ("k".repeat((64 << 10) + 1), "*a".repeat(200));
     let script = format!(

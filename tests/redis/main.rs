@@ -3,6 +3,7 @@
 mod client;
 mod commands;
 mod differential;
+mod guards;
 mod limits;
 mod ordered;
 mod ring;

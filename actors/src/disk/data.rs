@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
@@ -53,8 +54,13 @@ pub(super) struct DataFile {
 
 impl DataFile {
     pub fn open(path: &Path, cache_bytes: usize, mark: Mark, log: Arc<Log>) -> Result<Self, Cause> {
-        let file =
-            File::options().read(true).write(true).create(true).truncate(false).open(path)?;
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .mode(0o600)
+            .open(path)?;
         let for_rows = cache_bytes / 4;
         let database = Database::builder()
             .set_cache_size(cache_bytes - for_rows)

@@ -1,5 +1,7 @@
 //! The Raft logs of all of a node's replicas, in one raft-engine.
 
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
@@ -84,6 +86,7 @@ pub(super) struct LogFiles {
 
 impl LogFiles {
     pub fn open(path: &Path, mark: Mark) -> Result<Self, Cause> {
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
         let config = Config {
             dir: path.to_str().ok_or("the path is not UTF-8")?.to_owned(),
             target_file_size: ReadableSize(LOG_FILE_BYTES),

@@ -5,7 +5,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use super::Cause;
@@ -16,7 +16,8 @@ pub(super) struct Mark(File);
 
 impl Mark {
     pub fn create(path: &Path) -> io::Result<()> {
-        let mark = Self(File::create(path)?);
+        let mark =
+            Self(File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?);
         mark.raise(0)?;
         mark.0.sync_all()
     }

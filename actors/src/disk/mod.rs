@@ -28,6 +28,7 @@ use self::log::{LogFiles, LogJob};
 use self::mark::Mark;
 use self::worker::{Queue, guarded, spawn};
 use crate::launch::blocking;
+use crate::metrics::Metrics;
 use crate::replica::Mailbox;
 use crate::turn::AtEndOfTurn;
 
@@ -43,6 +44,7 @@ pub(crate) struct Disk {
     threads: Mutex<Option<[JoinHandle<()>; 2]>>,
     failure: watch::Sender<Option<Error>>,
     intact: bool,
+    pub metrics: Arc<Metrics>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,13 +89,20 @@ impl Disk {
             // What a killed process wrote and did not fsync is about to count as durable.
             guarded(|| files.commit(true)).map_err(|cause| unusable(&log_path, cause))?;
         }
-        let failure = watch::Sender::new(None);
-        let (log, log_thread) = spawn(files, log_path, folder.clone(), failure.clone())?;
+        let (failure, metrics) = (watch::Sender::new(None), Arc::new(Metrics::new()?));
+        let (log, log_thread) = spawn(
+            files,
+            log_path,
+            folder.clone(),
+            failure.clone(),
+            metrics.log_fsync_seconds.clone(),
+        )?;
         file.log_jobs = Some(log.clone());
-        let (data, data_thread) = spawn(file, data_path, folder, failure.clone())?;
+        let (data, data_thread) =
+            spawn(file, data_path, folder, failure.clone(), metrics.checkpoint_seconds.clone())?;
         let (threads, sleeper) = (Mutex::new(Some([data_thread, log_thread])), log.thread.clone());
         let wake_log = AtEndOfTurn::new(move || sleeper.unpark());
-        Ok(Self { log, wake_log, data, threads, failure, intact })
+        Ok(Self { log, wake_log, data, threads, failure, intact, metrics })
     }
 
     pub fn is_intact(&self) -> bool {

@@ -4,7 +4,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 use std::thread::{JoinHandle, Thread};
+use std::time::Instant;
 
+use prometheus::Histogram;
 use ringkv_protocol::Error;
 use ringkv_protocol::disk::DiskDone;
 use ringkv_protocol::limits::{DISK_BATCH_BYTES, DISK_BATCH_JOBS};
@@ -69,6 +71,7 @@ pub(super) fn spawn<W: Worker>(
     path: PathBuf,
     folder: Arc<Folder>,
     failure: watch::Sender<Option<Error>>,
+    seconds: Histogram,
 ) -> Result<(Queue<W::Job>, JoinHandle<()>), Error> {
     let (sender, jobs) = mpsc::channel();
     // A task hands the notices out. From this thread, each would wake the runtime on its own.
@@ -94,8 +97,13 @@ pub(super) fn spawn<W: Worker>(
                     Ok(None) | Err(mpsc::TryRecvError::Disconnected) => open = false,
                 }
             }
+            let began = Instant::now();
             match guarded(|| worker.run(batch)) {
-                Ok(notices) => drop(notify.send(notices)),
+                Ok(notices) if notices.is_empty() => {}
+                Ok(notices) => {
+                    let _ = notify.send(notices);
+                    seconds.observe(began.elapsed().as_secs_f64());
+                }
                 Err(cause) => {
                     failure.send_replace(Some(unusable(&path, cause)));
                     break;

@@ -22,7 +22,6 @@ struct Dial {
     in_use: bool,
     not_before: Moment,
     pause: Duration,
-    cookie_is_suspect: bool,
 }
 
 impl Dialler {
@@ -72,17 +71,13 @@ impl Dialler {
         }
     }
 
-    /// Says whether the failure is certain enough to report.
+    /// Says whether the address is still wanted.
     pub fn failed(&mut self, address: &str, failure: &DialFailure, now: Moment) -> bool {
         let Some(dial) = self.dials.get_mut(address) else { return false };
-        // A wrong cookie shows only as a socket that closes, and so does a peer that dies just then.
-        let suspect = *failure == DialFailure::OtherCookie;
-        let certain = !suspect || dial.cookie_is_suspect;
-        let hopeless = certain && (failure.is_refusal() || *failure == DialFailure::Myself);
-        dial.cookie_is_suspect = suspect;
+        let hopeless = failure.is_refusal() || *failure == DialFailure::Myself;
         dial.pause = (dial.pause * 2).clamp(MIN_REDIAL_PAUSE, MAX_REDIAL_PAUSE);
         dial.not_before = now + if hopeless { LINK_DEAD_AFTER } else { dial.pause };
         dial.in_use = false;
-        certain
+        !dial.is_unwanted
     }
 }

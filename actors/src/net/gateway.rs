@@ -3,7 +3,6 @@
 
 use std::collections::BTreeMap;
 use std::net::Shutdown;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -11,19 +10,17 @@ use ractor::message::{BoxedDowncastErr, SerializedMessage};
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
 use ringkv_protocol::PeerId;
 use ringkv_protocol::codec::{decode, encode_to_vec};
-use ringkv_protocol::limits::{
-    HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER, MAX_LINKS, MAX_RETRY_PAUSE,
-};
+use ringkv_protocol::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
 use ringkv_protocol::link::{Channel, DialFailure, Frame, LinkEvent};
 use ringkv_protocol::message::Message;
 use ringkv_protocol::time::{Moment, earliest};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 
 use super::Network;
 use super::dialler::Dialler;
-use super::greeting::{Greeted, Greeting, greet};
+use super::door::{Door, too_slow};
+use super::greeting::{Greeted, Greeting};
 use super::session::SessionKeeper;
 use crate::clock::{self, Alarm};
 use crate::post::Post;
@@ -38,9 +35,9 @@ pub(crate) enum GatewayMessage {
     Flush,
     Reach(BTreeMap<String, Option<PeerId>>),
     HangUp(PeerId),
-    Accepted(Greeted, OwnedSemaphorePermit),
-    Dialled(String, Result<Greeted, DialFailure>),
-    /// The link's cookie check has passed, and this is the proxy of the peer's gateway.
+    Accepted(Box<Greeted>, OwnedSemaphorePermit),
+    Dialled(String, Result<Box<Greeted>, DialFailure>),
+    /// The link's session is up, and this is the proxy of the peer's gateway.
     Ready(u64, ActorRef<GatewayMessage>),
     Timer,
 }
@@ -70,8 +67,7 @@ pub(crate) struct Gateway;
 pub(crate) struct GatewayState {
     myself: ActorRef<GatewayMessage>,
     post: Arc<Post>,
-    cookie: String,
-    incarnation: u64,
+    door: Arc<Door>,
     /// By the token that the peer puts on its frames.
     links: HashMap<u64, Link>,
     /// The link to send on. Peers that dial each other at once have two.
@@ -87,7 +83,6 @@ struct Link {
     theirs: Greeting,
     dialled: Option<String>,
     keeper: ActorCell,
-    /// A second handle, because ractor_cluster does not close a socket that has stalled.
     socket: std::net::TcpStream,
     proxy: Option<ActorRef<GatewayMessage>>,
     established: bool,
@@ -113,33 +108,6 @@ impl Link {
             self.sent_at = now;
             let _ = proxy.cast(GatewayMessage::Frame(encode_to_vec(&(self.theirs.token, frame))));
         }
-    }
-}
-
-fn greeting(post: &Post, gateway: &ActorRef<GatewayMessage>, incarnation: u64) -> Greeting {
-    let (ring, gateway_pid) = (post.ring.get().copied(), gateway.get_id().pid());
-    Greeting { peer: post.me, incarnation, ring, gateway_pid, token: fastrand::u64(..) }
-}
-
-async fn accept(
-    listener: TcpListener,
-    post: Arc<Post>,
-    gateway: ActorRef<GatewayMessage>,
-    incarnation: u64,
-) {
-    let permits = Arc::new(Semaphore::new(MAX_LINKS));
-    while let Ok(permit) = permits.clone().acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
-            // Out of file descriptors, most likely. Links that close will free some.
-            tokio::time::sleep(MAX_RETRY_PAUSE).await;
-            continue;
-        };
-        let (mine, gateway) = (greeting(&post, &gateway, incarnation), gateway.clone());
-        tokio::spawn(async move {
-            if let Ok(greeted) = greet(async { Ok(stream) }, mine).await {
-                let _ = gateway.cast(GatewayMessage::Accepted(greeted, permit));
-            }
-        });
     }
 }
 
@@ -197,17 +165,17 @@ impl GatewayState {
 
     async fn open(
         &mut self,
-        greeted: Greeted,
+        greeted: Box<Greeted>,
         dialled: Option<String>,
         permit: Option<OwnedSemaphorePermit>,
     ) {
-        let (token, theirs, now) = (greeted.token, greeted.theirs, clock::moment());
-        let (gateway, cookie) = (self.myself.clone(), self.cookie.clone());
-        let keeper = SessionKeeper { gateway, cookie, accepted: dialled.is_none() };
-        let socket = greeted.stream.as_fd().try_clone_to_owned();
-        let keeper = Actor::spawn_linked(None, keeper, greeted, self.myself.get_cell()).await;
-        let (Ok(socket), Ok((keeper, _))) = (socket, keeper) else {
-            let failure = DialFailure::Unreachable("too many files are open here".into());
+        let (Greeted { reader, writer, socket, token, theirs }, now) = (*greeted, clock::moment());
+        let (gateway, cookie) = (self.myself.clone(), self.door.credentials.cookie.clone());
+        let (accepted, gateway_pid) = (dialled.is_none(), theirs.gateway_pid);
+        let keeper = SessionKeeper { gateway, cookie, accepted, token, gateway_pid };
+        let keeper = Actor::spawn_linked(None, keeper, (reader, writer), self.myself.get_cell());
+        let Ok((keeper, _)) = keeper.await else {
+            let failure = DialFailure::Unreachable("its session could not start".into());
             return dialled
                 .into_iter()
                 .for_each(|address| self.dial_failed(address, failure.clone()));
@@ -216,7 +184,7 @@ impl GatewayState {
             theirs,
             dialled,
             keeper: keeper.get_cell(),
-            socket: socket.into(),
+            socket,
             proxy: None,
             established: false,
             channel: Channel::default(),
@@ -278,18 +246,13 @@ impl GatewayState {
         let dead =
             self.links.iter().filter(|(_, link)| link.dead_at <= now).map(|(&token, _)| token);
         for token in dead.collect::<Vec<_>>() {
-            self.close(token, Some(DialFailure::Unreachable("it did not answer in time".into())));
+            self.close(token, Some(too_slow()));
         }
         self.links.values_mut().for_each(|link| link.flush(now));
         while self.tasks.try_join_next().is_some() {}
         let (due, next_dial) = self.dialler.take_due(now, |peer| self.routes.contains_key(&peer));
         for address in due {
-            let (mine, gateway) =
-                (greeting(&self.post, &self.myself, self.incarnation), self.myself.clone());
-            self.tasks.spawn(async move {
-                let greeted = greet(TcpStream::connect(&address), mine).await;
-                let _ = gateway.cast(GatewayMessage::Dialled(address, greeted));
-            });
+            self.tasks.spawn(self.door.clone().dial(address));
         }
         let wake_at = earliest([next_dial, Some(now + KEEP_ALIVE_EVERY)]);
         self.alarm.ring_by(wake_at, &self.myself, GatewayMessage::Timer);
@@ -311,15 +274,21 @@ impl Actor for Gateway {
         let _ = post
             .wake_gateway
             .set(AtEndOfTurn::new(move || drop(gateway.cast(GatewayMessage::Flush))));
-        let (incarnation, mut tasks) = (crate::random()?, JoinSet::new());
-        if let Some(listener) = network.listener {
-            tasks.spawn(accept(listener, post.clone(), myself.clone(), incarnation));
+        let (Network { credentials, listener, .. }, incarnation) = (network, crate::random()?);
+        let door = Arc::new(Door {
+            post: post.clone(),
+            gateway: myself.clone(),
+            incarnation,
+            credentials,
+        });
+        let mut tasks = JoinSet::new();
+        if let Some(listener) = listener {
+            tasks.spawn(door.clone().listen(listener));
         }
         Ok(GatewayState {
             myself,
             post,
-            cookie: network.cookie,
-            incarnation,
+            door,
             links: HashMap::default(),
             routes: HashMap::default(),
             unflushed: Vec::new(),
@@ -373,7 +342,7 @@ impl Actor for Gateway {
         | SupervisionEvent::ActorFailed(keeper, _) = event
             && let Some((&token, _)) = state.links.iter().find(|(_, link)| link.keeper == keeper)
         {
-            state.close(token, Some(DialFailure::OtherCookie));
+            state.close(token, Some(DialFailure::Unreachable("it closed the connection".into())));
             state.tend();
         }
         Ok(())

@@ -12,7 +12,7 @@ use ringkv_protocol::limits::{FRAME_BYTES, STOP_PATIENCE};
 use tokio::io::BufReader;
 
 use super::gateway::GatewayMessage;
-use super::greeting::Greeted;
+use super::greeting::{Reader, Writer};
 
 /// Proxies' ids are global. These start far above those of any `NodeServer` in the same program.
 static NEXT_SESSION: AtomicU64 = AtomicU64::new(1 << 48);
@@ -24,11 +24,13 @@ pub(super) struct SessionKeeper {
     pub gateway: ActorRef<GatewayMessage>,
     pub cookie: String,
     pub accepted: bool,
+    pub token: u64,
+    /// That of the other end.
+    pub gateway_pid: u64,
 }
 
 pub(super) struct SessionState {
     session: ActorRef<NodeSessionMessage>,
-    token: u64,
     proxy: ActorId,
 }
 
@@ -40,16 +42,16 @@ fn blank<T: Default>(_: fn(NodeServerSessionInformation) -> Option<T>) -> T {
 impl Actor for SessionKeeper {
     type Msg = NodeServerMessage;
     type State = SessionState;
-    type Arguments = Greeted;
+    type Arguments = (Reader, Writer);
 
     async fn pre_start(
         &self,
         myself: ActorRef<Self::Msg>,
-        Greeted { stream, token, theirs }: Greeted,
+        (reader, writer): Self::Arguments,
     ) -> Result<SessionState, ActorProcessingErr> {
         let node_id = NEXT_SESSION.fetch_add(1, Ordering::Relaxed);
         let mut name = blank(|session| session.peer_name);
-        name.name = format!("{token:x}@ringkv");
+        name.name = format!("{:x}@ringkv", self.token);
         name.connection_string = name.name.clone();
         let session = NodeSession::new(
             node_id,
@@ -60,19 +62,14 @@ impl Actor for SessionKeeper {
             NodeConnectionMode::Isolated,
         );
         let session = session.with_max_inbound_frame_size(2 * FRAME_BYTES as u64);
-        let (reader, writer) = stream.into_split();
         let stream = NetworkStream::External {
             peer_label: None,
             local_label: None,
             reader: Box::new(BufReader::with_capacity(READ_BYTES, reader)),
-            writer: Box::new(writer),
+            writer,
         };
         let (session, _) = Actor::spawn_linked(None, session, stream, myself.get_cell()).await?;
-        Ok(SessionState {
-            session,
-            token,
-            proxy: ActorId::Remote { node_id, pid: theirs.gateway_pid },
-        })
+        Ok(SessionState { session, proxy: ActorId::Remote { node_id, pid: self.gateway_pid } })
     }
 
     async fn handle(
@@ -89,7 +86,7 @@ impl Actor for SessionKeeper {
                 let mut proxies = state.session.get_children().into_iter();
                 match proxies.find(|proxy| proxy.get_id() == state.proxy) {
                     Some(proxy) => {
-                        drop(self.gateway.cast(GatewayMessage::Ready(state.token, proxy.into())))
+                        drop(self.gateway.cast(GatewayMessage::Ready(self.token, proxy.into())))
                     }
                     None => myself.stop(None),
                 }

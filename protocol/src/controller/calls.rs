@@ -5,7 +5,10 @@ use itertools::Itertools;
 use super::job::Job;
 use super::walk::Walk;
 use super::{Call, Context, Controller, Done};
-use crate::limits::{LAST_TRY_MARGIN, MAX_CALL_BYTES, MAX_WALK_PROCESSES, RESEND_AFTER};
+use crate::directory::Directory;
+use crate::limits::{
+    LAST_TRY_MARGIN, MAX_CALL_BYTES, MAX_WALK_PROCESSES, RENEW_NEED_EVERY, RESEND_AFTER,
+};
 use crate::message::{Message, Rejection, Reply, Request, Response, Ticket};
 use crate::process::Question;
 use crate::time::Moment;
@@ -115,6 +118,16 @@ impl<T> Controller<T> {
             .for_each(|call| self.schedule(call, cx.now));
     }
 
+    /// For when the map has changed. A process that has given its keys away may be down, and so
+    /// unable to say where they went.
+    pub(super) fn follow_keys(&mut self) {
+        let Some(Directory { map, .. }) = &self.directory else { return };
+        let may_move = |it: &&mut Pending<T>| it.sent.is_none() && it.last_rejection.is_some();
+        for pending in self.calls.values_mut().filter(may_move) {
+            pending.group = pending.job.owner_by(map).map_or(pending.group, GroupId::Process);
+        }
+    }
+
     fn schedule(&mut self, call: u64, at: Moment) {
         if let Some(pending) = self.calls.get_mut(&call) {
             self.timers.remove(&(pending.wake_at, call));
@@ -133,6 +146,11 @@ impl<T> Controller<T> {
             };
             return self.fail(cx, call, error);
         }
+        if let Some(nodes) = pending.sent.filter(|_| !pending.job.is_safe_to_repeat()) {
+            // An idle link is closed, which would leave the write's outcome unknown.
+            self.need(cx, <[PeerId; 2]>::from(nodes));
+            return self.schedule(call, now + RENEW_NEED_EVERY);
+        }
         let is_late_retry = pending.last_rejection.is_some()
             && pending.attempts > 3
             && now + LAST_TRY_MARGIN > deadline;
@@ -142,7 +160,11 @@ impl<T> Controller<T> {
         let route = self.route(pending, now);
         let (group, first) =
             (pending.group, pending.job.via().map_or(pending.group, GroupId::Process));
-        match route.filter(|_| pending.attempts == 0) {
+        let is_first = pending.attempts == 0;
+        if let (GroupId::Process(entry), GroupId::Process(owner)) = (first, group) {
+            self.need_route(cx, entry, owner);
+        }
+        match route.filter(|_| is_first) {
             Some((entry, leader)) => self.need(cx, [entry, leader]),
             None => self.look_for(cx, [group, first], route.is_none()),
         }
@@ -158,8 +180,8 @@ impl<T> Controller<T> {
         let (at, work) = (first, pending.job.work(group, leader, deadline - now));
         let ticket = Ticket { controller: self.me, entry, call, attempt: pending.attempts };
         cx.send(entry, Message::Request(Request { ticket, at, work }));
-        let wake_at = if pending.job.is_safe_to_repeat() { now + RESEND_AFTER } else { deadline };
-        self.schedule(call, wake_at);
+        let pause = if pending.job.is_safe_to_repeat() { RESEND_AFTER } else { RENEW_NEED_EVERY };
+        self.schedule(call, now + pause);
     }
 
     /// For when the first try has not reached a group's leader, perhaps for want of a link.

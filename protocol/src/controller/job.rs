@@ -65,6 +65,20 @@ impl Job {
         matches!(self, Self::Keyed { .. } | Self::Visit { .. })
     }
 
+    /// The process that an ordered ring's map names for it.
+    pub fn owner_by(&self, map: &RingMap) -> Option<ProcessId> {
+        let intervals = map.intervals.as_ref()?;
+        match self {
+            Self::Keyed { ops, .. } => {
+                ops.iter().find_map(Op::place).map(|key| intervals.owner(key))
+            }
+            Self::Visit { visit, .. } if visit.unless_undecided.is_none() => {
+                Some(intervals.first_of(&visit.rest))
+            }
+            _ => None,
+        }
+    }
+
     pub fn is_safe_to_repeat(&self) -> bool {
         !matches!(self, Self::Keyed { writes: true, .. })
     }

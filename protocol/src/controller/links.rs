@@ -2,13 +2,16 @@
 //! its node's links, and asks for others while it needs them.
 
 use std::collections::BTreeMap;
+use std::iter::successors;
 
 use super::{Context, Controller, Effect};
-use crate::limits::{LINK_NEEDED_FOR, MAX_RETRY_PAUSE};
+use crate::directory::Directory;
+use crate::fingers::hops_towards;
+use crate::limits::{MAX_RETRY_PAUSE, RENEW_NEED_EVERY};
 use crate::message::{Message, Reach};
 use crate::node::Seek;
 use crate::time::Moment;
-use crate::{GroupId, PeerId};
+use crate::{GroupId, PeerId, ProcessId};
 
 #[derive(Default)]
 pub(super) struct NodeLinks {
@@ -50,9 +53,19 @@ impl<T> Controller<T> {
         let due: Vec<_> = nodes.into_iter().filter(is_due).collect();
         if !due.is_empty() {
             links.renew_at.retain(|_, at| *at > cx.now);
-            links.renew_at.extend(due.iter().map(|&node| (node, cx.now + LINK_NEEDED_FOR / 2)));
+            links.renew_at.extend(due.iter().map(|&node| (node, cx.now + RENEW_NEED_EVERY)));
             cx.send(self.me, Message::Need(due));
         }
+    }
+
+    /// Any process on a route may turn the request away, and must be able to say so.
+    pub(super) fn need_route(&mut self, cx: &mut Context<'_, T>, from: ProcessId, to: ProcessId) {
+        let Some(Directory { map, .. }) = self.directory.as_ref().filter(|_| from != to) else {
+            return;
+        };
+        let route = successors(Some(from), |&at| hops_towards(map.settings.m, at, to).next());
+        let seats = route.flat_map(|process| &map.plan(GroupId::Process(process)).seats);
+        self.need(cx, seats.map(|seat| seat.node).collect::<Vec<_>>());
     }
 
     pub(super) fn need_all(&mut self, cx: &mut Context<'_, T>) {

@@ -332,6 +332,7 @@ impl<T> Controller<T> {
         self.directory = self.directory.take().or(first.map(Directory::new));
         if self.directory.as_mut().is_some_and(|directory| directory.learn(news)) || is_first {
             self.reach(cx);
+            self.follow_keys();
         }
     }
 

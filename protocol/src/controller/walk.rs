@@ -12,7 +12,7 @@ use super::job::Job;
 use super::{Context, Controller, Done};
 use crate::limits::{MAX_PAGE_BYTES, MAX_RED, MIN_RED, MIN_WALK_PAGE_BYTES};
 use crate::message::{Message, Reply};
-use crate::process::{Hold, Piece, Tally, Visit, Visited};
+use crate::process::{COORDINATOR, Hold, Piece, Question, Tally, Visit, Visited};
 use crate::range::{Part, Range, ViewRequest};
 use crate::table::Order;
 use crate::time::Moment;
@@ -24,7 +24,7 @@ pub(super) struct Walk<T> {
     via: Option<ProcessId>,
     is_exact: bool,
     deadline: Moment,
-    /// How long the processes are to hold. It doubles with each round that fails.
+    /// How long the processes are to hold. It grows with each round that fails.
     span: Duration,
     round: Round,
 }
@@ -33,6 +33,7 @@ pub(super) struct Walk<T> {
 struct Round {
     /// After a failure, a round that holds nobody first finds out that every process answers.
     holds: bool,
+    began_at: Moment,
     /// `None` once the last visit is over.
     rest: Option<Range>,
     parts: Vec<Part>,
@@ -63,7 +64,7 @@ impl<T> Controller<T> {
 
     fn begin_round(&mut self, cx: &mut Context<'_, T>, mut walk: Walk<T>, holds: bool) {
         let rest = Some(walk.range.clone()).filter(|range| !range.is_empty());
-        walk.round = Round { holds, rest, ..Round::default() };
+        walk.round = Round { holds, began_at: cx.now, rest, ..Round::default() };
         let intervals = self.directory.as_ref().and_then(|it| it.map.intervals.as_ref());
         let first = intervals.map_or(0, |intervals| intervals.first_of(&walk.range));
         let (id, via) = (self.new_id(), walk.via);
@@ -102,7 +103,11 @@ impl<T> Controller<T> {
     fn end_visits(&mut self, cx: &mut Context<'_, T>, id: u64, mut walk: Walk<T>) {
         if walk.is_exact && !walk.round.holds {
             close_views(cx, walk.round.parts.drain(..));
-            return self.begin_round(cx, walk, true);
+            walk.span = walk.span.max(2 * cx.now.saturating_sub(walk.round.began_at));
+            return match walk.span <= MAX_RED {
+                true => self.begin_round(cx, walk, true),
+                false => self.cut_instead(cx, walk),
+            };
         }
         let (proofs, deadline) = (std::mem::take(&mut walk.round.proofs), walk.deadline);
         if proofs.is_empty() {
@@ -112,6 +117,14 @@ impl<T> Controller<T> {
         walk.round.unconfirmed = proofs.len();
         self.walks.insert(id, walk);
         self.let_go(cx, id, proofs, deadline);
+    }
+
+    /// For a walk that is too slow for any process to hold still. The tree asks them side by side.
+    fn cut_instead(&mut self, cx: &mut Context<'_, T>, walk: Walk<T>) {
+        let Walk { token, range, via, deadline, .. } = walk;
+        let job = Job::Cut { question: Question::Range(Box::new(range)), via };
+        self.need_all(cx);
+        self.start_job(cx, Caller::Outside(token), job, GroupId::Process(COORDINATOR), deadline);
     }
 
     fn let_go(

@@ -65,7 +65,7 @@ pub enum Command {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Output {
     Outcomes(Vec<Outcome>),
-    /// The first key, which is this, belongs to another process. Nothing was done.
+    /// Every key belongs to another process, and this is the first. Nothing was done.
     Elsewhere(Bytes),
     /// Whether the parcel is accepted.
     Decided(bool),
@@ -84,10 +84,11 @@ impl Keyspace {
         self.tenure.as_deref()
     }
 
-    /// The first key of a request, if it belongs to another process.
+    /// The first key of a request, if none of its keys belongs to this process.
     pub(crate) fn foreign_key<'a>(&self, ops: &'a [Op]) -> Option<&'a Bytes> {
         let tenure = self.tenure()?;
-        ops.iter().find_map(Op::place).filter(|key| !tenure.owns(key))
+        let mut places = ops.iter().filter_map(Op::place);
+        places.clone().next().filter(|_| !places.any(|key| tenure.owns(key)))
     }
 
     fn owns_all(&self, ops: &[Op]) -> bool {

@@ -94,8 +94,12 @@ impl Plan {
     }
 
     pub(crate) fn has_majority(&self, view: &View) -> bool {
+        self.has_majority_among(|node| view.is_up(node))
+    }
+
+    pub(crate) fn has_majority_among(&self, is_up: impl Fn(PeerId) -> bool) -> bool {
         let holders = self.seats.iter().filter(|seat| seat.state != State::Joining);
-        2 * holders.clone().filter(|seat| view.is_up(seat.node)).count() > holders.count()
+        2 * holders.clone().filter(|seat| is_up(seat.node)).count() > holders.count()
     }
 
     /// The nodes to try for the group's leader, the likeliest first.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{StorageProcess, Waiter};
 use crate::keyspace::{Command, Parcel, ParcelId, Sealed};
-use crate::limits::{HEARTBEAT_EVERY, MAX_RETRY_PAUSE, RESEND_AFTER};
+use crate::limits::{HEARTBEAT_EVERY, MAX_RETRY_PAUSE, PARCEL_BYTES, RESEND_AFTER};
 use crate::map::{Count, HandedOver, Handover};
 use crate::message::{Message, Rejection};
 use crate::replica::Context;
@@ -32,7 +32,11 @@ pub(super) struct Courier {
     due_at: Moment,
     /// The order that was last reported, and when to report it again.
     reported: (u64, Moment),
+    /// The order whose taker seemed down, and was given time to show itself.
+    waited_for: u64,
     offers: usize,
+    /// How many of those in a row have had no answer.
+    unanswered: u32,
     taker_led_from: Option<PeerId>,
     verdict: Option<(ParcelId, bool, Count)>,
     /// The bytes of the parcels that this replica was offered, which show a long handover advancing.
@@ -41,7 +45,7 @@ pub(super) struct Courier {
 
 impl Courier {
     pub fn logged(&mut self, now: Moment, was_applied: bool) {
-        (self.is_logging, self.offers) = (false, 0);
+        (self.is_logging, self.offers, self.unanswered) = (false, 0, 0);
         self.due_at = if was_applied { now } else { now + MAX_RETRY_PAUSE };
     }
 }
@@ -70,11 +74,17 @@ impl StorageProcess {
                 self.report_handover(cx, order.order);
                 return Ok(false);
             }
+            (None, Some(&order)) if view.plan(GroupId::Process(order.to)).has_majority(view) => {
+                Some(Command::Seal(self.id, order))
+            }
+            // The map's leader may still see the taker, and would give the order again at once.
+            (None, Some(order)) if self.courier.waited_for != order.order => {
+                (self.courier.waited_for, self.courier.due_at) = (order.order, now + RESEND_AFTER);
+                None
+            }
             // What is sealed waits for the taker, so nothing is sealed for one that is down.
             (None, Some(&order)) => {
-                let is_up = view.plan(GroupId::Process(order.to)).has_majority(view);
-                let keys = if is_up { order.keys } else { Some(0) };
-                Some(Command::Seal(self.id, Handover { keys, ..order }))
+                Some(Command::Seal(self.id, Handover { keys: Some(0), ..order }))
             }
             (None, None) => None,
         };
@@ -92,8 +102,13 @@ impl StorageProcess {
         let group = GroupId::Process(sealed.to);
         let node = cx.view.leader_to_try(group, courier.taker_led_from.take(), courier.offers);
         courier.offers += 1;
-        courier.due_at = cx.now.mono + if node.is_some() { RESEND_AFTER } else { MAX_RETRY_PAUSE };
+        courier.due_at = cx.now.mono + MAX_RETRY_PAUSE;
         if let Some((node, parcel)) = node.zip(Parcel::sealed_in(self.group.table())?) {
+            // On a slow link, copies of a large parcel must not pile up.
+            let longest = 1 + (parcel.size() / PARCEL_BYTES) as u32;
+            let pauses = 2u32.saturating_pow(courier.unanswered).min(longest);
+            (courier.due_at, courier.unanswered) =
+                (cx.now.mono + pauses * RESEND_AFTER, courier.unanswered + 1);
             cx.send(node, Message::Offer(sealed.to, Arc::new(parcel)));
         }
         Ok(())
@@ -130,6 +145,7 @@ impl StorageProcess {
             return;
         }
         let (courier, now) = (&mut self.courier, cx.now.mono);
+        courier.unanswered = 0;
         match verdict.result {
             Ok((accepted, count)) => {
                 (courier.verdict, courier.due_at) = (Some((verdict.id, accepted, count)), now);

@@ -1,13 +1,33 @@
 //! Operations on a process's own keys.
 
 use super::{StorageProcess, Waiter, route};
-use crate::keyspace::{Command, Op, Output};
+use crate::keyspace::{Command, Op, Outcome, Output};
 use crate::limits::MAX_UNSENT_REPLY_BYTES;
 use crate::message::{Keyed, Rejection, Reply, Ticket, Work};
 use crate::range::Range;
-use crate::replica::Context;
+use crate::replica::{Context, Effect, Served};
 use crate::service::Stamp;
+use crate::time::Moment;
 use crate::{Error, Fault, ProcessId};
+
+/// Who waits for a request's outcomes.
+pub(super) struct Caller {
+    pub ticket: Ticket,
+    path: Vec<ProcessId>,
+    since: Moment,
+    /// How many of its operations only bound or bind the others.
+    framing: usize,
+}
+
+impl Caller {
+    fn answer(self, cx: &mut Context<'_>, writes: bool, outcomes: Vec<Outcome>) {
+        let Self { ticket, path, since, framing } = self;
+        let operations = outcomes.len().saturating_sub(framing) as u64;
+        let (hops, took) = (path.len().saturating_sub(1), cx.now.mono.saturating_sub(since));
+        cx.effects.push(Effect::Count(Served { writes, operations, hops, took }));
+        cx.respond(ticket, Ok(Reply::Outcomes { outcomes, path }));
+    }
+}
 
 impl StorageProcess {
     pub(super) fn on_keyed(&mut self, cx: &mut Context<'_>, ticket: Ticket, mut keyed: Keyed) {
@@ -17,12 +37,15 @@ impl StorageProcess {
             return route::forward(cx, self.id, owner, ticket, Work::Keyed(keyed));
         }
         let Keyed { ops, path, .. } = keyed;
+        let is_framing = |op: &&Op| matches!(op, Op::Allow { .. } | Op::Begin { .. });
+        let framing = ops.iter().filter(is_framing).count();
+        let caller = Caller { ticket, path, since: cx.now.mono, framing };
         if let Err(rejection) = self.check_own(cx, &ops) {
             cx.respond(ticket, Err(rejection));
         } else if ops.iter().any(Op::writes) {
-            self.write(cx, ticket, path, ops);
+            self.write(cx, caller, ops);
         } else {
-            self.group.read(cx, ops.iter().map(Op::size).sum(), Waiter::Read { ticket, path, ops });
+            self.group.read(cx, ops.iter().map(Op::size).sum(), Waiter::Read(caller, ops));
         }
     }
 
@@ -45,46 +68,39 @@ impl StorageProcess {
         Rejection::Elsewhere(self.whereabouts(cx, &Range::all().from(key)))
     }
 
-    fn write(&mut self, cx: &Context<'_>, ticket: Ticket, path: Vec<ProcessId>, ops: Vec<Op>) {
+    fn write(&mut self, cx: &Context<'_>, caller: Caller, ops: Vec<Op>) {
         let size = ops.iter().map(Op::size).sum();
         self.written_at = Some(cx.now.mono);
-        self.group.write(cx, Command::Ops(ops), size, Waiter::Write { ticket, path });
+        self.group.write(cx, Command::Ops(ops), size, Waiter::Write(caller));
     }
 
-    pub(super) fn answer_write(
-        &self,
-        cx: &mut Context<'_>,
-        ticket: Ticket,
-        path: Vec<ProcessId>,
-        output: Output,
-    ) {
-        let result = match output {
-            Output::Outcomes(outcomes) => Ok(Reply::Outcomes { outcomes, path }),
-            Output::Elsewhere(key) => Err(self.elsewhere(cx, &key)),
-            Output::Decided(_) | Output::Nothing => Err(Rejection::Unknown),
+    pub(super) fn answer_write(&self, cx: &mut Context<'_>, caller: Caller, output: Output) {
+        let rejection = match output {
+            Output::Outcomes(outcomes) => return caller.answer(cx, true, outcomes),
+            Output::Elsewhere(key) => self.elsewhere(cx, &key),
+            Output::Decided(_) | Output::Nothing => Rejection::Unknown,
         };
-        cx.respond(ticket, result);
+        cx.respond(caller.ticket, Err(rejection));
     }
 
     /// Called once the process is sure that it still led after the request arrived.
     pub(super) fn read(
         &mut self,
         cx: &mut Context<'_>,
-        ticket: Ticket,
-        path: Vec<ProcessId>,
+        caller: Caller,
         ops: Vec<Op>,
     ) -> Result<(), Fault> {
         // A request's size says nothing about that of its answer, so this is the only bound.
         if cx.unsent_reply_bytes >= MAX_UNSENT_REPLY_BYTES {
-            cx.respond(ticket, Err(Rejection::Busy));
+            cx.respond(caller.ticket, Err(Rejection::Busy));
         } else if let Some(key) = self.group.service().foreign_key(&ops) {
-            cx.respond(ticket, Err(self.elsewhere(cx, key)));
+            cx.respond(caller.ticket, Err(self.elsewhere(cx, key)));
         } else {
             let stamp = Stamp { index: self.group.applied(), wall: cx.now.wall };
             let (keyspace, table) = self.group.state();
             match keyspace.read(table, stamp, &ops)? {
-                Some(outcomes) => cx.respond(ticket, Ok(Reply::Outcomes { outcomes, path })),
-                None => self.write(cx, ticket, path, ops),
+                Some(outcomes) => caller.answer(cx, false, outcomes),
+                None => self.write(cx, caller, ops),
             }
         }
         Ok(())

@@ -19,6 +19,7 @@ use self::cut::Cuts;
 use self::gather::{Gathering, Origin};
 use self::handover::Courier;
 pub use self::handover::Verdict;
+use self::keyed::Caller;
 use self::own_part::{Red, Releases};
 use self::question::Wave;
 pub use self::question::{Answer, Ask, Findings, Question, Tally, Task};
@@ -35,15 +36,8 @@ use crate::time::{Moment, earliest};
 use crate::{Fault, GroupId, PeerId, ProcessId, ReplicaId};
 
 enum Waiter {
-    Read {
-        ticket: Ticket,
-        path: Vec<ProcessId>,
-        ops: Vec<Op>,
-    },
-    Write {
-        ticket: Ticket,
-        path: Vec<ProcessId>,
-    },
+    Read(Caller, Vec<Op>),
+    Write(Caller),
     Question(Wave),
     Reap,
     Visit(Box<Visitor>),
@@ -111,8 +105,8 @@ impl StorageProcess {
             }
         };
         match (waiter, output) {
-            (Waiter::Read { ticket, path, ops }, _) => self.read(cx, ticket, path, ops)?,
-            (Waiter::Write { ticket, path }, output) => self.answer_write(cx, ticket, path, output),
+            (Waiter::Read(caller, ops), _) => self.read(cx, caller, ops)?,
+            (Waiter::Write(caller), output) => self.answer_write(cx, caller, output),
             (Waiter::Question(wave), _) => self.finish_own_part(cx, wave)?,
             (Waiter::Reap, _) => self.reaping = false,
             (Waiter::Visit(visitor), _) => self.serve_visit(cx, visitor)?,
@@ -132,8 +126,8 @@ impl StorageProcess {
 
     fn reject(&mut self, cx: &mut Context<'_>, waiter: Waiter, rejection: Rejection) {
         match waiter {
-            Waiter::Read { ticket, .. } | Waiter::Write { ticket, .. } => {
-                cx.respond(ticket, Err(rejection));
+            Waiter::Read(caller, _) | Waiter::Write(caller) => {
+                cx.respond(caller.ticket, Err(rejection))
             }
             Waiter::Question(wave) => self.end_gathering(cx, wave, Err(rejection)),
             Waiter::Reap => {

@@ -27,6 +27,10 @@ pub(super) fn forward(
     };
     let by_finger = hops_towards(settings.m, from, owner).find_map(reachable);
     let (to, node) = by_finger.unwrap_or((owner, leader));
+    if by_finger.is_none() {
+        // Only fingers have links as a matter of course.
+        cx.send(view.me, Message::Need(vec![leader]));
+    }
     if !view.is_up(node) {
         return cx.respond(ticket, Err(Rejection::NotHere));
     }

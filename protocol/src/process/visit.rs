@@ -144,6 +144,8 @@ impl StorageProcess {
             } else if unless_undecided.is_some_and(|it| it.0 == id && it.1 > tenure.decided.0) {
                 return Ok(Ok((None, true)));
             } else if let Some(sealed) = sealed
+                // Sent back by the taker, the walk must wait until the parcel is settled.
+                && *unless_undecided != Some((sealed.to, sealed.id))
                 && let Some(parcel) = readable_parcel(table, cx.now.wall)?
             {
                 let part = self.views.open(cx, id, &parcel.to_table(), rest, allowance)?;

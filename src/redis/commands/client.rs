@@ -38,7 +38,9 @@ pub(super) fn hello(session: &mut Session, arguments: &[Bytes]) -> Answer {
     let (mut options, mut name) = (arguments.get(2..).unwrap_or_default(), None);
     while let [option, rest @ ..] = options {
         options = match rest {
-            [user, _password, rest @ ..] if is(option, "auth") => log_in(user).map(|()| rest)?,
+            [user, password, rest @ ..] if is(option, "auth") => {
+                log_in(session, user, password).map(|()| rest)?
+            }
             [given, rest @ ..] if is(option, "setname") => {
                 name = Some(label(given, "Client names")?);
                 rest
@@ -48,6 +50,11 @@ pub(super) fn hello(session: &mut Session, arguments: &[Bytes]) -> Answer {
                 return Err(Reply::error(format!("ERR Syntax error in HELLO option '{option}'")));
             }
         };
+    }
+    if !session.is_logged_in {
+        return Err(Reply::fixed_error(
+            "NOAUTH HELLO needs a password here; send AUTH first, or HELLO 3 AUTH default PASSWORD",
+        ));
     }
     if let Some(name) = name {
         session.client(|client| client.name = name);
@@ -64,19 +71,28 @@ pub(super) fn hello(session: &mut Session, arguments: &[Bytes]) -> Answer {
     ]))
 }
 
-/// As in a Redis without a password, there is one user, for whom any password will do.
-fn log_in(user: &[u8]) -> Answer<()> {
-    let refusal = "WRONGPASS invalid username-password pair or user is disabled.";
-    if user == b"default" { Ok(()) } else { Err(Reply::fixed_error(refusal)) }
+/// There is one user. As in Redis, any password will do for it unless the port has one.
+fn log_in(session: &mut Session, user: &[u8], given: &[u8]) -> Answer<()> {
+    let password = session.server.guard.password.as_ref();
+    if !(password.is_none_or(|password| password.matches(given)) && user == b"default") {
+        return Err(Reply::fixed_error(
+            "WRONGPASS invalid username-password pair or user is disabled.",
+        ));
+    }
+    session.is_logged_in = true;
+    Ok(())
 }
 
-pub(super) fn auth(_: &mut Session, arguments: &[Bytes]) -> Answer {
+pub(super) fn auth(session: &mut Session, arguments: &[Bytes]) -> Answer {
     match arguments {
+        [_, password] if session.server.guard.password.is_some() => {
+            log_in(session, b"default", password).map(|()| OK)
+        }
         [_, _password] => Err(Reply::fixed_error(
             "ERR AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
         )),
-        [_, user, _password] => log_in(user).map(|()| OK),
+        [_, user, password] => log_in(session, user, password).map(|()| OK),
         _ => Err(SYNTAX_ERROR),
     }
 }
@@ -100,6 +116,7 @@ pub(super) fn select(_: &Session, arguments: &[Bytes]) -> Answer {
 pub(super) fn reset(session: &mut Session, _: &[Bytes]) -> Answer<Plan> {
     (session.transaction, session.watched) = (None, Watched::default());
     session.protocol = Protocol::Resp2;
+    session.is_logged_in = session.server.guard.password.is_none();
     session.client(|client| client.name.clear());
     Ok(Plan::Reply(Reply::Status("RESET")))
 }

@@ -58,6 +58,10 @@ pub(super) enum Run {
 }
 
 impl Command {
+    pub fn needs_no_login(&self) -> bool {
+        ["auth", "hello", "quit", "reset"].contains(&self.name)
+    }
+
     fn parent(&self) -> Option<&'static str> {
         self.name.split_once('|').map(|(parent, _)| parent)
     }

@@ -18,7 +18,6 @@ use self::peers::Peers;
 pub use self::peers::Rumour;
 pub use self::seek::Seek;
 use super::{Context, Effect};
-use crate::PeerId;
 use crate::directory::{Directory, News};
 use crate::limits::{
     ANSWER_WATCHER_FOR, ASK_FOR_NEWS_EVERY, HEARTBEAT_EVERY, LINK_IDLE_AFTER, LINK_NEEDED_FOR,
@@ -28,6 +27,7 @@ use crate::map::{Contact, RingMap};
 use crate::message::{Heartbeat, Message, Phase, Reach};
 use crate::time::Moment;
 use crate::view::Health;
+use crate::{GroupId, PeerId};
 
 pub struct Overlay {
     me: PeerId,
@@ -35,6 +35,8 @@ pub struct Overlay {
     phase: Phase,
     directory: Directory,
     peers: Peers,
+    /// Whether it misses a majority of the map's replicas.
+    is_cut_off: bool,
     graph: Graph,
     neighbours: BTreeSet<PeerId>,
     partners: BTreeSet<PeerId>,
@@ -64,6 +66,7 @@ impl Overlay {
             contact,
             phase: Phase::Serving,
             peers,
+            is_cut_off: true,
             graph: Graph::new(&directory.map),
             neighbours: BTreeSet::new(),
             partners: partners(&directory.map, me),
@@ -142,6 +145,7 @@ impl Overlay {
         }
         if self.reach_as_of != Some(self.peers.changes) {
             self.choose_links(cx);
+            self.note_majority(cx.now);
             self.reach_as_of = Some(self.peers.changes);
         }
     }
@@ -203,6 +207,15 @@ impl Overlay {
         if rumours != self.peers.digest() && cx.now >= self.ask_for_rumours_after {
             self.ask_for_rumours_after = cx.now + ASK_FOR_NEWS_EVERY;
             cx.send(from, Message::WantRumours);
+        }
+    }
+
+    /// After an outage the nodes come back one by one, and the first must not evict the rest.
+    fn note_majority(&mut self, now: Moment) {
+        let keepers = self.directory.map.plan(GroupId::Map);
+        let is_cut_off = !keepers.has_majority_among(|node| self.peers.is_up(node));
+        if std::mem::replace(&mut self.is_cut_off, is_cut_off) && !is_cut_off {
+            self.peers.forgive(now);
         }
     }
 

@@ -28,8 +28,7 @@ impl Rumour {
 
     fn hash(self, node: PeerId) -> u64 {
         let (phase, epoch) = self.up.map_or((0, 0), |(phase, epoch)| (phase as u64 + 1, epoch));
-        let stir = |seed, part| fastrand::Rng::with_seed(seed ^ part).u64(..);
-        [self.version, phase, epoch].into_iter().fold(node.0, stir)
+        node.stirred_with([self.version, phase, epoch])
     }
 }
 
@@ -119,7 +118,8 @@ impl Peers {
             self.watched.remove(&node);
         }
         for &node in members.keys().filter(|&&node| node != self.me) {
-            let unheard = Peer { rumour: None, watch: None, health: Health::Down { since: now } };
+            let unheard =
+                Peer { rumour: None, watch: None, health: Health::Down { since: Some(now) } };
             self.others.entry(node).or_insert(unheard);
         }
         self.changes += 1;
@@ -163,6 +163,20 @@ impl Peers {
         }
     }
 
+    pub fn is_up(&self, node: PeerId) -> bool {
+        node == self.me || self.others.get(&node).is_some_and(|peer| peer.health.phase().is_some())
+    }
+
+    /// Counts every silence from now.
+    pub fn forgive(&mut self, now: Moment) {
+        for peer in self.others.values_mut() {
+            if let Health::Down { since: Some(since) } = &mut peer.health {
+                *since = now;
+            }
+        }
+        self.changes += 1;
+    }
+
     pub fn lose(&mut self, node: PeerId, now: Moment) {
         self.fall_silent(node, now, now);
     }
@@ -202,15 +216,17 @@ impl Peers {
         let Some(peer) = self.others.get_mut(&node) else { return };
         let before = (peer.health, peer.watch.as_ref().map(std::mem::discriminant));
         change(peer);
+        let rumoured = peer.rumour.and_then(|rumour| rumour.up);
         let up = match peer.watch {
             Some(Watch::Heard { up, .. }) => up,
             Some(Watch::Silent { .. }) => None,
-            Some(Watch::Awaited { .. }) | None => peer.rumour.and_then(|rumour| rumour.up),
+            Some(Watch::Awaited { .. }) | None => rumoured,
         };
         peer.health = match (up, peer.health) {
             (Some((phase, epoch)), _) => Health::Up { phase, epoch },
-            (None, Health::Up { .. }) => Health::Down { since: now },
-            (None, down) => down,
+            (None, _) if rumoured.is_some() => Health::Down { since: None },
+            (None, down @ Health::Down { since: Some(_) }) => down,
+            (None, _) => Health::Down { since: Some(now) },
         };
         let after = (peer.health, peer.watch.as_ref().map(std::mem::discriminant));
         self.changes += u64::from(before != after);

@@ -38,7 +38,7 @@ impl Overlay {
 }
 
 fn pass_back(cx: &mut Context<'_>, news: News, mut trail: Vec<PeerId>) {
-    if let Some(previous) = trail.pop() {
+    if let Some(previous) = trail.pop().filter(|_| trail.len() < MAX_SEEK_HOPS) {
         cx.send(previous, Message::Found { news, trail });
     }
 }

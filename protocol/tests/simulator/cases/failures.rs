@@ -255,6 +255,39 @@ fn a_silent_node_is_evicted_only_if_others_can_take_its_copies() {
     expect_everywhere(&mut world, 3, "kept");
 }
 
+#[test]
+fn the_first_nodes_back_from_an_outage_do_not_evict_the_rest() {
+    let mut world = World::new(0, Default::default());
+    (world.stated.m, world.evict_after) = (Some(3), secs(10));
+    world.grow(7);
+    (0..7).for_each(|host| world.isolate(&[host]));
+    world.run_for(secs(30));
+    let keepers = world.map().plan(GroupId::Map).target.clone();
+    let first: Vec<_> = keepers.iter().take(3).map(|&it| world.host_of(it).unwrap()).collect();
+    world.heal();
+    world.isolate(&first);
+    world.run_for(secs(9));
+    assert!(world.leader(GroupId::Map).is_some());
+    assert_eq!(world.map().hosts().len(), 7);
+    world.wait("those that stay away are evicted", |world| world.map().hosts().len() == 3);
+}
+
+#[test]
+fn a_node_that_only_the_maps_leader_cannot_reach_is_not_evicted() {
+    for other in 0..5 {
+        let mut world = World::new(0, Default::default());
+        (world.stated.m, world.evict_after) = (Some(3), secs(3));
+        world.grow(5);
+        let leader = world.leader(GroupId::Map).unwrap();
+        world
+            .network
+            .cuts
+            .extend([(leader, other), (other, leader)].iter().filter(|it| it.0 != it.1));
+        world.run_for(secs(20));
+        assert_eq!(world.map().hosts().len(), 5, "{other}");
+    }
+}
+
 /// Runs until the map, a replica's place in its log, or its checkpoint has changed.
 fn take_step(world: &mut World) -> bool {
     let state = |world: &World| {

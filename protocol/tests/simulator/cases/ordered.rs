@@ -18,7 +18,7 @@ use ringkv_protocol::{Error, GroupId, Partition, ProcessId};
 use super::support::{Scan, cut, open_views};
 use crate::workload::{self, Questions, Registers};
 use crate::world::Verdict::{Drop, Hold, Pass};
-use crate::world::{CallId, HostId, World, keyed, ms, retrieve, secs, store};
+use crate::world::{CallId, HostId, Weather, World, keyed, ms, retrieve, secs, store};
 
 /// A ring, a client of it, and the keys that it must hold.
 struct Ring {
@@ -506,4 +506,49 @@ fn a_relaxed_walk_is_not_of_one_instant() {
         questions.relaxed_as_exact().is_err()
     };
     assert!((0..4).filter(|&seed| is_inexact(seed)).count() > 0);
+}
+
+#[test]
+fn a_key_in_transit_holds_up_no_other_key_of_its_request() {
+    let mut ring = Ring::new(2, 2, 1, 5).filled(0..10);
+    ring.world.set_rule(|_, _, it| if matches!(it, Message::Offer(..)) { Hold } else { Pass });
+    ring.write([10], true);
+    ring.world.wait("a parcel is on its way", |world| world.held() > 0);
+    let ops = [10, 0].map(|number| Op::Delete { key: key(number).into() }).into();
+    let done = ring.world.call(ring.client, Call::Keyed { ops, owner: None, via: None });
+    let expected = [Outcome::Refused(Refusal::Elsewhere), Outcome::Value(Some("value".into()))];
+    assert_eq!(done.unwrap().into_outcomes().unwrap().0, expected);
+}
+
+#[test]
+fn a_giver_that_cannot_reach_its_taker_does_not_make_the_map_spin() {
+    let mut ring = Ring::new(2, 4, 1, 5);
+    let keeper = ring.world.leader(GroupId::Map).unwrap();
+    ring = ring.filled(0..11);
+    let number = [0, 10].into_iter().find(|&it| ring.leader(ring.owner(it)) != keeper).unwrap();
+    let giver = ring.leader(ring.owner(number));
+    for other in (0..4).filter(|&it| it != keeper && it != giver) {
+        ring.world.network.cuts.extend([(giver, other), (other, giver)]);
+    }
+    ring.world.run_for(secs(2));
+    let epoch = ring.world.map().epoch;
+    for extra in 0..6 {
+        ring.world.value(ring.client, store(&format!("{}+{extra}", key(number)), "")).unwrap();
+    }
+    ring.world.run_for(secs(5));
+    assert!((epoch + 2..epoch + 12).contains(&ring.world.map().epoch));
+    ring.world.heal();
+    ring.world.settle();
+    assert_eq!(ring.live().len(), 3);
+}
+
+#[test]
+fn an_exact_walk_ends_on_a_slow_network() {
+    for latency in [ms(15), ms(60)] {
+        let mut ring = Ring::new(6, 2, 2, 2).filled(0..120);
+        assert!(ring.live().len() >= 30);
+        ring.world.network.weather =
+            Weather { delay: 1.0, longest_delay: latency, ..Weather::default() };
+        ring.assert_whole();
+    }
 }

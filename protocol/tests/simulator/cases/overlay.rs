@@ -6,15 +6,16 @@ use fastrand::Rng;
 use itertools::{Itertools, iproduct};
 use ringkv_protocol::codec::{decode, encode};
 use ringkv_protocol::controller::Call;
+use ringkv_protocol::keyspace::Op;
 use ringkv_protocol::limits::{LINK_IDLE_AFTER, LINK_NEEDED_FOR};
 use ringkv_protocol::map::{Member, RingMap};
 use ringkv_protocol::message::Message;
 use ringkv_protocol::{Error, GroupId, PeerId};
 
-use super::support::{expect_everywhere, store_everywhere, unreplicated_cone};
+use super::support::{expect_everywhere, key_of, store_everywhere, unreplicated_cone};
 use crate::mesh::{Graph, Mesh, add_member, cone_graph, empty_map};
 use crate::workload::{self, Registers};
-use crate::world::{Verdict, World, ms, secs};
+use crate::world::{Verdict, World, ms, secs, store};
 
 type Capacities = fn(&mut Rng) -> f64;
 
@@ -264,6 +265,36 @@ fn a_node_links_to_others_only_while_its_callers_need_them() {
 }
 
 #[test]
+fn a_route_whose_fingers_are_down_gets_a_link_to_the_owner() {
+    let mut world = sparse_ring();
+    let keepers = world.map().plan(GroupId::Map).target.clone();
+    let peer = |process: usize| world.hosts[process % 16].peer();
+    let is_apart = |&entry: &usize| !world.hosts[entry].linked().contains(&peer(entry + 3));
+    let keeps_map = |&entry: &usize| [1, 2].iter().all(|it| keepers.contains(&peer(entry + it)));
+    let entry = (0..16).find(|it| is_apart(it) && !keeps_map(it)).unwrap();
+    let (client, key) = (world.client(), key_of(&world, (entry as u32 + 3) % 16));
+    [1, 2].into_iter().for_each(|step| world.kill((entry + step) % 16));
+    world.run_for(secs(2));
+    let ops = vec![Op::Retrieve { key: key.into() }];
+    let done = world.call(client, Call::Keyed { ops, owner: None, via: Some(entry as u32) });
+    assert_eq!(done.unwrap().into_value().unwrap().1.len(), 2);
+}
+
+#[test]
+fn a_write_keeps_its_link_for_as_long_as_it_waits() {
+    let mut world = sparse_ring();
+    let host = (0..16).min_by_key(|&host| world.hosts[host].linked().len()).unwrap();
+    let key = key_of(&world, stranger_to(&world, host) as u32);
+    world.set_rule(
+        |_, _, it| if matches!(it, Message::Response(_)) { Verdict::Hold } else { Verdict::Pass },
+    );
+    let write = world.begin(host, store(&key, "kept"), secs(120));
+    world.run_for(secs(90));
+    world.release_held();
+    world.result(write).unwrap();
+}
+
+#[test]
 fn a_death_and_a_return_reach_nodes_that_have_no_link_to_it() {
     let mut world = sparse_ring();
     let host = (0..16).min_by_key(|&host| world.hosts[host].linked().len()).unwrap();
@@ -289,7 +320,7 @@ fn a_node_with_a_stale_map_finds_a_moved_process_by_greedy_routing() {
     store_everywhere(&mut world, client, "kept");
     let keepers = &world.map().plan(GroupId::Map).target;
     let mut others = (0..16).filter(|&host| !keepers.contains(&world.hosts[host].peer()));
-    let (stale, leaver) = others.next_tuple().unwrap();
+    let (stale, leaver) = (others.next_back().unwrap(), others.next().unwrap());
     world.set_rule(move |_, to, message| match message {
         Message::News(_) if to == stale => Verdict::Drop,
         _ => Verdict::Pass,

@@ -177,6 +177,7 @@ impl World {
         for effect in effects {
             match effect {
                 Effect::Send(to, message) => self.send(host, to, message),
+                Effect::Count(_) => {}
                 Effect::Log(write) => {
                     self.count_log_write(host, writer, &write);
                     self.queue_job(host, Lane::Log, Job::Log(writer, write));

@@ -1,0 +1,140 @@
+//! What a node counts and times, in Prometheus's text format.
+
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+    TextEncoder, exponential_buckets,
+};
+use ringkv_protocol::disk::DataWrite;
+use ringkv_protocol::message::{Message, Response};
+use ringkv_protocol::replica::{Effect, Summary};
+use ringkv_protocol::view::View;
+use ringkv_protocol::{Error, GroupId};
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    /// These are for reads and for writes.
+    operations: [IntCounter; 2],
+    request_seconds: [Histogram; 2],
+    hops: Histogram,
+    refusals: IntCounter,
+    pub elections: IntCounter,
+    copies: IntCounter,
+    pub log_fsync_seconds: Histogram,
+    pub checkpoint_seconds: Histogram,
+}
+
+fn registered<T: Collector + Clone + 'static>(
+    registry: &Registry,
+    metric: prometheus::Result<T>,
+) -> prometheus::Result<T> {
+    let metric = metric?;
+    registry.register(Box::new(metric.clone())).map(|()| metric)
+}
+
+fn new_registry() -> prometheus::Result<Registry> {
+    Registry::new_custom(Some("ringkv".into()), None)
+}
+
+fn failed(error: prometheus::Error) -> Error {
+    Error::Io(format!("cannot keep metrics: {error}"))
+}
+
+impl Metrics {
+    pub fn new() -> Result<Self, Error> {
+        Self::register().map_err(failed)
+    }
+
+    fn register() -> prometheus::Result<Self> {
+        let (registry, kinds) = (new_registry()?, [["read"], ["write"]]);
+        let buckets = exponential_buckets(0.000_125, 2.0, 17)?;
+        let timing = |name, help| HistogramOpts::new(name, help).buckets(buckets.clone());
+        let counter = |name, help| registered(&registry, IntCounter::new(name, help));
+        let histogram = |options| registered(&registry, Histogram::with_opts(options));
+
+        let operations =
+            Opts::new("operations_total", "Operations on keys that this node's leaders served.");
+        let operations = registered(&registry, IntCounterVec::new(operations, &["kind"]))?;
+        let seconds =
+            timing("request_seconds", "From a request's arrival at its leader to the answer.");
+        let seconds = registered(&registry, HistogramVec::new(seconds, &["kind"]))?;
+        let hops =
+            HistogramOpts::new("request_hops", "Fingers that a request passed to its owner.");
+        Ok(Self {
+            operations: kinds.map(|kind| operations.with_label_values(&kind)),
+            request_seconds: kinds.map(|kind| seconds.with_label_values(&kind)),
+            hops: histogram(hops.buckets(vec![0.0, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0]))?,
+            refusals: counter(
+                "refusals_total",
+                "Requests turned away or redirected. Most are sent again.",
+            )?,
+            elections: counter("elections_total", "Times that a replica here began to lead.")?,
+            copies: counter("moves_total", "Whole copies of a process that this node received.")?,
+            log_fsync_seconds: histogram(timing(
+                "fsync_seconds",
+                "One write of the log, with its fsync.",
+            ))?,
+            checkpoint_seconds: histogram(timing(
+                "checkpoint_seconds",
+                "One commit of the data file.",
+            ))?,
+            registry,
+        })
+    }
+
+    pub fn note(&self, effect: &Effect) {
+        match effect {
+            Effect::Count(served) => {
+                let kind = usize::from(served.writes);
+                self.operations[kind].inc_by(served.operations);
+                self.request_seconds[kind].observe(served.took.as_secs_f64());
+                self.hops.observe(served.hops as f64);
+            }
+            Effect::Send(_, Message::Response(Response { result: Err(_), .. })) => {
+                self.refusals.inc()
+            }
+            Effect::Data(DataWrite::Install(_)) => self.copies.inc(),
+            _ => {}
+        }
+    }
+
+    pub fn render(&self, view: &View, replicas: &[Summary]) -> Result<String, Error> {
+        let map = view.map();
+        let processes = || replicas.iter().filter(|it| it.group != GroupId::Map);
+        let led = || processes().filter(|it| it.leads);
+        let gauges = [
+            ("nodes", "Members of the ring.", map.members.len() as u64),
+            (
+                "nodes_up",
+                "Members that this node takes to be up.",
+                map.members.keys().filter(|&&it| view.is_up(it)).count() as u64,
+            ),
+            ("map_epoch", "Rises with every change of the ring map.", map.epoch),
+            (
+                "moves_in_progress",
+                "Groups with a replica that is joining or leaving.",
+                map.plans().filter(|(_, plan)| plan.is_moving()).count() as u64,
+            ),
+            (
+                "processes_short_of_replicas",
+                "Processes with fewer copies up than --replicas.",
+                view.short_of_replicas() as u64,
+            ),
+            ("replicas", "Replicas of processes on this node.", processes().count() as u64),
+            ("processes_led", "Processes that this node leads.", led().count() as u64),
+            (
+                "keys_led",
+                "Keys of the processes that this node leads.",
+                led().map(|it| it.keys).sum(),
+            ),
+        ];
+        let now = new_registry().map_err(failed)?;
+        for (name, help, value) in gauges {
+            let gauge = registered(&now, IntGauge::new(name, help)).map_err(failed)?;
+            gauge.set(i64::try_from(value).unwrap_or(i64::MAX));
+        }
+        TextEncoder::new()
+            .encode_to_string(&[self.registry.gather(), now.gather()].concat())
+            .map_err(failed)
+    }
+}

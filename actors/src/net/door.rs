@@ -1,0 +1,65 @@
+//! Makes greeted sockets for the gateway, by accepting and by dialling.
+
+use std::sync::Arc;
+
+use ractor::ActorRef;
+use ringkv_protocol::limits::{HANDSHAKE_PATIENCE, MAX_LINKS};
+use ringkv_protocol::link::DialFailure;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+
+use super::greeting::{Greeted, Greeting, Role, failure, greet};
+use super::{Credentials, GatewayMessage, Lobby, accept};
+use crate::post::Post;
+
+pub(super) struct Door {
+    pub post: Arc<Post>,
+    pub gateway: ActorRef<GatewayMessage>,
+    pub incarnation: u64,
+    pub credentials: Credentials,
+}
+
+pub(super) fn too_slow() -> DialFailure {
+    DialFailure::Unreachable("it did not answer in time".into())
+}
+
+impl Door {
+    pub async fn listen(self: Arc<Self>, listener: TcpListener) {
+        let (lobby, permits) = (Lobby::default(), Arc::new(Semaphore::new(MAX_LINKS)));
+        let mut greetings = JoinSet::new();
+        loop {
+            let (stream, _) = accept(&listener).await;
+            while greetings.try_join_next().is_some() {}
+            let (door, permits, mut stay) =
+                (self.clone(), permits.clone(), lobby.enter(HANDSHAKE_PATIENCE));
+            greetings.spawn(async move {
+                if let Some(Ok(greeted)) = stay.during(door.greet(stream, Role::Accepts)).await
+                    && let Ok(permit) = permits.try_acquire_owned()
+                {
+                    let _ = door.gateway.cast(GatewayMessage::Accepted(greeted, permit));
+                }
+            });
+        }
+    }
+
+    pub async fn dial(self: Arc<Self>, address: String) {
+        let greeting = async {
+            self.greet(TcpStream::connect(&address).await.map_err(failure)?, Role::Dials).await
+        };
+        let greeted = tokio::time::timeout(HANDSHAKE_PATIENCE, greeting).await;
+        let greeted = greeted.unwrap_or_else(|_| Err(too_slow()));
+        let _ = self.gateway.cast(GatewayMessage::Dialled(address, greeted));
+    }
+
+    async fn greet(&self, stream: TcpStream, role: Role) -> Result<Box<Greeted>, DialFailure> {
+        let mine = Greeting {
+            peer: self.post.me,
+            incarnation: self.incarnation,
+            ring: self.post.ring.get().copied(),
+            gateway_pid: self.gateway.get_id().pid(),
+            token: fastrand::u64(..),
+        };
+        greet(stream, role, &self.credentials, mine).await
+    }
+}

@@ -1,0 +1,101 @@
+//! Where connections wait until they have proved themselves. Each gets little time, and when it is
+//! full the oldest makes way, so silent ones keep nobody out.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use ringkv_protocol::limits::{ACCEPT_PAUSE, LOBBY_CONNECTIONS};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout_at};
+
+#[derive(Clone, Default)]
+pub struct Lobby(Arc<Mutex<Guests>>);
+
+#[derive(Default)]
+struct Guests {
+    arrivals: u64,
+    waiting: BTreeMap<u64, oneshot::Sender<()>>,
+}
+
+/// Dropping it leaves the lobby.
+pub struct Stay {
+    lobby: Lobby,
+    number: u64,
+    displaced: oneshot::Receiver<()>,
+    until: Instant,
+}
+
+impl Lobby {
+    pub fn enter(&self, patience: Duration) -> Stay {
+        let ((sender, displaced), mut guests) = (oneshot::channel(), self.0.lock());
+        if guests.waiting.len() >= LOBBY_CONNECTIONS {
+            guests.waiting.pop_first();
+        }
+        guests.arrivals += 1;
+        let number = guests.arrivals;
+        guests.waiting.insert(number, sender);
+        Stay { lobby: self.clone(), number, displaced, until: Instant::now() + patience }
+    }
+}
+
+impl Stay {
+    /// Gives `None` if the connection's time in the lobby runs out first.
+    pub async fn during<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            () = self.over() => None,
+            done = work => Some(done),
+        }
+    }
+
+    pub async fn over(&mut self) {
+        if !self.displaced.is_terminated() {
+            let _ = timeout_at(self.until, &mut self.displaced).await;
+        }
+    }
+}
+
+impl Drop for Stay {
+    fn drop(&mut self) {
+        self.lobby.0.lock().waiting.remove(&self.number);
+    }
+}
+
+/// Failures mostly mean that too many files are open, which passes as connections close.
+pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, address)) => {
+                let _ = stream.set_nodelay(true);
+                return (stream, address);
+            }
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::{pending, ready};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn the_oldest_makes_way_and_the_rest_run_out_of_time() {
+        let (lobby, long) = (Lobby::default(), Duration::from_secs(3600));
+        let mut stays: Vec<_> = (0..=LOBBY_CONNECTIONS).map(|_| lobby.enter(long)).collect();
+        assert_eq!(stays[0].during(ready(())).await, None);
+        assert_eq!(stays[0].during(ready(())).await, None);
+        assert_eq!(stays[1].during(ready(())).await, Some(()));
+        stays.pop();
+        assert_eq!(lobby.enter(Duration::from_millis(1)).during(pending::<()>()).await, None);
+        assert_eq!(stays[1].during(ready(())).await, Some(()));
+    }
+}

@@ -1,0 +1,50 @@
+//! Any bytes from a peer: as a frame, and as a message that a controller and a process then take.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::codec::{decode, encode};
+use crate::controller::{Call, Context, Controller, Input};
+use crate::keyspace::{Command, Keyspace};
+use crate::link::Channel;
+use crate::map::{Applicant, Contact, RingMap};
+use crate::message::{Message, Request, Work};
+use crate::service::{Service, Stamp};
+use crate::settings::StatedSettings;
+use crate::table::Table;
+use crate::time::Moment;
+use crate::{Partition, PeerId, RingId};
+
+/// Panics on a fault.
+pub fn run(mut bytes: &[u8]) {
+    if let Ok(frame) = decode(bytes) {
+        let _ = Channel::default().receive(frame);
+    }
+    let contact = Contact { start: 0, address: Some("a:1".into()), redis_cluster: None };
+    let partition = Some(if bytes.len() % 2 == 0 { Partition::Hash } else { Partition::Ordered });
+    let stated = StatedSettings { m: Some(1), partition, ..StatedSettings::default() };
+    let (node, name) = (PeerId(1), "a".into());
+    let founder = Applicant { node, name, id: None, capacity: None, contact, stated };
+    let map = RingMap::found(RingId(1), &founder).expect("the settings are sound");
+    let (mut keyspace, settings) = (Keyspace::founding(&map.settings, 0), map.settings);
+    let mut table = Table::new(Box::new(BTreeMap::new()));
+    let cx = &mut Context { now: Moment::ZERO, effects: &mut Vec::new() };
+    let mut controller = Controller::new(cx, PeerId(2), false, Vec::new(), Some(map.into()), 0);
+    controller.handle(cx, Input::Call((), Call::Status, Duration::from_secs(1)));
+
+    while let Ok((message, rest)) = postcard::take_from_bytes::<Message>(bytes) {
+        bytes = rest;
+        let again: Message = decode(&encode(&message)).expect("what was decoded encodes");
+        let command = match again {
+            Message::Request(Request { work: Work::Keyed(keyed), .. }) => {
+                settings.check_ops(&keyed.ops).ok().map(|()| Command::Ops(keyed.ops))
+            }
+            Message::Offer(_, parcel) => Some(Command::Decide(parcel)),
+            _ => None,
+        };
+        if let Some(command) = command {
+            keyspace.apply(&mut table, Stamp { index: 1, wall: 1000 }, command).expect("no fault");
+        }
+        controller.handle(cx, Input::Message(node, message));
+    }
+}

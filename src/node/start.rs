@@ -1,0 +1,140 @@
+//! Starts a node. Its ports are bound and checked first, so that a mistake changes nothing.
+
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use ringkv_actors::{Network, NodeConfig, RunningNode, Storage};
+use ringkv_protocol::limits::SILENT_AFTER;
+use ringkv_protocol::settings::StatedSettings;
+use tokio::net::TcpListener;
+
+use super::{Node, NodeBuilder};
+use crate::http::HttpPort;
+use crate::redis::{Guard, Listeners};
+use crate::ring::check_address;
+use crate::{Cookie, Error, Partition};
+
+const CLUSTER_NEEDS_HASH: &str = "--redis-cluster needs a ring with --partition hash, because \
+    cluster clients find a key's node by its slot; use --redis instead";
+
+impl NodeBuilder {
+    /// Resumes from a used folder; with an empty one, joins a ring or makes a new one.
+    ///
+    /// It returns once the node is available. It keeps trying while the members to join are not
+    /// up; drop the future, as `tokio::time::timeout` does, to give up.
+    ///
+    /// # Errors
+    /// [`Error::Refused`] if the ring or the folder contradicts the settings, [`Error::Invalid`]
+    /// if they are wrong in themselves, and [`Error::Io`] if the port or the folder is unusable.
+    pub async fn start(self) -> Result<Node, Error> {
+        if self.evict_after < SILENT_AFTER {
+            return Err(Error::Invalid(
+                "--evict-after is under 1s, so a healthy node could be evicted".into(),
+            ));
+        }
+        let (stated, guard) = (self.settings()?, self.redis_guard()?);
+        let (network, address) = self.bind().await?.unzip();
+        let listeners =
+            Listeners::bind(self.redis.as_deref(), self.redis_cluster.as_deref()).await?;
+        let redis_cluster = listeners.advertised_cluster_address(address.as_deref())?;
+        for bound in listeners.addresses().filter(|_| guard.password.is_none()) {
+            let need = "a password; set RINGKV_REDIS_PASSWORD or --redis-password-file";
+            self.refuse_off_loopback(bound, "a Redis port", need)?;
+        }
+        let http = match &self.http {
+            Some(address) => Some(HttpPort::open(address).await?),
+            None => None,
+        };
+        let implies_hash = stated.partition != self.stated.partition;
+        let Self { name, storage, id, capacity, evict_after, cache_bytes, .. } = self;
+        let default_storage = || Storage::Folder(PathBuf::from("ringkv-data").join(&name));
+        let config = NodeConfig {
+            name: name.clone(),
+            storage: storage.unwrap_or_else(default_storage),
+            network,
+            address: address.clone(),
+            redis_cluster,
+            id,
+            capacity,
+            stated,
+            evict_after,
+            cache_bytes,
+        };
+        let running = Arc::new(RunningNode::start(config).await.map_err(|error| match error {
+            Error::Refused(why) if implies_hash && why.contains("--partition") => {
+                Error::Refused(CLUSTER_NEEDS_HASH.into())
+            }
+            other => other,
+        })?);
+        let redis = listeners.serve(running.clone(), guard)?;
+        http.iter().for_each(|http| http.show(&running));
+        Ok(Node { name, address, running, redis, http })
+    }
+
+    fn redis_guard(&self) -> Result<Guard, Error> {
+        let tls = self.tls.clone().filter(|_| self.redis_tls).map(|tls| tls.0);
+        if self.redis_tls && tls.is_none() {
+            return Err(Error::Invalid("--redis-tls needs a certificate; give --tls too".into()));
+        }
+        Ok(Guard { password: self.redis_password.clone(), tls })
+    }
+
+    fn refuse_off_loopback(&self, bound: SocketAddr, port: &str, need: &str) -> Result<(), Error> {
+        if self.insecure || bound.ip().to_canonical().is_loopback() {
+            return Ok(());
+        }
+        Err(Error::Invalid(format!(
+            "{port} at {bound} is open to other machines, so it needs {need}, or give --insecure"
+        )))
+    }
+
+    /// A cluster port states the hash partition, so that another ring refuses before it admits.
+    fn settings(&self) -> Result<StatedSettings, Error> {
+        match self.stated.partition {
+            _ if self.redis_cluster.is_none() => Ok(self.stated),
+            None | Some(Partition::Hash) => {
+                Ok(StatedSettings { partition: Some(Partition::Hash), ..self.stated })
+            }
+            Some(_) => Err(Error::Invalid(CLUSTER_NEEDS_HASH.into())),
+        }
+    }
+
+    async fn bind(&self) -> Result<Option<(Network, String)>, Error> {
+        let default = (!self.join.is_empty()).then_some("127.0.0.1:0");
+        let Some(listen) = self.listen.as_deref().or(default) else { return Ok(None) };
+        self.join.iter().chain(&self.advertise).try_for_each(|address| check_address(address))?;
+        let (listener, bound) = listen_on(listen, "--listen").await?;
+        if bound.ip().is_unspecified() && self.advertise.is_none() {
+            return Err(Error::Invalid(format!(
+                "others cannot reach this node at {bound}; give its address with --advertise"
+            )));
+        }
+        if self.tls.is_none() {
+            let need = "TLS; give --tls with a folder from `ringkv certs`";
+            self.refuse_off_loopback(bound, "the ring's port", need)?;
+        }
+        let credentials = Cookie::credentials(self.cookie.clone(), self.tls.clone())?;
+        let network = Network { credentials, listener: Some(listener), seeds: self.join.clone() };
+        Ok(Some((network, self.advertise.clone().unwrap_or_else(|| bound.to_string()))))
+    }
+}
+
+pub(crate) async fn listen_on(
+    address: &str,
+    flag: &str,
+) -> Result<(TcpListener, SocketAddr), Error> {
+    check_address(address)?;
+    let bound = TcpListener::bind(address).await.and_then(|it| it.local_addr().map(|at| (it, at)));
+    bound.map_err(|error| {
+        let cause = match error.kind() {
+            ErrorKind::AddrInUse => "the port is in use".to_owned(),
+            _ => error.to_string(),
+        };
+        Error::Io(format!(
+            "cannot listen on {}: {cause}; choose another {flag}",
+            address.escape_debug()
+        ))
+    })
+}

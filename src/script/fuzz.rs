@@ -1,0 +1,11 @@
+//! Any bytes as a script: checked, and never run.
+
+use super::{plan, source};
+use crate::cli::options::Options;
+
+/// Panics on a fault. A script may read standard input, so that must be empty.
+pub fn run(bytes: &[u8]) {
+    if let Ok(text) = source::decode(bytes) {
+        let _ = plan::check("fuzz.ring".as_ref(), &text, &Options::default());
+    }
+}

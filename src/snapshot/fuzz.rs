@@ -1,0 +1,28 @@
+//! Any bytes as a snapshot.
+
+use std::io::Write;
+
+use tempfile::NamedTempFile;
+
+use super::read::Reader;
+use crate::{Bytes, Error};
+
+/// Panics on a fault.
+pub fn run(bytes: &[u8]) {
+    let mut file = NamedTempFile::new().expect("there is a temporary folder");
+    file.write_all(bytes).expect("it has room");
+    match keys_in(&file) {
+        Ok(keys) => assert!(keys.is_sorted_by(|a, b| a < b)),
+        Err(error) => assert!(matches!(error, Error::Refused(_)), "{error}"),
+    }
+}
+
+fn keys_in(file: &NamedTempFile) -> Result<Vec<Bytes>, Error> {
+    let (mut reader, mut keys) = (Reader::open(file.path().into())?, Vec::new());
+    while let batch = reader.next_batch()?
+        && !batch.is_empty()
+    {
+        keys.extend(batch.into_iter().map(|saved| saved.key));
+    }
+    Ok(keys)
+}

@@ -1,0 +1,60 @@
+//! What every released format stored still opens, whole. `tests/fixtures/make` stored it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+
+use crate::common::Cluster;
+
+fn releases() -> Vec<PathBuf> {
+    let fixtures = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures"));
+    let paths = fixtures.unwrap().map(|entry| entry.unwrap().path());
+    let found: Vec<_> = paths.filter(|it| it.is_dir()).collect();
+    assert!(!found.is_empty());
+    found
+}
+
+fn assert_holds_what_was_stored(ring: &Cluster) {
+    assert_eq!(ring.run("num-keys").text(), "45");
+    let mut numbered: Vec<_> = (1..=40).map(|it| format!("key:{it}\tvalue:{it}")).collect();
+    numbered.sort();
+    assert_eq!(ring.run("range --prefix key:").text(), numbered.join("\n"));
+    for (key, value) in [("''", "empty key"), ("apple", "green"), ("late", "in the log")] {
+        assert_eq!(ring.run(&format!("retrieve {key}")).text(), value);
+    }
+    assert_eq!(ring.run("retrieve bytes --json").json()["value_base64"], json!("AP8K"));
+    assert_eq!(ring.run("retrieve deleted").text(), "no_value");
+    ring.run("snapshot now.jsonl").text();
+    let snapshot = fs::read_to_string(ring.path("now.jsonl")).unwrap();
+    assert!(
+        snapshot.contains(r#"{"key":"lasting","value":"until 2200","expires_at":7258118400000,"#)
+    );
+    assert_eq!(ring.run("store apple red").text(), "green");
+}
+
+#[test]
+fn the_data_folders_of_every_release_open() {
+    for release in releases() {
+        for partition in ["hash", "ordered"] {
+            let mut ring = Cluster::new();
+            let archive = release.join(format!("{partition}.tar.gz"));
+            assert!(ring.program("tar").arg("-xzf").arg(archive).status().unwrap().success());
+            ring.start("a", "--data a");
+            assert_holds_what_was_stored(&ring);
+            ring.start("b", "");
+            ring.leave("a");
+            assert_eq!(ring.run("num-keys").text(), "45");
+        }
+    }
+}
+
+#[test]
+fn the_snapshot_of_every_release_is_restored() {
+    for release in releases() {
+        let ring = Cluster::of(&["a"], "--m 2");
+        fs::copy(release.join("snapshot.jsonl"), ring.path("old.jsonl")).unwrap();
+        ring.run("restore old.jsonl").text();
+        assert_holds_what_was_stored(&ring);
+    }
+}

@@ -1,0 +1,140 @@
+//! The `--http` port, and its page in a browser.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use serde_json::{Value, json};
+
+use crate::common::{Cluster, Process, eventually};
+
+const WITH_HTTP: &str = "--m 4 --partition sum --http 127.0.0.1:0";
+
+/// The status and the body.
+fn ask(address: &str, request: &str) -> (u16, String) {
+    let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
+    write!(stream, "{request} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    stream.read_to_string(&mut response).unwrap();
+    let (head, body) = response.split_once("\r\n\r\n").unwrap();
+    (head.split(' ').nth(1).unwrap().parse().unwrap(), body.to_owned())
+}
+
+fn metric(address: &str, name: &str) -> f64 {
+    let (_, text) = ask(address, "GET /metrics");
+    let value = text.lines().find_map(|line| line.strip_prefix(&format!("ringkv_{name} ")));
+    value.unwrap_or_else(|| panic!("no {name} in {text}")).parse().unwrap()
+}
+
+#[test]
+fn metrics_count_what_was_done() {
+    let mut ring = Cluster::of(&["a"], WITH_HTTP);
+    let http = ring.process("a").word_after("HTTP at ");
+    ring.run("store m 1 --via 2").text();
+    ring.run("retrieve m").text();
+    ring.run("retrieve n").text();
+    for (name, expected) in [
+        (r#"operations_total{kind="write"}"#, 1.0),
+        (r#"operations_total{kind="read"}"#, 2.0),
+        (r#"request_seconds_count{kind="read"}"#, 2.0),
+        ("request_hops_sum", 3.0),
+        ("keys_led", 1.0),
+        ("processes_led", 16.0),
+        ("processes_short_of_replicas", 16.0),
+        ("moves_total", 0.0),
+    ] {
+        assert_eq!(metric(&http, name), expected, "{name}");
+    }
+    assert!(metric(&http, "elections_total") >= 16.0 && metric(&http, "fsync_seconds_sum") > 0.0);
+}
+
+#[test]
+fn a_node_is_ready_only_with_a_majority() {
+    let mut ring = Cluster::of(&["a", "b", "c"], WITH_HTTP);
+    let http = ring.process("c").word_after("HTTP at ");
+    assert_eq!(ask(&http, "GET /readyz"), (200, "ready\n".into()));
+    assert_eq!(metric(&http, "processes_short_of_replicas"), 0.0);
+    assert!(metric(&http, "moves_total") >= 16.0);
+
+    ring.kill("a");
+    eventually("copies are missed", || {
+        (metric(&http, "processes_short_of_replicas") == 16.0).then_some(())
+    });
+    assert_eq!(ask(&http, "GET /readyz").0, 200);
+    ring.kill("b");
+    eventually("it is not ready", || (ask(&http, "GET /readyz").0 == 503).then_some(()));
+    assert_eq!(ask(&http, "GET /healthz").0, 200);
+}
+
+#[test]
+fn the_port_only_reads_and_shows_nothing_that_is_stored() {
+    let mut ring = Cluster::new();
+    ring.start("a", "--m 3 --partition ordered --storage-factor 1 --http 127.0.0.1:0");
+    let http = ring.process("a").word_after("HTTP at ");
+    for number in 0..6 {
+        ring.run(&format!("store private{number} private")).text();
+    }
+    ring.settle();
+    assert!(ring.run("status --json").text().contains("private"), "the intervals are made of keys");
+    for path in ["/", "/status", "/metrics", "/route?key=private5"] {
+        let (status, body) = ask(&http, &format!("GET {path}"));
+        assert!(status == 200 && !body.contains("private"), "{path}: {body}");
+    }
+    let route = |key| ask(&http, &format!("GET /route?key={key}&via=1")).1;
+    let traced = ring.run("retrieve private5 --via 1 --json").json();
+    let expected = json!({ "process": traced["process"], "path": traced["path"] });
+    assert_eq!(serde_json::from_str::<Value>(&route("private5")).unwrap(), expected);
+    assert_eq!(route("private5-missing"), route("private5"));
+    for (request, status) in [
+        ("POST /status", 405),
+        ("GET /../node.json", 404),
+        ("GET /route", 400),
+        ("GET /route?key=k&via=8", 400),
+    ] {
+        assert_eq!(ask(&http, request).0, status, "{request}");
+    }
+}
+
+/// The page once its script has run, or `None` if there is no browser.
+fn rendered(ring: &Cluster, url: &str) -> Option<String> {
+    let browser = std::env::var("RINGKV_TEST_BROWSER").unwrap_or("chromium".into());
+    if ring.program(&browser).arg("--version").output().is_err() {
+        assert!(std::env::var_os("RINGKV_TEST_NEEDS_BROWSER").is_none(), "{browser} is missing");
+        eprintln!("skipped: {browser} is not installed");
+        return None;
+    }
+    let mut command = ring.program(browser);
+    command.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run"]);
+    command.args(["--disable-background-networking", "--disable-component-update"]);
+    command.args(["--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]);
+    command.arg(format!("--user-data-dir={}", ring.path("browser").display()));
+    // Chromium does not start as root with its sandbox.
+    command.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
+    Some(
+        Process::spawn(command.args(["--virtual-time-budget=900", "--dump-dom", url]))
+            .finish()
+            .text(),
+    )
+}
+
+#[test]
+fn the_page_draws_the_ring_and_a_route() {
+    let mut ring = Cluster::of(&["a", "b", "c"], WITH_HTTP);
+    let http = ring.process("a").word_after("HTTP at ");
+    // The bytes of "<i>j" add up to 13 mod 16.
+    let url = format!("http://{http}/?key=%3Ci%3Ej&via=2");
+    let Some(page) = rendered(&ring, &url) else { return };
+    assert_eq!(page.matches(r#"class="available""#).count(), 48, "{page}");
+    for text in [
+        "The ring can take 1 node failure now.",
+        "None: the ring is settled.",
+        "16 of 16",
+        "&lt;i&gt;j: 2 → 10 → 12 → 13, 3 hops",
+    ] {
+        assert!(page.contains(text), "no {text:?} in {page}");
+    }
+
+    ring.kill("c");
+    eventually("c is down", || ask(&http, "GET /status").1.contains(r#""up":false"#).then_some(()));
+    let page = rendered(&ring, &url).unwrap();
+    assert_eq!(page.matches(r#"class="down""#).count(), 16, "{page}");
+    assert!(page.contains("can take no node failure"), "{page}");
+}
