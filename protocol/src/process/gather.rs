@@ -188,7 +188,7 @@ impl Gathering {
             };
             branch.ask_at = now + RESEND_AFTER;
             let (to, level, patience) = (branch.process, branch.level, self.deadline - now);
-            tracing::trace!(wave = wave.1, level, "question from process {id} to {to}");
+            tracing::trace!(wave = wave.1, rank = level, "question from process {id} to {to}");
             let task = self.task.clone();
             cx.send(node, Message::Ask(Ask { wave, task, from: id, to, level, patience }));
         }
