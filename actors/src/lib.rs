@@ -17,7 +17,7 @@ mod replica;
 mod turn;
 
 pub use controller::{ControllerMessage, ReplyPort};
-pub use disk::DISK_THREAD;
+pub use disk::{DISK_THREAD, temporary_folder};
 pub use endpoint::Endpoint;
 pub use launch::{NodeConfig, RunningNode, Storage};
 pub use net::{Certificates, Credentials, Lobby, Network, Stay, TLS_FILES, TLS_NAME, accept};

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use clap::Args;
 use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose};
-use ringkv_actors::{TLS_FILES, TLS_NAME};
+use ringkv_actors::{Certificates, TLS_FILES, TLS_NAME};
 use tempfile::NamedTempFile;
 
 use super::failure::Failure;
@@ -82,6 +82,11 @@ impl CertsCommand {
         own.extended_key_usages = vec![ServerAuth, ClientAuth];
         own.use_authority_key_identifier_extension = true;
         let signed = own.signed_by(&self.key(key_file)?, &Issuer::new(authority, authority_key))?;
+        if !Certificates::is_trusted_in(&self.folder, signed.der())? {
+            return Err(
+                format!("its {authority_file} is another authority's; use a new folder").into()
+            );
+        }
         Ok(self.write(own_file, &signed.pem())?)
     }
 

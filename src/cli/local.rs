@@ -65,7 +65,8 @@ impl LocalRing {
         environment: Vec<(&'static str, OsString)>,
         logs: Option<PathBuf>,
     ) -> Result<Self, Failure> {
-        let folder = TempDir::with_prefix("ringkv-").map_err(cannot("make a temporary folder"))?;
+        let folder = ringkv_actors::temporary_folder("ringkv-")
+            .map_err(cannot("make a temporary folder"))?;
         let logs = logs.unwrap_or_else(|| folder.path().to_owned());
         fs::create_dir_all(&logs).map_err(cannot("make the folder for --logs"))?;
         Ok(Self { nodes: BTreeMap::new(), environment, logs, folders_made: 0, folder })

@@ -16,8 +16,8 @@ use super::signals::Signals;
 use super::{parsing, verbs};
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
-const SECURITY_VARIABLES: [&str; 3] =
-    [PASSWORD_VARIABLE, "RINGKV_REDIS_PASSWORD_FILE", "RINGKV_INSECURE"];
+const SECURITY_VARIABLES: [&str; 4] =
+    [PASSWORD_VARIABLE, "RINGKV_REDIS_PASSWORD_FILE", "RINGKV_REDIS_TLS", "RINGKV_INSECURE"];
 
 #[derive(Args)]
 pub struct UpCommand {

@@ -27,12 +27,12 @@ type Answer = Result<(&'static str, String), Error>;
 pub(super) struct Site {
     node: Arc<OnceLock<Weak<RunningNode>>>,
     /// However many pages are open, the nodes are asked only now and then.
-    status: Mutex<Option<(Instant, Answer)>>,
+    status: Arc<Mutex<Option<(Instant, Answer)>>>,
 }
 
 impl Site {
     pub fn new(node: Arc<OnceLock<Weak<RunningNode>>>) -> Self {
-        Self { node, status: Mutex::default() }
+        Self { node, status: Arc::default() }
     }
 
     pub async fn answer(&self, request: Request<Incoming>) -> Response<String> {
@@ -86,15 +86,19 @@ impl Site {
     }
 
     async fn status(&self) -> Answer {
-        let mut latest = self.status.lock().await;
+        let (mut latest, ring) = (self.status.clone().lock_owned().await, self.ring()?);
         if let Some((_, answer)) =
             latest.as_ref().filter(|(at, _)| at.elapsed() < HTTP_STATUS_EVERY)
         {
             return answer.clone();
         }
-        // A status leaves out the bounds of intervals, which are made of stored keys.
-        let answer = self.ring()?.status().await.map(|status| (JSON, json!(status).to_string()));
-        latest.insert((Instant::now(), answer)).1.clone()
+        // A task of its own, or each client that hangs up would start another survey.
+        let survey = tokio::spawn(async move {
+            // A status leaves out the bounds of intervals, which are made of stored keys.
+            let answer = ring.status().await.map(|status| (JSON, json!(status).to_string()));
+            latest.insert((Instant::now(), answer)).1.clone()
+        });
+        survey.await.unwrap_or(Err(Error::Stopped))
     }
 
     /// The path is that of a real request, whose outcome is not told.

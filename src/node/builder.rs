@@ -106,7 +106,8 @@ impl NodeBuilder {
     }
 
     /// Serves Prometheus metrics, `/healthz`, `/readyz` and a page that draws the ring. It asks
-    /// for no password, changes nothing, and shows no stored key or value.
+    /// for no password, changes nothing, and shows no stored key or value. On an ordered ring, its
+    /// routes give the boundaries between processes away.
     pub fn http(self, address: impl Into<String>) -> Self {
         Self { http: Some(address.into()), ..self }
     }

@@ -38,7 +38,8 @@ impl NodeBuilder {
         let (network, address) = self.bind().await?.unzip();
         let listeners =
             Listeners::bind(self.redis.as_deref(), self.redis_cluster.as_deref()).await?;
-        let redis_cluster = listeners.advertised_cluster_address(address.as_deref())?;
+        let redis_cluster = listeners
+            .advertised_cluster_address(self.redis_cluster.as_deref(), address.as_deref())?;
         for bound in listeners.addresses().filter(|_| guard.password.is_none()) {
             let need = "a password; set RINGKV_REDIS_PASSWORD or --redis-password-file";
             self.refuse_off_loopback(bound, "a Redis port", need)?;

@@ -9,7 +9,8 @@ use futures_util::FutureExt;
 use ringkv_actors::Stay;
 use ringkv_protocol::limits::{
     REDIS_BACKLOG_BYTES, REDIS_BATCH_BYTES, REDIS_CLOSING_LINGER, REDIS_GATHER_REPLIES,
-    REDIS_LINGER, REDIS_LOGIN_BYTES, REDIS_READ_BYTES, REDIS_READER_PATIENCE, REDIS_WRITE_BYTES,
+    REDIS_LINGER, REDIS_LOGIN_BYTES, REDIS_LOGIN_PATIENCE, REDIS_READ_BYTES, REDIS_READER_PATIENCE,
+    REDIS_WRITE_BYTES,
 };
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::watch;
@@ -101,7 +102,9 @@ impl Connection {
                 surveyor.keep_fresh().await;
             }
             let needs_input = self.start_commands();
-            stay.take_if(|_| self.session.is_logged_in);
+            // RESET logs a client out again.
+            let enter = || self.session.server.lobby.enter(REDIS_LOGIN_PATIENCE);
+            *stay = (!self.session.is_logged_in).then(|| stay.take().unwrap_or_else(enter));
             self.pipeline.take_replies(&mut self.output);
             self.pipeline.send();
             output_was_large |= self.output.len() > REDIS_BATCH_BYTES;

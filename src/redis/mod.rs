@@ -72,11 +72,16 @@ impl Listeners {
         self.0.iter().find(|(mode, ..)| *mode == wanted).map(|&(.., address)| address)
     }
 
-    /// What cluster clients are told, given the address at which other nodes reach this one.
-    pub fn advertised_cluster_address(&self, node: Option<&str>) -> Result<Option<String>, Error> {
+    /// What cluster clients are told, given the port as it was asked for, and the address at which
+    /// other nodes reach this one. A name stays a name, since a certificate may be valid only for it.
+    pub fn advertised_cluster_address(
+        &self,
+        asked: Option<&str>,
+        node: Option<&str>,
+    ) -> Result<Option<String>, Error> {
         let Some(bound) = self.address(Mode::Cluster) else { return Ok(None) };
-        match node.and_then(|address| address.rsplit_once(':')) {
-            _ if !bound.ip().is_unspecified() => Ok(Some(bound.to_string())),
+        let named = if bound.ip().is_unspecified() { node } else { asked };
+        match named.and_then(|address| address.rsplit_once(':')) {
             Some((host, _)) => Ok(Some(format!("{host}:{}", bound.port()))),
             None => Err(Error::Invalid(format!(
                 "cluster clients cannot be sent to {bound}; name one interface in \

@@ -37,6 +37,7 @@ pub(super) struct Server {
     pub first_map: Arc<RingMap>,
     pub address: SocketAddr,
     pub guard: Guard,
+    pub lobby: Lobby,
     pub started: Instant,
     /// Only the cluster port has one.
     pub surveyor: Option<Arc<Surveyor>>,
@@ -67,6 +68,7 @@ impl Server {
             first_map: directory.map.clone(),
             address,
             guard,
+            lobby: Lobby::default(),
             started: Instant::now(),
             surveyor: (mode == Mode::Cluster).then(|| Surveyor::new(ring.clone())),
             cursors: Mutex::new(Cursors::new(ringkv_actors::random()?)),
@@ -107,7 +109,7 @@ impl Server {
         listener: TcpListener,
         mut closing: watch::Receiver<bool>,
     ) {
-        let (mut connections, mut last_id, lobby) = (JoinSet::new(), 0, Lobby::default());
+        let (mut connections, mut last_id) = (JoinSet::new(), 0);
         let is_guarded = self.guard.password.is_some() || self.guard.tls.is_some();
         loop {
             let (mut stream, peer) = tokio::select! {
@@ -123,7 +125,7 @@ impl Server {
             }
             last_id += 1;
             let session = Session::new(self.clone(), last_id, peer);
-            let stay = is_guarded.then(|| lobby.enter(REDIS_LOGIN_PATIENCE));
+            let stay = is_guarded.then(|| self.lobby.enter(REDIS_LOGIN_PATIENCE));
             connections.spawn(serve(session, stream, stay, closing.clone()));
         }
         drop(listener);

@@ -94,7 +94,7 @@ impl TortureCommand {
 
     fn make_folder(&self) -> Result<(PathBuf, Option<TempDir>), Failure> {
         let Some(folder) = &self.keep else {
-            let temporary = TempDir::with_prefix("ringkv-torture-");
+            let temporary = ringkv_actors::temporary_folder("ringkv-torture-");
             let temporary = temporary.map_err(cannot("make a temporary folder"))?;
             return Ok((temporary.path().to_owned(), Some(temporary)));
         };

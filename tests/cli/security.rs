@@ -60,6 +60,9 @@ fn a_renewed_certificate_works_with_the_old_one() {
     assert_ne!(fs::read(ring.path("ours/cert.pem")).unwrap(), old);
     assert_eq!(ring.run("num-keys --tls ours").text(), "0");
 
+    fs::copy(ring.path("theirs/ca-key.pem"), ring.path("ours/ca-key.pem")).unwrap();
+    ring.run("certs ours").assert_error(1, "another authority's");
+    assert_eq!(ring.run("num-keys --tls ours").text(), "0");
     fs::remove_file(ring.path("ours/ca-key.pem")).unwrap();
     ring.run("certs ours").assert_error(1, "ca-key.pem");
     fs::copy(ring.path("theirs/key.pem"), ring.path("ours/key.pem")).unwrap();

@@ -135,6 +135,9 @@ fn up_runs_a_ring_with_the_default_cookie_until_ctrl_c() {
     let cookie = home.path(".ringkv/cookie").metadata().unwrap();
     assert_eq!(cookie.permissions().mode() & 0o777, 0o600);
 
+    let mode = std::fs::metadata(folder.trim_end_matches('.')).unwrap().permissions().mode();
+    assert_eq!(mode & 0o777, 0o700);
+
     up.signal(Signal::INT);
     up.finish().text();
     spawn(&list).finish().assert_error(1, "cannot use the node");

@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -49,13 +49,18 @@ pub(super) fn io_error(action: &str, path: &Path, error: impl std::fmt::Display)
     Error::Io(format!("cannot {action} {}: {error}", path.display()))
 }
 
+/// Only its user can look into it.
+pub fn temporary_folder(prefix: &str) -> std::io::Result<TempDir> {
+    tempfile::Builder::new().prefix(prefix).permissions(PermissionsExt::from_mode(0o700)).tempdir()
+}
+
 impl Folder {
     /// With a name, it refuses the folder of a member that has another.
     pub fn open(storage: &Storage, name: Option<&str>) -> Result<Self, Error> {
         let (path, temporary) = match storage {
             Storage::Folder(path) => (path.clone(), None),
             Storage::Temporary => {
-                let made = TempDir::with_prefix("ringkv-");
+                let made = temporary_folder("ringkv-");
                 let made = made
                     .map_err(|error| io_error("make a folder in", &std::env::temp_dir(), error))?;
                 (made.path().to_owned(), Some(made))

@@ -24,6 +24,7 @@ use tokio::sync::{oneshot, watch};
 use self::data::{DataFile, DataJob};
 pub(crate) use self::folder::Folder;
 use self::folder::io_error;
+pub use self::folder::temporary_folder;
 use self::log::{LogFiles, LogJob};
 use self::mark::Mark;
 use self::worker::{Queue, guarded, spawn};

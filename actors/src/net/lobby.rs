@@ -8,15 +8,19 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use ringkv_protocol::limits::{ACCEPT_PAUSE, LOBBY_CONNECTIONS};
+use rustix::process::{Resource, getrlimit};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
-#[derive(Clone, Default)]
+/// A node has four ports, and a guest may take two files.
+const FILES_PER_GUEST: u64 = 16;
+
+#[derive(Clone)]
 pub struct Lobby(Arc<Mutex<Guests>>);
 
-#[derive(Default)]
 struct Guests {
+    room: usize,
     arrivals: u64,
     waiting: BTreeMap<u64, oneshot::Sender<()>>,
 }
@@ -29,10 +33,22 @@ pub struct Stay {
     until: Instant,
 }
 
+/// Guests must not use up the files that the disk and the links need.
+impl Default for Lobby {
+    fn default() -> Self {
+        let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        Self::with_room((files / FILES_PER_GUEST).clamp(1, LOBBY_CONNECTIONS as u64) as usize)
+    }
+}
+
 impl Lobby {
+    fn with_room(room: usize) -> Self {
+        Self(Arc::new(Mutex::new(Guests { room, arrivals: 0, waiting: BTreeMap::new() })))
+    }
+
     pub fn enter(&self, patience: Duration) -> Stay {
         let ((sender, displaced), mut guests) = (oneshot::channel(), self.0.lock());
-        if guests.waiting.len() >= LOBBY_CONNECTIONS {
+        if guests.waiting.len() >= guests.room {
             guests.waiting.pop_first();
         }
         guests.arrivals += 1;
@@ -89,8 +105,8 @@ mod tests {
 
     #[tokio::test]
     async fn the_oldest_makes_way_and_the_rest_run_out_of_time() {
-        let (lobby, long) = (Lobby::default(), Duration::from_secs(3600));
-        let mut stays: Vec<_> = (0..=LOBBY_CONNECTIONS).map(|_| lobby.enter(long)).collect();
+        let (lobby, long) = (Lobby::with_room(3), Duration::from_secs(3600));
+        let mut stays: Vec<_> = (0..4).map(|_| lobby.enter(long)).collect();
         assert_eq!(stays[0].during(ready(())).await, None);
         assert_eq!(stays[0].during(ready(())).await, None);
         assert_eq!(stays[1].during(ready(())).await, Some(()));

@@ -8,8 +8,9 @@ use std::sync::Arc;
 use ringkv_protocol::Error;
 use ringkv_protocol::link::DialFailure;
 use tokio::net::TcpStream;
+use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{self, ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
@@ -49,13 +50,23 @@ impl Certificates {
         })
     }
 
+    /// Whether the folder's authority vouches for the certificate.
+    pub fn is_trusted_in(folder: &Path, certificate: &CertificateDer<'_>) -> Result<bool, Error> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(read(folder, TLS_FILES[0], "certificate")?);
+        let verifier =
+            WebPkiClientVerifier::builder_with_provider(roots.into(), default_provider().into());
+        Ok(verifier
+            .build()
+            .is_ok_and(|it| it.verify_client_cert(certificate, &[], UnixTime::now()).is_ok()))
+    }
+
     fn new(
         authorities: Vec<CertificateDer<'static>>,
         chain: Vec<CertificateDer<'static>>,
         key: PrivateKeyDer<'static>,
     ) -> Result<Self, Box<dyn std::error::Error>> {
-        let (mut roots, provider) =
-            (RootCertStore::empty(), Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+        let (mut roots, provider) = (RootCertStore::empty(), Arc::new(default_provider()));
         authorities.into_iter().try_for_each(|authority| roots.add(authority))?;
         let roots = Arc::new(roots);
         let server = ServerConfig::builder_with_provider(provider.clone())

@@ -54,7 +54,9 @@ impl Transaction {
         let refusal = match command.run {
             _ if self.bytes > MAX_REQUEST_BYTES => too_large("the transaction"),
             run if matches!(run, Run::Keyed(_) | Run::Pure(_)) || command.name == "unwatch" => {
-                self.queued.push((run, arguments.to_vec()));
+                // A slice would keep the whole buffer that it was read into.
+                let copies = arguments.iter().map(|it| Bytes::copy_from_slice(it));
+                self.queued.push((run, copies.collect()));
                 return Ok(Reply::Status("QUEUED"));
             }
             Run::Alone(_) if command.group == "keyspace" => Reply::error(format!(
