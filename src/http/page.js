@@ -4,6 +4,7 @@
 /**
  * @typedef {{name: string, state: string, up: boolean, capacity: number, leads: number[],
  *   hosts: number[], share: ?number, capped: boolean}} RingNode
+ * @typedef {[number, number]} Point
  * @typedef {{node: string, state: string}} Replica
  * @typedef {{id: number, keys: ?number, live: boolean, leader: ?string, replicas: Replica[]}} Process
  * @typedef {{m: number, replicas: number, partition: string, placement: string, settled: boolean,
@@ -15,6 +16,8 @@ const REFRESH_MILLIS = 1000;
 const MOVES_SHOWN = 6;
 /** Radii: the outside of the leaders' band, its inside, and the innermost replica's inside. */
 const [OUTSIDE, LEADERS, INSIDE] = [232, 198, 168];
+/** The radius of a stop on a route. */
+const STOP = 13;
 const PALETTE = ["#2a78d6", "#eb6834", "#1baf7a", "#c98500", "#d55181", "#7a5fd0", "#4d8b1f", "#17879c"];
 
 /** A node keeps its colour while others come and go. @type {Map<string, string>} */
@@ -59,7 +62,7 @@ function counted(count, one, many = `${one}s`) {
   return `${count.toLocaleString("en")} ${count === 1 ? one : many}`;
 }
 
-/** Process 0 begins at the top. @param {number} place @param {number} radius @returns {[number, number]} */
+/** Process 0 begins at the top. @param {number} place @param {number} radius @returns {Point} */
 function point(place, radius) {
   const angle = (2 * Math.PI * place) / shown.processes;
   return [radius * Math.sin(angle), -radius * Math.cos(angle)];
@@ -144,17 +147,34 @@ function showStatus(status) {
   }
 }
 
+/** @param {Point} from @param {Point} to @returns {number} */
+function distance(from, to) {
+  return Math.hypot(to[0] - from[0], to[1] - from[1]);
+}
+
+/** Where a line from a stop's centre leaves its circle. @param {Point} stop @param {Point} towards @returns {Point} */
+function edge(stop, towards) {
+  const fraction = (STOP + 1) / (distance(stop, towards) || 1);
+  return [stop[0] + (towards[0] - stop[0]) * fraction, stop[1] + (towards[1] - stop[1]) * fraction];
+}
+
 /** @param {number[]} path @returns {void} */
 function drawRoute(path) {
-  const radius = INSIDE - 16;
-  const hops = path.slice(1).map((to, hop) => {
-    const [[fromX, fromY], [toX, toY]] = [point(path[hop] + 0.5, radius - 12), point(to + 0.5, radius - 12)];
-    return svg("path", { d: `M${fromX} ${fromY}Q${(fromX + toX) / 2.6} ${(fromY + toY) / 2.6} ${toX} ${toY}` });
+  // The last hops are the shortest, so a stop that would cover a later one steps inwards.
+  /** @type {Point[]} */
+  const places = [];
+  for (const id of [...path].reverse()) {
+    const choices = [0, 1, 2, 3].map((step) => point(id + 0.5, INSIDE - STOP - 4 - step * 3.4 * STOP));
+    places.unshift(choices.find((it) => places.every((taken) => distance(it, taken) > 3 * STOP)) ?? choices[0]);
+  }
+  const hops = places.slice(1).map((to, hop) => {
+    const from = places[hop];
+    const pull = 2 + distance(from, to) / 400;
+    /** @type {Point} */
+    const bend = [(from[0] + to[0]) / pull, (from[1] + to[1]) / pull];
+    return svg("path", { d: `M${edge(from, bend)}Q${bend} ${edge(to, bend)}` });
   });
-  const stops = path.flatMap((id) => {
-    const [x, y] = point(id + 0.5, radius);
-    return [svg("circle", { cx: x, cy: y, r: id < 1000 ? 11 : 14 }), svg("text", { x, y }, String(id))];
-  });
+  const stops = places.flatMap(([x, y], place) => [svg("circle", { cx: x, cy: y, r: STOP }), svg("text", { x, y }, String(path[place]))]);
   part("route").replaceChildren(...hops, ...stops);
 }
 
