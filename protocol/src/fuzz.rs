@@ -48,3 +48,11 @@ pub fn run(mut bytes: &[u8]) {
         controller.handle(cx, Input::Message(node, message));
     }
 }
+
+#[test]
+fn small_random_bytes_break_nothing() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for _ in 0..5000 {
+        run(&(0..rng.usize(..60)).map(|_| rng.u8(..4)).collect::<Vec<_>>());
+    }
+}

@@ -8,7 +8,7 @@ pub mod directory;
 pub mod disk;
 mod error;
 pub mod fingers;
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 pub mod fuzz;
 pub mod group;
 #[cfg(feature = "history")]

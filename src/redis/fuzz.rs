@@ -21,7 +21,7 @@ pub fn run(stream: &[u8]) {
         if let [_, pattern, key] = &arguments[..] {
             let _ = Glob::new(pattern).map(|glob| glob.matches(key));
         }
-        let reply = answer(&mut process, Stamp { index, wall: 1000 * index as i64 }, &arguments);
+        let reply = answer(&mut process, Stamp { index, wall: 1000 * index }, &arguments);
         reply.unwrap_or_else(|error| error).encode(&mut BytesMut::new(), Protocol::Resp3);
     }
 }
@@ -33,4 +33,10 @@ fn answer((keyspace, table): &mut (Keyspace, Table), stamp: Stamp, arguments: &[
         Ok(Output::Outcomes(outcomes)) => Ok(keyed.shape.reply(&mut outcomes.into_iter())),
         other => panic!("{other:?}"),
     }
+}
+
+#[test]
+fn the_seeds_break_nothing_wherever_they_are_cut() {
+    let seeds = include_bytes!("../../fuzz/seeds.resp");
+    (0..=seeds.len()).for_each(|end| run(&seeds[..end]));
 }

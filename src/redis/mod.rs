@@ -7,7 +7,7 @@ mod bundler;
 mod commands;
 mod connection;
 mod cursors;
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod glob;
 mod inline;

@@ -1,6 +1,6 @@
 //! Scripts: controller verbs and actions on real nodes, with the answers that they expect.
 
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod grammar;
 mod ledger;

@@ -26,3 +26,9 @@ fn keys_in(file: &NamedTempFile) -> Result<Vec<Bytes>, Error> {
     }
     Ok(keys)
 }
+
+#[test]
+fn a_snapshot_breaks_nothing_wherever_it_is_cut() {
+    let snapshot = include_bytes!("../../tests/fixtures/format-1/snapshot.jsonl");
+    (0..=snapshot.len()).step_by(7).for_each(|end| run(&snapshot[..end]));
+}

@@ -1,7 +1,7 @@
 //! Snapshots: the whole ring at one instant, in a file that any ring can take back in.
 
 mod format;
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod read;
 mod restore;
