@@ -3,6 +3,8 @@
 mod common;
 
 use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
 use std::time::Duration;
 
 use common::{COOKIE, Cluster, PATIENCE, Process, Writers, eventually};
@@ -229,4 +231,25 @@ fn torture_fails_when_a_node_logs_a_panic() {
     let outcome = torture.finish();
     outcome.assert_error(1, "logs and data are in kept");
     assert!(String::from_utf8_lossy(&outcome.stdout).contains("FAILED: node n1 logged"));
+}
+
+#[test]
+fn a_write_that_loses_its_majority_is_unknown_and_not_failed() {
+    let mut cluster = Cluster::of(&["a", "b"], "--m 1 --redis 127.0.0.1:0");
+    let process = cluster.run("retrieve k --json").json()["process"].as_u64().unwrap() as usize;
+    let leader = cluster.run("status --json").json()["processes"][process]["leader"].clone();
+    let (leader, follower) = if leader == "a" { ("a", "b") } else { ("b", "a") };
+    let redis = cluster.process(leader).word_after("Redis at ");
+    let store = format!("store k v --timeout 1s --node {}", cluster.address(leader));
+    // A leader that has missed its follower already refuses, which is right too.
+    eventually("both writes reach the log before the follower is missed", || {
+        let mut client = BufReader::new(TcpStream::connect(&redis).unwrap());
+        cluster.pause(follower);
+        client.get_mut().write_all(b"SET k v\r\n").unwrap();
+        let (outcome, mut reply) = (cluster.run(&store), String::new());
+        client.read_line(&mut reply).unwrap();
+        cluster.resume(follower);
+        cluster.settle();
+        (outcome.code == Some(3) && reply.starts_with("-UNKNOWN")).then_some(())
+    });
 }

@@ -21,7 +21,8 @@ pub fn run(mut bytes: &[u8]) {
         let _ = Channel::default().receive(frame);
     }
     let contact = Contact { start: 0, address: Some("a:1".into()), redis_cluster: None };
-    let partition = Some(if bytes.len() % 2 == 0 { Partition::Hash } else { Partition::Ordered });
+    let partition =
+        Some(if bytes.len().is_multiple_of(2) { Partition::Hash } else { Partition::Ordered });
     let stated = StatedSettings { m: Some(1), partition, ..StatedSettings::default() };
     let (node, name) = (PeerId(1), "a".into());
     let founder = Applicant { node, name, id: None, capacity: None, contact, stated };

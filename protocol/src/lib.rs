@@ -4,6 +4,7 @@
 
 pub mod codec;
 pub mod controller;
+pub mod dialler;
 pub mod directory;
 pub mod disk;
 mod error;

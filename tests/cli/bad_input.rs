@@ -1,6 +1,8 @@
 //! Each mistake gets one clear line, and changes nothing.
 
 use std::fs;
+use std::io::Write;
+use std::net::TcpListener;
 
 use crate::common::{Cluster, Outcome, Process};
 
@@ -98,4 +100,19 @@ fn a_wrong_command_is_refused() {
         let store = Process::spawn(&mut ring.command("store k -"));
         store.feed(&vec![0; (8 << 20) + 1]).finish().assert_error(2, "limit of 8388608 bytes");
     });
+}
+
+#[test]
+fn a_peer_of_another_version_or_kind_is_named() {
+    let later = [&b"ringkv\r\n\0\x02"[..], &[0; 16]].concat();
+    for (opening, words) in
+        [(&later[..], "it speaks wire version 2"), (b"-ERR\r\n", "something else listens")]
+    {
+        let (place, peer) = (Cluster::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+        let status = format!("status --node {}", peer.local_addr().unwrap());
+        let controller = Process::spawn(&mut place.command(&status));
+        let (mut stream, _) = peer.accept().unwrap();
+        stream.write_all(opening).unwrap();
+        controller.finish().assert_error(1, words);
+    }
 }

@@ -10,6 +10,7 @@ use ractor::message::{BoxedDowncastErr, SerializedMessage};
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
 use ringkv_protocol::PeerId;
 use ringkv_protocol::codec::{decode, encode_to_vec};
+use ringkv_protocol::dialler::Dialler;
 use ringkv_protocol::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
 use ringkv_protocol::link::{Channel, DialFailure, Frame, LinkEvent};
 use ringkv_protocol::message::Message;
@@ -18,7 +19,6 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 
 use super::Network;
-use super::dialler::Dialler;
 use super::door::{Door, too_slow};
 use super::greeting::{Greeted, Greeting};
 use super::session::SessionKeeper;

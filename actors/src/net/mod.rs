@@ -1,6 +1,5 @@
 //! Links between peers. Each is a ractor_cluster session over a socket that we own.
 
-mod dialler;
 mod door;
 mod gateway;
 mod greeting;

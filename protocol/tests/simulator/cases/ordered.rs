@@ -8,7 +8,9 @@ use bytes::Bytes;
 use itertools::{Itertools, iproduct};
 use ringkv_protocol::controller::{Call, ScanStep};
 use ringkv_protocol::keyspace::{Op, Outcome, Refusal};
-use ringkv_protocol::limits::{DEFAULT_TIMEOUT, HEARTBEAT_EVERY, MAX_WALK_PROCESSES, PARCEL_BYTES};
+use ringkv_protocol::limits::{
+    CENSUS_EVERY, DEFAULT_TIMEOUT, HEARTBEAT_EVERY, MAX_WALK_PROCESSES, PARCEL_BYTES,
+};
 use ringkv_protocol::message::{Message, Request, Work};
 use ringkv_protocol::process::Question;
 use ringkv_protocol::range::Range;
@@ -361,6 +363,8 @@ fn either_side_or_the_map_loses_its_leader_at_each_step_of_a_handover() {
         'steps: for steps in 0.. {
             for victim in 0..3 {
                 let (mut ring, number, stores) = ring_about_to(change);
+                // With counts that are out of date, the map's leader might order another kind.
+                ring.world.run_for(2 * CENSUS_EVERY);
                 ring.write([number], stores);
                 let order = |world: &World| {
                     (0..8).find_map(|it| Some((it, *world.map().handover_from(it)?)))

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ringkv_protocol::controller::Controller;
+use ringkv_protocol::dialler::Dialler;
 use ringkv_protocol::node::{Ending, Node, Surroundings};
 use ringkv_protocol::replica::Summary;
 use ringkv_protocol::view::View;
@@ -12,7 +13,7 @@ use ringkv_protocol::{Error, GroupId, PeerId, ProcessId, RingId};
 
 use super::clock::{Alarm, Clock};
 use super::disk::Disk;
-use super::network::{Dial, Link};
+use super::network::Link;
 use super::replicas::Actor;
 use super::{Event, Token};
 
@@ -51,7 +52,10 @@ pub(super) struct Run {
     pub ready: bool,
     pub view: Option<Arc<View>>,
     pub post: Post,
-    pub dials: BTreeMap<String, Dial>,
+    pub dialler: Dialler,
+    pub redial_at: Duration,
+    /// Whom each address that it dialled has led to, while that link lasts.
+    pub dialled: BTreeMap<String, PeerId>,
     pub paused_since: Option<Duration>,
     pub held: Vec<Event>,
 }

@@ -49,7 +49,9 @@ impl World {
             ready: false,
             view: None,
             post: Post::default(),
-            dials: Default::default(),
+            dialler: Default::default(),
+            redial_at: self.now,
+            dialled: Default::default(),
             paused_since: None,
             held: Vec::new(),
         });

@@ -7,9 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ringkv_protocol::codec::{decode, encode};
 use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::{
-    HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER, MAX_REDIAL_PAUSE, MIN_REDIAL_PAUSE,
-};
+use ringkv_protocol::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
 use ringkv_protocol::link::{DialFailure, LinkEvent};
 use ringkv_protocol::message::{Message, Request, Work};
 use ringkv_protocol::{PeerId, controller, node};
@@ -55,15 +53,6 @@ pub(super) struct Link {
     run: u64,
     heard_at: Duration,
     last_arrival: Duration,
-}
-
-#[derive(Default)]
-pub(super) struct Dial {
-    expected: Option<PeerId>,
-    in_use: bool,
-    reached: Option<PeerId>,
-    not_before: Duration,
-    pause: Duration,
 }
 
 fn may_repeat(message: &Message) -> bool {
@@ -161,25 +150,16 @@ impl World {
     }
 
     pub(super) fn reach(&mut self, host: HostId, addresses: BTreeMap<String, Option<PeerId>>) {
-        let dials = &mut self.hosts[host].running().dials;
-        let mut old = take(dials);
-        for (address, expected) in addresses {
-            let dial = old.remove(&address).unwrap_or_default();
-            let not_before = dial.not_before * u32::from(dial.expected == expected);
-            dials.insert(address, Dial { expected, not_before, ..dial });
-        }
+        self.hosts[host].running().dialler.want(addresses);
         self.dial(host);
     }
 
     pub(super) fn dial(&mut self, host: HostId) {
-        let run = self.hosts[host].running();
-        let mut due = Vec::new();
-        for (address, dial) in &mut run.dials {
-            let linked = dial.expected.is_some_and(|peer| run.post.links.contains_key(&peer));
-            if !dial.in_use && !linked && dial.not_before <= self.now {
-                dial.in_use = true;
-                due.push(address.clone());
-            }
+        let (now, run) = (self.now, self.hosts[host].running());
+        let (due, next) = run.dialler.take_due(now, |peer| run.post.links.contains_key(&peer));
+        if let Some(next) = next.filter(|&next| run.redial_at <= now || next < run.redial_at) {
+            run.redial_at = next;
+            self.schedule(host, next - now, Event::Redial);
         }
         for address in due {
             let delay = self.micros(500..3000);
@@ -225,9 +205,7 @@ impl World {
         let here = self.hosts[host].running();
         let link = Link { id, host: other, run, heard_at: now, last_arrival: now };
         here.post.links.entry(peer).or_insert(link);
-        if let Some(dial) = dialled.as_ref().and_then(|address| here.dials.get_mut(address)) {
-            dial.reached = Some(peer);
-        }
+        here.dialled.extend(dialled.clone().map(|address| (address, peer)));
         self.announce(host, LinkEvent::Up { peer, dialled });
     }
 
@@ -238,13 +216,12 @@ impl World {
         address: String,
         refusal: Option<DialFailure>,
     ) {
-        let Some(dial) = self.hosts[host].running().dials.get_mut(&address) else { return };
-        dial.pause = (dial.pause * 2).clamp(MIN_REDIAL_PAUSE, MAX_REDIAL_PAUSE);
-        let pause = if refusal.is_some() { LINK_DEAD_AFTER } else { dial.pause };
-        (dial.in_use, dial.not_before) = (false, self.now + pause);
-        self.schedule(host, pause, Event::Redial);
         let failure = refusal.unwrap_or_else(|| DialFailure::Unreachable("no answer".into()));
-        self.announce(host, LinkEvent::DialFailed { address, failure });
+        let now = self.now;
+        if self.hosts[host].running().dialler.failed(&address, &failure, now) {
+            self.announce(host, LinkEvent::DialFailed { address, failure });
+        }
+        self.dial(host);
     }
 
     /// Stands in for the empty frames that keep a link alive.
@@ -271,15 +248,14 @@ impl World {
     }
 
     pub(super) fn close_link(&mut self, host: HostId, peer: PeerId) {
-        let run = self.hosts[host].running();
+        let (now, run) = (self.now, self.hosts[host].running());
         let Some(link) = run.post.links.remove(&peer) else { return };
-        for dial in run.dials.values_mut().filter(|dial| dial.reached == Some(peer)) {
-            let not_before = self.now + MIN_REDIAL_PAUSE;
-            *dial = Dial { expected: dial.expected, not_before, ..Dial::default() };
+        for (address, _) in run.dialled.extract_if(.., |_, reached| *reached == peer) {
+            run.dialler.closed(&address, now);
         }
         self.hang_up(host, link);
         self.announce(host, LinkEvent::Lost(peer));
-        self.schedule(host, MIN_REDIAL_PAUSE, Event::Redial);
+        self.dial(host);
     }
 
     pub(super) fn hang_up(&mut self, host: HostId, link: Link) {

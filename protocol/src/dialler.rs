@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ringkv_protocol::PeerId;
-use ringkv_protocol::limits::{LINK_DEAD_AFTER, MAX_REDIAL_PAUSE, MIN_REDIAL_PAUSE};
-use ringkv_protocol::link::DialFailure;
-use ringkv_protocol::time::Moment;
+use crate::PeerId;
+use crate::limits::{LINK_DEAD_AFTER, MAX_REDIAL_PAUSE, MIN_REDIAL_PAUSE};
+use crate::link::DialFailure;
+use crate::time::Moment;
 
 #[derive(Default)]
-pub(super) struct Dialler {
+pub struct Dialler {
     dials: BTreeMap<String, Dial>,
 }
 
