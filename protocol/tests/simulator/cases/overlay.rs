@@ -266,18 +266,19 @@ fn a_node_links_to_others_only_while_its_callers_need_them() {
 
 #[test]
 fn a_route_whose_fingers_are_down_gets_a_link_to_the_owner() {
-    let mut world = sparse_ring();
-    let keepers = world.map().plan(GroupId::Map).target.clone();
-    let peer = |process: usize| world.hosts[process % 16].peer();
-    let is_apart = |&entry: &usize| !world.hosts[entry].linked().contains(&peer(entry + 3));
-    let keeps_map = |&entry: &usize| [1, 2].iter().all(|it| keepers.contains(&peer(entry + it)));
-    let entry = (0..16).find(|it| is_apart(it) && !keeps_map(it)).unwrap();
-    let (client, key) = (world.client(), key_of(&world, (entry as u32 + 3) % 16));
-    [1, 2].into_iter().for_each(|step| world.kill((entry + step) % 16));
-    world.run_for(secs(2));
-    let ops = vec![Op::Retrieve { key: key.into() }];
-    let done = world.call(client, Call::Keyed { ops, owner: None, via: Some(entry as u32) });
-    assert_eq!(done.unwrap().into_value().unwrap().1.len(), 2);
+    for entry in 0..8 {
+        let mut world = unreplicated_cone(4, &(0..16).collect_vec());
+        // Without seeds, which a node that misses a neighbour would dial.
+        (0..16).for_each(|host| world.kill(host));
+        (0..16).for_each(|host| world.start(host, &[]));
+        world.run_for(LINK_NEEDED_FOR + LINK_IDLE_AFTER + secs(2));
+        let (client, key) = (world.client(), key_of(&world, (entry + 5) % 16));
+        [1, 4].into_iter().for_each(|finger| world.kill((entry as usize + finger) % 16));
+        world.run_for(secs(2));
+        let ops = vec![Op::Retrieve { key: key.into() }];
+        let done = world.call(client, Call::Keyed { ops, owner: None, via: Some(entry) });
+        assert_eq!(done.unwrap().into_value().unwrap().1, [entry, (entry + 5) % 16]);
+    }
 }
 
 #[test]
