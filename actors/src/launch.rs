@@ -183,6 +183,11 @@ async fn found(
 ) -> Result<Prepared, Error> {
     folder.check_may_found()?;
     let map = Arc::new(RingMap::found(RingId(random()?.max(1)), applicant)?);
+    if applicant.stated.storage_factor.is_some() && !map.settings.is_ordered() {
+        tracing::warn!(
+            "--storage-factor has no effect, since the new ring is not --partition ordered"
+        );
+    }
     let disk = Disk::open_async(folder, Strictness::Strict, cache_bytes).await?;
     founding_writes(&map).for_each(|(replica, write)| disk.write_data(replica, write, None));
     disk.save_map(map.clone());
@@ -250,7 +255,7 @@ async fn resume(
         if let Some((stated, kept)) = applicant.capacity.zip(capacity).filter(|(a, b)| a != b) {
             let name = &applicant.name;
             tracing::warn!(
-                "node {name} keeps its capacity of {kept}; to change it, use `capacity {name} {stated}`"
+                "node {name} keeps its capacity of {kept}; to change it, use `ringkv capacity {name} {stated}`"
             );
         }
         if network.is_none() && map.members.len() > 1 {

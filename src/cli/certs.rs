@@ -23,7 +23,7 @@ const DAYS_VALID: u32 = 3650;
 pub struct CertsCommand {
     /// A new folder. In one that has an authority already, the certificate is made anew
     folder: PathBuf,
-    /// Names and IP addresses by which Redis clients reach the nodes, besides loopback
+    /// Names and IP addresses by which Redis clients reach the nodes: all of them, each time
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = host)]
     host: Vec<String>,
 }
@@ -59,10 +59,16 @@ impl CertsCommand {
         })?;
         let [authority, own, key] = TLS_FILES;
         print_line(format!(
-            "{folder} has {authority}, {own} and {key}, valid for {DAYS_VALID} days. Give these \
+            "{folder} has {authority}, {own} and {key}, valid for {DAYS_VALID} days, at {}. Give these \
              three to every node and controller, as --tls DIR.\n\
-             {AUTHORITY_KEY} signs further certificates: keep it off the nodes."
+             {AUTHORITY_KEY} signs further certificates: keep it off the nodes.",
+            self.hosts().join(", ")
         ))
+    }
+
+    fn hosts(&self) -> Vec<String> {
+        let usual = [TLS_NAME, "localhost", "127.0.0.1", "::1"].map(String::from);
+        [&usual[..], &self.host].concat()
     }
 
     fn make(&self) -> Result<(), Box<dyn std::error::Error>> {
@@ -76,8 +82,7 @@ impl CertsCommand {
             self.write(authority_file, &authority.self_signed(&authority_key)?.pem())?;
         }
 
-        let usual = [TLS_NAME, "localhost", "127.0.0.1", "::1"].map(String::from);
-        let mut own = described(TLS_NAME, usual.into_iter().chain(self.host.clone()).collect())?;
+        let mut own = described(TLS_NAME, self.hosts())?;
         own.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         own.extended_key_usages = vec![ServerAuth, ClientAuth];
         own.use_authority_key_identifier_extension = true;

@@ -8,7 +8,7 @@ const EXAMPLES: &[(&str, &str)] = &[
         "node",
         "node --name a --redis 127.0.0.1:6379 --http 127.0.0.1:7480
         node --name b --listen 127.0.0.1:7401 --join 127.0.0.1:7400
-        node --name c --listen 192.0.2.3:7400 --join 192.0.2.1:7400 --tls /etc/ringkv/tls",
+        node --name c --listen 192.0.2.3:7400 --join 192.0.2.1:7400 --tls /etc/ringkv",
     ),
     (
         "up",
@@ -18,7 +18,7 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("run", "run examples/tour.ring"),
     ("shell", "shell --node 127.0.0.1:7401"),
     ("certs", "certs tls --host kv1.example.com,192.0.2.1"),
-    ("completions", "completions bash > ~/.local/share/bash-completion/completions/ringkv"),
+    ("completions", "completions bash > /etc/bash_completion.d/ringkv"),
     ("recover", "recover --from old/a --from old/d --name a --data new/a"),
     (
         "torture",

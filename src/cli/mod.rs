@@ -34,8 +34,8 @@ use self::session::Session;
 use self::verbs::Verb;
 use crate::{script, torture};
 
-/// The commands that run nodes, and so have no use for a controller's flags.
-const SERVERS: [&str; 3] = ["node", "up", "torture"];
+/// The commands that have no use for a controller's flags.
+const STANDALONE: [&str; 5] = ["node", "up", "torture", "certs", "completions"];
 
 const TASKS_PER_TURN: u32 = 1024;
 
@@ -91,9 +91,9 @@ fn parse() -> Result<Option<CommandLine>, Failure> {
     let mut grammar = parsing::with_environment(parsing::with_aliases(examples::with_examples(
         CommandLine::command(),
     )));
-    for server in SERVERS {
+    for command in STANDALONE {
         let hidden = controller_flags.iter().map(|&flag| flag.clone().hide(true));
-        grammar = grammar.mut_subcommand(server, |server| server.args(hidden));
+        grammar = grammar.mut_subcommand(command, |command| command.args(hidden));
     }
     let matches = match grammar.try_get_matches_from_mut(std::env::args_os()) {
         Ok(matches) => matches,
@@ -109,16 +109,21 @@ fn parse() -> Result<Option<CommandLine>, Failure> {
                 Ok(None)
             };
         }
-        Err(error) => return Err(parsing::explain(&error, "ringkv help")),
+        Err(error) => {
+            let command =
+                std::env::args_os().skip(1).find_map(|word| grammar.find_subcommand(word));
+            let help = format!("ringkv help {}", command.map_or("", clap::Command::get_name));
+            return Err(parsing::explain(&error, help.trim_end()));
+        }
     };
     // Ignoring `node --node ADDR`, a slip for --join, would quietly make a second ring.
     let mut ids = controller_flags.iter().map(|flag| flag.get_id().as_str());
-    if let Some(server) = matches.subcommand_name().filter(|name| SERVERS.contains(name))
+    if let Some(command) = matches.subcommand_name().filter(|name| STANDALONE.contains(name))
         && let Some(flag) =
             ids.find(|id| matches.value_source(id) == Some(ValueSource::CommandLine))
     {
         return Err(Failure::usage(format!(
-            "--{flag} is for controller verbs; see `ringkv help {server}`"
+            "--{flag} is for controller verbs; see `ringkv help {command}`"
         )));
     }
     let line = CommandLine::from_arg_matches(&matches);

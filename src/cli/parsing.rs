@@ -75,7 +75,7 @@ pub fn address(text: &str) -> Result<String, &'static str> {
         Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => {
             Ok(text.trim().to_owned())
         }
-        _ => Err("write HOST:PORT, as in 127.0.0.1:7400"),
+        _ => Err("write HOST:PORT, such as 127.0.0.1:PORT for this machine"),
     }
 }
 

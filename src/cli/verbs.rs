@@ -61,7 +61,7 @@ pub enum Verb {
     NumKeys(Question),
     /// Print keys and their values in byte order
     Range(Box<RangeArgs>),
-    /// Write the whole ring, as of one instant, to a file
+    /// Write the whole ring, as of one instant, to a file, replacing any that is there
     Snapshot { file: PathBuf },
     /// Store the keys of a snapshot
     Restore {
@@ -86,6 +86,7 @@ pub enum Verb {
     #[command(allow_negative_numbers = true)]
     Capacity {
         name: String,
+        /// A positive number
         #[arg(value_name = "N", value_parser = parsing::capacity)]
         capacity: f64,
         /// Show what would move, and change nothing

@@ -112,12 +112,11 @@ impl TortureCommand {
         let mut rng = Rng::with_seed(seed);
         let mut schedule = Schedule::new(rng.fork(), self.nodes, self.m);
         let Self { m, partition, storage_factor, .. } = self;
-        let settings = [
-            format!("--m={m}"),
-            format!("--partition={partition}"),
-            format!("--storage-factor={storage_factor}"),
-        ];
-        let mut arena = Arena::start(folder, schedule.members(), settings.into()).await?;
+        let mut settings = vec![format!("--m={m}"), format!("--partition={partition}")];
+        if *partition == Partition::Ordered {
+            settings.push(format!("--storage-factor={storage_factor}"));
+        }
+        let mut arena = Arena::start(folder, schedule.members(), settings).await?;
         let clients = arena.connect_clients().await?;
         let mut audit = Audit::default();
         let began = Instant::now();

@@ -62,8 +62,10 @@ impl DataFile {
             .mode(0o600)
             .open(path)?;
         let for_rows = cache_bytes / 4;
+        // redb counts 4 KiB for a page. With its reference counts, the allocator gives it 5.
+        let for_pages = (cache_bytes - for_rows) / 5 * 4;
         let database = Database::builder()
-            .set_cache_size(cache_bytes - for_rows)
+            .set_cache_size(for_pages)
             .set_check_integrity_on_open(true)
             .create_with_backend(CheckedFile::new(file))?;
         let (latest, tidied_at) =

@@ -63,7 +63,8 @@ async fn measure(
     clients: impl AsyncFn(usize) -> Result<Vec<Client>>,
 ) -> Result<()> {
     let keys = turn.options.keys_or(KEYS);
-    let is_compared = turn.system == System::Ringkv && turn.suite != Suite::Embedded;
+    let is_compared = matches!(turn.system, System::Ringkv | System::RingkvOrdered)
+        && turn.suite != Suite::Embedded;
     preload(clients(PRELOADERS).await?, keys).await?;
     for &(name, mix, count, must) in cases {
         let load = Load { clients: clients(count).await?, mix, keys, servers: servers.to_vec() };

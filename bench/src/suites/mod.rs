@@ -73,7 +73,9 @@ impl Suite {
         let all: &[System] = match self {
             Self::Redis => &[System::Ringkv, System::RingkvPlain, System::RedisCluster],
             Self::Etcd => &[System::Ringkv, System::Etcd],
-            Self::Ycsb => &[System::Ringkv, System::RedisCluster, System::Etcd],
+            Self::Ycsb => {
+                &[System::Ringkv, System::RingkvOrdered, System::RedisCluster, System::Etcd]
+            }
             Self::Ordered => &[System::RingkvOrdered, System::Ringkv, System::Etcd],
             Self::Paper => &[System::RingkvOrdered],
             _ => &[System::Ringkv],
