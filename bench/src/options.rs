@@ -35,7 +35,7 @@ pub struct Options {
     /// How many connections etcd's clients share
     #[arg(long, value_name = "N", default_value = "4", value_parser = value_parser!(u16).range(1..))]
     pub etcd_connections: u16,
-    /// The ringkv program [default: the one beside this program]
+    /// The ringkv program [default: the one that was built with this program]
     #[arg(long, value_name = "PATH")]
     ringkv: Option<PathBuf>,
     /// One more flag for every ringkv node, as in --node-flag=--m=4
@@ -77,8 +77,8 @@ impl Options {
     }
 
     pub fn ringkv(&self) -> PathBuf {
-        let beside = || std::env::current_exe().unwrap_or_default().with_file_name("ringkv");
-        self.ringkv.clone().unwrap_or_else(beside)
+        let built = || std::env::current_exe().unwrap_or_default().with_file_name("../ringkv");
+        self.ringkv.clone().unwrap_or_else(built)
     }
 }
 

@@ -96,6 +96,7 @@ impl World {
     pub fn check_rest(&mut self) {
         let deadline = self.now + 3 * CHECKPOINT_AFTER;
         while self.has_replica_timers()
+            || self.has_unseated_replicas()
             || self.hosts.iter().any(|host| host.disk.is_busy())
             || self.now < self.trace.last_packet_at + QUIET_AFTER
         {
@@ -117,6 +118,14 @@ impl World {
             let stored = disk(node).data.keys().merge(disk(node).logs.keys()).dedup();
             assert!(stored.copied().eq(seated), "{} keeps a gone replica", map.name_of(node));
         }
+    }
+
+    /// One stays for as long as its views are open, and its node looks only now and then.
+    fn has_unseated_replicas(&self) -> bool {
+        let mut running = self.hosts.iter().filter(|host| host.is_running());
+        running.any(|host| {
+            host.groups().into_iter().any(|it| self.map().plan(it).seat_on(host.peer()).is_none())
+        })
     }
 
     fn has_replica_timers(&self) -> bool {
