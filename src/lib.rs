@@ -57,10 +57,11 @@ mod tls;
 pub use bytes::Bytes;
 pub use ractor;
 pub use ringkv_actors::{ControllerMessage, ReplyPort};
-pub use ringkv_protocol::interval::Interval;
+pub use ringkv_protocol::base::interval::Interval;
+pub use ringkv_protocol::base::range::Range;
+pub use ringkv_protocol::format::Entry;
 pub use ringkv_protocol::node::Ending;
-pub use ringkv_protocol::range::{Entry, Range};
-pub use ringkv_protocol::status::{
+pub use ringkv_protocol::ring::status::{
     Move, NodeInfo, NodeStatus, ProcessStatus, ReplicaStatus, Status,
 };
 pub use ringkv_protocol::{Error, Partition, Placement, State};

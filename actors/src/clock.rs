@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use ractor::ActorRef;
-use ringkv_protocol::time::{Moment, Now};
+use ringkv_protocol::base::time::{Moment, Now};
 use rustix::time::{ClockId, clock_gettime};
 use tokio::task::AbortHandle;
 

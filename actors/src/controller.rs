@@ -6,13 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
 use ringkv_protocol::Error;
+use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
 use ringkv_protocol::controller::{Call, Context, Controller, Done, Effect, Input};
-use ringkv_protocol::directory::Directory;
-use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::DEFAULT_TIMEOUT;
-use ringkv_protocol::map::{Admin, RingMap};
-use ringkv_protocol::process::Question;
-use ringkv_protocol::status::{NodeInfo, Status};
+use ringkv_protocol::format::{Admin, Op, Question, RingMap};
+use ringkv_protocol::ring::directory::Directory;
+use ringkv_protocol::ring::status::{NodeInfo, Status};
 use tokio::sync::watch;
 
 use crate::clock::{self, Alarm};

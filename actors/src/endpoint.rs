@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ractor::{Actor, ActorRef};
+use ringkv_protocol::base::limits::STOP_PATIENCE;
 use ringkv_protocol::controller::{Call, Done, Input};
-use ringkv_protocol::directory::Directory;
-use ringkv_protocol::limits::STOP_PATIENCE;
-use ringkv_protocol::map::RingMap;
+use ringkv_protocol::format::RingMap;
 use ringkv_protocol::node::Surroundings;
+use ringkv_protocol::ring::directory::Directory;
 use ringkv_protocol::{Error, GroupId, PeerId, ProcessId};
 use tokio::sync::{oneshot, watch};
 

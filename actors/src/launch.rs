@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 use ractor::Actor;
+use ringkv_protocol::base::limits::{DEFAULT_TIMEOUT, MAX_RETRY_PAUSE, SILENT_AFTER};
+use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::controller::Call;
-use ringkv_protocol::directory::Directory;
-use ringkv_protocol::disk::founding_writes;
-use ringkv_protocol::limits::{DEFAULT_TIMEOUT, MAX_RETRY_PAUSE, SILENT_AFTER};
-use ringkv_protocol::map::{Admin, Applicant, Contact, RingMap};
+use ringkv_protocol::format::{Admin, Applicant, Contact, RingMap};
+use ringkv_protocol::launch::founding_writes;
 use ringkv_protocol::node::{Ending, Input};
-use ringkv_protocol::settings::StatedSettings;
-use ringkv_protocol::view::View;
+use ringkv_protocol::ring::directory::Directory;
+use ringkv_protocol::ring::view::View;
 use ringkv_protocol::{Error, PeerId, ProcessId, RingId};
 use tokio::sync::{oneshot, watch};
 

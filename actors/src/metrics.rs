@@ -5,10 +5,10 @@ use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
     TextEncoder, exponential_buckets,
 };
-use ringkv_protocol::disk::DataWrite;
-use ringkv_protocol::message::{Message, Response};
-use ringkv_protocol::replica::{Effect, Summary};
-use ringkv_protocol::view::View;
+use ringkv_protocol::format::{Message, Response, Summary};
+use ringkv_protocol::group::replica::Effect;
+use ringkv_protocol::ring::view::View;
+use ringkv_protocol::storage::disk::DataWrite;
 use ringkv_protocol::{Error, GroupId};
 
 pub(crate) struct Metrics {

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
-use ringkv_protocol::directory::Directory;
-use ringkv_protocol::limits::{MAX_RESTARTS, RESTART_WINDOW, STOP_PATIENCE};
-use ringkv_protocol::map::{Contact, RingMap};
+use ringkv_protocol::base::limits::{MAX_RESTARTS, RESTART_WINDOW, STOP_PATIENCE};
+use ringkv_protocol::base::time::Moment;
+use ringkv_protocol::format::{Contact, RingMap};
 use ringkv_protocol::node::{Context, Effect, Ending, Input, Node};
-use ringkv_protocol::time::Moment;
+use ringkv_protocol::ring::directory::Directory;
 use ringkv_protocol::{Error, GroupId, ReplicaId};
 use tokio::sync::oneshot;
 

@@ -5,11 +5,11 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 use ractor::{ActorRef, ActorStatus};
-use ringkv_protocol::link::LinkEvent;
-use ringkv_protocol::message::{Message, Recipient};
-use ringkv_protocol::node::Surroundings;
-use ringkv_protocol::replica::Summary;
-use ringkv_protocol::{GroupId, PeerId, ReplicaId, RingId, controller, node, replica};
+use ringkv_protocol::format::{Message, Summary};
+use ringkv_protocol::group::replica;
+use ringkv_protocol::link::{LinkEvent, Recipient};
+use ringkv_protocol::node::{self, Surroundings};
+use ringkv_protocol::{GroupId, PeerId, ReplicaId, RingId, controller};
 
 use crate::controller::{ControllerMessage, Internal};
 use crate::net::GatewayMessage;

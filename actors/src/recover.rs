@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ringkv_protocol::disk::{DataWrite, founding_writes};
-use ringkv_protocol::limits::MIN_CACHE_BYTES;
-use ringkv_protocol::map::{Applicant, Contact, RingMap, Seat};
+use ringkv_protocol::base::limits::MIN_CACHE_BYTES;
+use ringkv_protocol::format::{Applicant, Contact, RingMap, Seat};
+use ringkv_protocol::launch::founding_writes;
 use ringkv_protocol::recovery::{Completeness, Reunion, Salvage};
+use ringkv_protocol::storage::disk::DataWrite;
 use ringkv_protocol::{Error, Fault, GroupId, RingId};
 
 use crate::disk::{Disk, Folder, Strictness};
@@ -33,7 +34,7 @@ pub async fn recover(
     into: PathBuf,
     name: String,
 ) -> Result<Recovered, Error> {
-    ringkv_protocol::settings::check_name(&name)?;
+    ringkv_protocol::base::settings::check_name(&name)?;
     let mut opened = Vec::new();
     for path in survivors {
         opened.push(Survivor::open(path).await?);

@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use ractor::{Actor, ActorProcessingErr, ActorRef, MessagingErr};
-use ringkv_protocol::limits::INPUTS_PER_FLUSH;
-use ringkv_protocol::replica::{self, Context, Effect, Input, Replica, Summary};
-use ringkv_protocol::view::View;
+use ringkv_protocol::base::limits::INPUTS_PER_FLUSH;
+use ringkv_protocol::format::Summary;
+use ringkv_protocol::group::replica::{Context, Effect, Input, Replica};
+use ringkv_protocol::node::open_replica;
+use ringkv_protocol::ring::view::View;
 use ringkv_protocol::{GroupId, ReplicaId};
 
 use crate::clock::{self, Alarm};
@@ -158,9 +160,8 @@ impl Actor for ReplicaActor {
     ) -> Result<(), ActorProcessingErr> {
         let stored = self.shared.disk.load(self.replica).await?;
         let (group, replica, evict_after) = (self.group, self.replica, self.shared.evict_after);
-        let open = |_: &mut _, cx: &mut Context<'_>| {
-            replica::open(cx, group, replica, stored, evict_after)
-        };
+        let open =
+            |_: &mut _, cx: &mut Context<'_>| open_replica(cx, group, replica, stored, evict_after);
         state.machine = Some(self.drive(&myself, state, open)??);
         self.flush(&myself, state)
     }

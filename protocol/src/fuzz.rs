@@ -3,16 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::codec::{decode, encode};
+use crate::base::settings::StatedSettings;
+use crate::base::time::Moment;
 use crate::controller::{Call, Context, Controller, Input};
-use crate::keyspace::{Command, Keyspace};
+use crate::format::codec::{decode, encode};
+use crate::format::{Applicant, Command, Contact, Keyspace, Message, Request, RingMap, Work};
 use crate::link::Channel;
-use crate::map::{Applicant, Contact, RingMap};
-use crate::message::{Message, Request, Work};
-use crate::service::{Service, Stamp};
-use crate::settings::StatedSettings;
-use crate::table::Table;
-use crate::time::Moment;
+use crate::storage::service::{Service, Stamp};
+use crate::storage::table::Table;
 use crate::{Partition, PeerId, RingId};
 
 /// Panics on a fault.

@@ -1,42 +1,35 @@
 //! Every decision that ringkv makes, with no I/O, clock, thread or unseeded randomness.
 //!
+//! The modules lie on floors, and each imports only from those listed before it. A type that is
+//! sent or stored is declared in [`format`], and gets its behaviour on the floor that needs it.
+//!
 //! This crate is internal to ringkv and promises no stable API.
 
-pub mod codec;
-pub mod controller;
-pub mod dialler;
-pub mod directory;
-pub mod disk;
-mod error;
-pub mod fingers;
-#[cfg(any(test, fuzzing))]
-pub mod fuzz;
-pub mod group;
-#[cfg(feature = "history")]
-pub mod history;
-mod ids;
-pub mod interval;
+pub mod base;
+
+pub mod format;
+
+// Data.
 pub mod keyspace;
-pub mod limits;
+pub mod placement;
+pub mod ring;
+pub mod storage;
+
+pub mod group;
+
+// Machines.
+pub mod controller;
+pub mod launch;
 pub mod link;
 pub mod map;
-pub mod message;
 pub mod node;
-pub mod partition;
-pub mod placement;
 pub mod process;
-pub mod range;
 pub mod recovery;
-pub mod replica;
-pub mod service;
-pub mod settings;
-mod state;
-pub mod status;
-pub mod table;
-pub mod time;
-pub mod view;
 
-pub use error::{Error, Fault};
-pub use ids::{GroupId, PeerId, ProcessId, ReplicaId, RingId};
-pub use settings::{Partition, Placement, Settings};
-pub use state::State;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+
+pub use self::base::error::{Error, Fault};
+pub use self::base::ids::{GroupId, PeerId, ProcessId, ReplicaId, RingId};
+pub use self::base::settings::{Partition, Placement, Settings};
+pub use self::base::state::State;

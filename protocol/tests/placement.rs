@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use itertools::{Itertools, iproduct};
-use ringkv_protocol::placement::{Host, Target, choose_id, place, shares};
+use ringkv_protocol::format::Target;
+use ringkv_protocol::placement::{Host, choose_id, place, shares};
 use ringkv_protocol::{Partition, PeerId, Placement, Settings};
 
 type Capacities = fn(&mut Rng) -> f64;

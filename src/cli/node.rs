@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::{Args, value_parser};
 use futures_util::FutureExt;
 use ringkv::{Ending, Error, Node, NodeBuilder, Partition, Password, Placement};
-use ringkv_protocol::limits::{MAX_M, MAX_REPLICAS, MAX_STORAGE_FACTOR, SILENT_AFTER};
+use ringkv_protocol::base::limits::{MAX_M, MAX_REPLICAS, MAX_STORAGE_FACTOR, SILENT_AFTER};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::level_filters::LevelFilter;
 

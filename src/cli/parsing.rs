@@ -6,8 +6,8 @@ use clap::builder::BoolishValueParser;
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, Command};
 use ringkv::Error;
-use ringkv_protocol::limits::MAX_TIMEOUT;
-use ringkv_protocol::settings::{check_capacity, check_name};
+use ringkv_protocol::base::limits::MAX_TIMEOUT;
+use ringkv_protocol::base::settings::{check_capacity, check_name};
 
 use super::failure::Failure;
 

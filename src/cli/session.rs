@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use ringkv::{Connector, Cookie, Error, Ring};
-use ringkv_protocol::limits::{DEFAULT_STALL, MAX_RETRY_PAUSE};
+use ringkv_protocol::base::limits::{DEFAULT_STALL, MAX_RETRY_PAUSE};
 
 use super::failure::Failure;
 use super::options::Options;

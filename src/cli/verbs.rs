@@ -10,8 +10,8 @@ use std::time::Duration;
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, Subcommand};
 use ringkv::{Bytes, RestoreMode, Ring, Status, Traced};
-use ringkv_protocol::limits::{MAX_M, MAX_VALUE_BYTES};
-use ringkv_protocol::status::whole_if_whole;
+use ringkv_protocol::base::limits::{MAX_M, MAX_VALUE_BYTES};
+use ringkv_protocol::ring::status::whole_if_whole;
 use serde_json::{Map, Value, json};
 
 use super::failure::Failure;

@@ -11,7 +11,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use ringkv_actors::{Lobby, RunningNode, accept};
-use ringkv_protocol::limits::{HTTP_HEAD_BYTES, HTTP_PATIENCE};
+use ringkv_protocol::base::limits::{HTTP_HEAD_BYTES, HTTP_PATIENCE};
 use tokio::net::TcpListener;
 use tokio::task::{JoinHandle, JoinSet};
 

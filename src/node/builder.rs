@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ringkv_actors::Storage;
-use ringkv_protocol::limits::{DEFAULT_CACHE_BYTES, DEFAULT_EVICT_AFTER, MIN_CACHE_BYTES};
-use ringkv_protocol::settings::StatedSettings;
+use ringkv_protocol::base::limits::{DEFAULT_CACHE_BYTES, DEFAULT_EVICT_AFTER, MIN_CACHE_BYTES};
+use ringkv_protocol::base::settings::StatedSettings;
 
 use crate::{Cookie, Partition, Password, Placement, Tls};
 

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use ringkv_actors::{Network, NodeConfig, RunningNode, Storage};
-use ringkv_protocol::limits::SILENT_AFTER;
-use ringkv_protocol::settings::StatedSettings;
+use ringkv_protocol::base::limits::SILENT_AFTER;
+use ringkv_protocol::base::settings::StatedSettings;
 use tokio::net::TcpListener;
 
 use super::{Node, NodeBuilder};

@@ -7,9 +7,9 @@ use std::task::{Context, Poll, Waker};
 
 use parking_lot::Mutex;
 use ringkv_protocol::ProcessId;
+use ringkv_protocol::base::limits::REDIS_BUNDLE_BYTES;
 use ringkv_protocol::controller::Done;
-use ringkv_protocol::keyspace::{Op, Outcome};
-use ringkv_protocol::limits::REDIS_BUNDLE_BYTES;
+use ringkv_protocol::format::{Op, Outcome};
 use smallvec::SmallVec;
 
 use super::server::Server;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use ringkv_actors::Stay;
-use ringkv_protocol::limits::{
+use ringkv_protocol::base::limits::{
     REDIS_BACKLOG_BYTES, REDIS_BATCH_BYTES, REDIS_CLOSING_LINGER, REDIS_GATHER_REPLIES,
     REDIS_LINGER, REDIS_LOGIN_BYTES, REDIS_LOGIN_PATIENCE, REDIS_READ_BYTES, REDIS_READER_PATIENCE,
     REDIS_WRITE_BYTES,

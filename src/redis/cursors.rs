@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use ringkv_protocol::ProcessId;
-use ringkv_protocol::limits::REDIS_CURSOR_BYTES;
+use ringkv_protocol::base::limits::REDIS_CURSOR_BYTES;
 
 /// What a remembered cursor costs beyond its key.
 const OVERHEAD: usize = 128;

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use bytes::{Bytes, BytesMut};
-use ringkv_protocol::keyspace::{Command, Keyspace, Output};
-use ringkv_protocol::service::{Service, Stamp};
-use ringkv_protocol::table::Table;
+use ringkv_protocol::format::{Command, Keyspace};
+use ringkv_protocol::keyspace::Output;
+use ringkv_protocol::storage::service::{Service, Stamp};
+use ringkv_protocol::storage::table::Table;
 
 use super::commands::{self, Run};
 use super::glob::Glob;

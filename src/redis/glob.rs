@@ -2,7 +2,7 @@
 //! its length, whatever the pattern.
 
 use bytes::Bytes;
-use ringkv_protocol::limits::REDIS_MAX_PATTERN_BYTES;
+use ringkv_protocol::base::limits::REDIS_MAX_PATTERN_BYTES;
 
 use super::reply::{Answer, Reply};
 

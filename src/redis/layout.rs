@@ -6,11 +6,11 @@ use std::time::Instant;
 
 use itertools::Itertools;
 use parking_lot::RwLock;
-use ringkv_protocol::directory::Directory;
-use ringkv_protocol::limits::{
+use ringkv_protocol::base::limits::{
     REDIS_SURVEY_EVERY, REDIS_SURVEY_PATIENCE, REDIS_SURVEY_STALE_AFTER,
 };
-use ringkv_protocol::partition::SLOT_BITS;
+use ringkv_protocol::base::partition::SLOT_BITS;
+use ringkv_protocol::ring::directory::Directory;
 use ringkv_protocol::{PeerId, ProcessId};
 use tokio::sync::Mutex;
 

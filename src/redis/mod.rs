@@ -24,7 +24,7 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use ringkv_actors::{Certificates, RunningNode};
-use ringkv_protocol::limits::REDIS_CHECK_LEAVING_EVERY;
+use ringkv_protocol::base::limits::REDIS_CHECK_LEAVING_EVERY;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 

@@ -14,12 +14,11 @@ use std::sync::Arc;
 use bytes::BytesMut;
 use itertools::Itertools;
 use ringkv_protocol::ProcessId;
-use ringkv_protocol::keyspace::{Op, Outcome, Refusal};
-use ringkv_protocol::limits::{
+use ringkv_protocol::base::limits::{
     REDIS_BACKLOG_BYTES, REDIS_BATCH_BYTES, REDIS_MAX_REPLY_BYTES, REDIS_PIPELINE_BYTES,
     REDIS_PIPELINE_COMMANDS, REDIS_READ_AHEAD_BYTES, REDIS_UNBUNDLED_BATCHES,
 };
-use ringkv_protocol::map::RingMap;
+use ringkv_protocol::format::{Op, Outcome, Refusal, RingMap};
 use smallvec::{SmallVec, smallvec};
 
 use super::bundler::{Batch, Inbox, Settled};

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use bytes::{Bytes, BytesMut};
-use ringkv_protocol::limits::REDIS_MAX_REPLY_BYTES;
+use ringkv_protocol::base::limits::REDIS_MAX_REPLY_BYTES;
 
 use crate::Error;
 

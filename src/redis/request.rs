@@ -3,11 +3,11 @@
 use std::ops::Range;
 
 use bytes::{Buf, Bytes, BytesMut};
-use ringkv_protocol::keyspace::parse_integer;
-use ringkv_protocol::limits::{
+use ringkv_protocol::base::limits::{
     MAX_REQUEST_BYTES, MAX_VALUE_BYTES, REDIS_BATCH_BYTES, REDIS_MAX_ARGUMENTS,
     REDIS_MAX_LINE_BYTES,
 };
+use ringkv_protocol::keyspace::parse_integer;
 
 use super::inline;
 use super::reply::Reply;

@@ -7,10 +7,11 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use ringkv_actors::{Lobby, Stay, accept};
+use ringkv_protocol::base::limits::{
+    REDIS_DRAIN_PATIENCE, REDIS_LOGIN_PATIENCE, REDIS_MAX_CLIENTS,
+};
 use ringkv_protocol::controller::Call;
-use ringkv_protocol::keyspace::{Op, Outcome};
-use ringkv_protocol::limits::{REDIS_DRAIN_PATIENCE, REDIS_LOGIN_PATIENCE, REDIS_MAX_CLIENTS};
-use ringkv_protocol::map::RingMap;
+use ringkv_protocol::format::{Op, Outcome, RingMap};
 use ringkv_protocol::{ProcessId, Settings};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};

@@ -6,9 +6,9 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use itertools::Itertools;
-use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::{MAX_REQUEST_BYTES, REDIS_LOGIN_COMMANDS};
-use ringkv_protocol::partition::slot;
+use ringkv_protocol::base::limits::{MAX_REQUEST_BYTES, REDIS_LOGIN_COMMANDS};
+use ringkv_protocol::base::partition::slot;
+use ringkv_protocol::format::Op;
 
 use super::commands::transaction::{self, Transaction, Watched};
 use super::commands::{self, Run, Waiting};

@@ -1,7 +1,6 @@
 //! A command on keys: its operations, and how their outcomes make its reply.
 
-use ringkv_protocol::keyspace::{Op, Outcome, Refusal};
-use ringkv_protocol::limits::{MAX_REPLY_BYTES, MAX_TRANSACTION_BYTES};
+use ringkv_protocol::format::{Op, Outcome, Refusal, Rules};
 use smallvec::SmallVec;
 
 use super::reply::{NOT_AN_INTEGER, OK, Reply, UNFITTING_OUTCOME};
@@ -95,9 +94,10 @@ fn refused(refusal: Refusal) -> Reply {
         Refusal::Elsewhere => return UNFITTING_OUTCOME,
         Refusal::WatchedKeyChanged => return Reply::NilArray,
         Refusal::TransactionTooLarge => {
+            let Rules { reply_bytes, transaction_bytes, .. } = Rules::FIRST;
             return Reply::error(format!(
-                "EXECABORT Transaction discarded because it reads more than {MAX_REPLY_BYTES} \
-                 bytes or rewrites more than {MAX_TRANSACTION_BYTES}; split it"
+                "EXECABORT Transaction discarded because it reads more than {reply_bytes} \
+                 bytes or rewrites more than {transaction_bytes}; split it"
             ));
         }
     })

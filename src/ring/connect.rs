@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ringkv_actors::{Endpoint, Network};
-use ringkv_protocol::limits::DEFAULT_TIMEOUT;
+use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
 
 use super::{Backing, Ring};
 use crate::{Cookie, Error, Tls};

@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 
 use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 use ringkv_protocol::controller::{Call, ScanStep};
-use ringkv_protocol::process::Question;
+use ringkv_protocol::format::Question;
 
 use super::Ring;
 use crate::{Entry, Error, Range};

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use itertools::Itertools;
 use ringkv_protocol::controller::Call;
-use ringkv_protocol::keyspace::{Op, Outcome, Refusal};
+use ringkv_protocol::format::{Op, Outcome, Refusal};
 
 use super::Ring;
 use crate::{Bytes, Error};

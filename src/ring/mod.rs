@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use ractor::ActorRef;
 use ringkv_actors::{Endpoint, RunningNode};
+use ringkv_protocol::base::limits::{DEFAULT_STALL, DEFAULT_TIMEOUT};
 use ringkv_protocol::controller::{Call, Done};
-use ringkv_protocol::limits::{DEFAULT_STALL, DEFAULT_TIMEOUT};
-use ringkv_protocol::process::{Question, Tally};
+use ringkv_protocol::format::{Question, Tally};
 
 pub use self::connect::Connector;
 pub(crate) use self::connect::check_address;

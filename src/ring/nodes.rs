@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ringkv_protocol::PeerId;
+use ringkv_protocol::base::limits::DEFAULT_STALL;
+use ringkv_protocol::base::settings::check_capacity;
 use ringkv_protocol::controller::Call;
-use ringkv_protocol::limits::DEFAULT_STALL;
-use ringkv_protocol::map::{Admin, RingMap};
-use ringkv_protocol::settings::check_capacity;
+use ringkv_protocol::format::{Admin, RingMap};
 use tokio::time::Instant;
 
 use super::{Backing, Ring};

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Seek};
 use std::path::PathBuf;
 
-use ringkv_protocol::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use ringkv_protocol::base::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
 use super::file_error;
 use super::format::{FORMAT, Header, Line, Totals, VERSION, unspell};

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use ringkv_protocol::keyspace::{Condition, Expiry, Op, Outcome};
+use ringkv_protocol::format::{Condition, Expiry, Op, Outcome};
 
 use super::read::{Reader, Saved};
 use super::{Progress, blocking};

@@ -5,8 +5,8 @@ use std::slice;
 
 use futures_util::TryStreamExt;
 use ringkv::{Bytes, Range, Ring};
-use ringkv_protocol::history::whole_ring::{Answer, PREFIX, Shown, check_exact, check_relaxed};
-use ringkv_protocol::history::{Action, Fate};
+use ringkv_history::whole_ring::{Answer, PREFIX, Shown, check_exact, check_relaxed};
+use ringkv_history::{Action, Fate};
 
 use super::clients::{Round, Seen};
 use super::report::Report;

@@ -8,8 +8,8 @@ use fastrand::Rng;
 use futures_util::future::join_all;
 use futures_util::{FutureExt, TryStreamExt};
 use ringkv::{Bytes, Error, Range, Ring};
-use ringkv_protocol::history::whole_ring::{Answer, PREFIX, Shown, Writer};
-use ringkv_protocol::history::{Action, Fate, History, Record};
+use ringkv_history::whole_ring::{Answer, PREFIX, Shown, Writer};
+use ringkv_history::{Action, Fate, History, Record};
 use tokio::time::sleep;
 
 use super::report::Outcomes;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use futures_util::future::try_join_all;
 use ringkv::{Cookie, Error, Ring};
 use ringkv_actors::random;
-use ringkv_protocol::limits::SILENT_AFTER;
+use ringkv_protocol::base::limits::SILENT_AFTER;
 use rustix::process::Signal;
 use tokio::time::sleep;
 

@@ -19,7 +19,7 @@ use clap::builder::RangedU64ValueParser;
 use clap::{Args, value_parser};
 use fastrand::Rng;
 use ringkv::Partition;
-use ringkv_protocol::limits::{MAX_M, MAX_STORAGE_FACTOR};
+use ringkv_protocol::base::limits::{MAX_M, MAX_STORAGE_FACTOR};
 use tempfile::TempDir;
 
 use self::audit::Audit;

@@ -5,7 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use ringkv_protocol::limits::{HANDSHAKE_PATIENCE, MAX_RETRY_PAUSE};
+use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, MAX_RETRY_PAUSE};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};

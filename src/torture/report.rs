@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-use ringkv_protocol::history::Fate;
+use ringkv_history::Fate;
 
 use super::clients::Seen;
 use super::schedule::{Change, Episode, Outage};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use ringkv::{Error, Node, NodeBuilder};
 use ringkv_actors::recover;
-use ringkv_protocol::limits::{MAX_UNSAVED_BYTES, MAX_VALUE_BYTES};
+use ringkv_protocol::base::limits::{MAX_UNSAVED_BYTES, MAX_VALUE_BYTES};
 use ringkv_protocol::recovery::Completeness;
 use tempfile::TempDir;
 

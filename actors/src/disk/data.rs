@@ -10,11 +10,11 @@ use std::time::Instant;
 use redb::{
     Database, ReadableDatabase, ReadableTable, TableDefinition, TableHandle, WriteTransaction,
 };
-use ringkv_protocol::codec::{decode, encode};
-use ringkv_protocol::disk::{Checkpoint, DataWrite};
-use ringkv_protocol::limits::TIDY_DISK_EVERY;
-use ringkv_protocol::map::RingMap;
-use ringkv_protocol::table::Store;
+use ringkv_protocol::base::limits::TIDY_DISK_EVERY;
+use ringkv_protocol::format::codec::{decode, encode};
+use ringkv_protocol::format::{Checkpoint, RingMap};
+use ringkv_protocol::storage::disk::DataWrite;
+use ringkv_protocol::storage::table::Store;
 use ringkv_protocol::{PeerId, ReplicaId};
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use ringkv_protocol::codec::DATA_VERSION;
+use ringkv_protocol::format::codec::DATA_VERSION;
 use ringkv_protocol::{Error, PeerId, RingId};
 use serde::{Deserialize, Serialize};
 use tempfile::{NamedTempFile, TempDir};

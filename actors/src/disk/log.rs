@@ -10,9 +10,10 @@ use parking_lot::Mutex;
 use raft::eraftpb::Entry;
 use raft_engine::{Command, Config, Engine, LogBatch, MessageExt, ReadableSize};
 use ringkv_protocol::ReplicaId;
-use ringkv_protocol::codec::{decode, encode};
-use ringkv_protocol::disk::{HardState, LogWrite};
-use ringkv_protocol::limits::{LOG_FILE_BYTES, LOG_PURGE_BYTES};
+use ringkv_protocol::base::limits::{LOG_FILE_BYTES, LOG_PURGE_BYTES};
+use ringkv_protocol::format::HardState;
+use ringkv_protocol::format::codec::{decode, encode};
+use ringkv_protocol::storage::disk::LogWrite;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 

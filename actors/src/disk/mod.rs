@@ -16,8 +16,8 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
-use ringkv_protocol::disk::{DataWrite, LogWrite, Stored};
-use ringkv_protocol::map::RingMap;
+use ringkv_protocol::format::RingMap;
+use ringkv_protocol::storage::disk::{DataWrite, LogWrite, Stored};
 use ringkv_protocol::{Error, Fault, PeerId, ReplicaId};
 use tokio::sync::{oneshot, watch};
 

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use quick_cache::sync::Cache;
 use quick_cache::{Equivalent, Weighter};
 use ringkv_protocol::ReplicaId;
-use ringkv_protocol::table::RowKey;
+use ringkv_protocol::format::RowKey;
 
 /// What a row costs beyond its bytes: its slot, the slot's spare, and what is kept of evicted rows.
 const ROW_OVERHEAD: usize = 256;

@@ -8,7 +8,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, TableError};
-use ringkv_protocol::table::{KeyRange, Order, Rows, Store};
+use ringkv_protocol::base::range::Order;
+use ringkv_protocol::format::KeyRange;
+use ringkv_protocol::storage::table::{Rows, Store};
 use ringkv_protocol::{Fault, ReplicaId};
 
 use super::DISK_ADVICE;

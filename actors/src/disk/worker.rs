@@ -8,9 +8,9 @@ use std::time::Instant;
 
 use prometheus::Histogram;
 use ringkv_protocol::Error;
-use ringkv_protocol::disk::DiskDone;
-use ringkv_protocol::limits::{DISK_BATCH_BYTES, DISK_BATCH_JOBS};
-use ringkv_protocol::replica::Input;
+use ringkv_protocol::base::limits::{DISK_BATCH_BYTES, DISK_BATCH_JOBS};
+use ringkv_protocol::group::replica::Input;
+use ringkv_protocol::storage::disk::DiskDone;
 use tokio::sync::watch;
 
 use super::{Cause, DISK_THREAD, Folder, unusable};

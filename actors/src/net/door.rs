@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ractor::ActorRef;
-use ringkv_protocol::limits::{HANDSHAKE_PATIENCE, MAX_LINKS};
+use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, MAX_LINKS};
 use ringkv_protocol::link::DialFailure;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;

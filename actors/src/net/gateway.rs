@@ -9,12 +9,11 @@ use foldhash::HashMap;
 use ractor::message::{BoxedDowncastErr, SerializedMessage};
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
 use ringkv_protocol::PeerId;
-use ringkv_protocol::codec::{decode, encode_to_vec};
-use ringkv_protocol::dialler::Dialler;
-use ringkv_protocol::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
-use ringkv_protocol::link::{Channel, DialFailure, Frame, LinkEvent};
-use ringkv_protocol::message::Message;
-use ringkv_protocol::time::{Moment, earliest};
+use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
+use ringkv_protocol::base::time::{Moment, earliest};
+use ringkv_protocol::format::codec::{decode, encode_to_vec};
+use ringkv_protocol::format::{Frame, Message};
+use ringkv_protocol::link::{Channel, DialFailure, Dialler, LinkEvent};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 

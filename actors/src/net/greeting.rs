@@ -9,7 +9,7 @@ use std::os::fd::AsFd;
 
 use aws_lc_rs::hmac;
 use bytes::{Buf, BufMut};
-use ringkv_protocol::codec::WIRE_VERSION;
+use ringkv_protocol::format::codec::WIRE_VERSION;
 use ringkv_protocol::link::DialFailure;
 use ringkv_protocol::{PeerId, RingId};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};

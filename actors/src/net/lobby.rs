@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringkv_protocol::limits::{ACCEPT_PAUSE, LOBBY_CONNECTIONS};
+use ringkv_protocol::base::limits::{ACCEPT_PAUSE, LOBBY_CONNECTIONS};
 use rustix::process::{Resource, getrlimit};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;

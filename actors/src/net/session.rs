@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
 use ractor_cluster::node::{NodeConnectionMode, NodeServerSessionInformation, SessionCheckReply};
 use ractor_cluster::{NetworkStream, NodeServerMessage, NodeSession, NodeSessionMessage};
-use ringkv_protocol::limits::{FRAME_BYTES, STOP_PATIENCE};
+use ringkv_protocol::base::limits::{FRAME_BYTES, STOP_PATIENCE};
 use tokio::io::BufReader;
 
 use super::gateway::GatewayMessage;

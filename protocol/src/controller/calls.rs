@@ -5,13 +5,12 @@ use itertools::Itertools;
 use super::job::Job;
 use super::walk::Walk;
 use super::{Call, Context, Controller, Done};
-use crate::directory::Directory;
-use crate::limits::{
+use crate::base::limits::{
     LAST_TRY_MARGIN, MAX_CALL_BYTES, MAX_WALK_PROCESSES, RENEW_NEED_EVERY, RESEND_AFTER,
 };
-use crate::message::{Message, Rejection, Reply, Request, Response, Ticket};
-use crate::process::Question;
-use crate::time::Moment;
+use crate::base::time::Moment;
+use crate::format::{Message, Question, Rejection, Reply, Request, Response, Ticket};
+use crate::ring::directory::Directory;
 use crate::{Error, GroupId, PeerId};
 
 /// Who gets a request's result.

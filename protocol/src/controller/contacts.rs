@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use crate::limits::SILENT_AFTER;
+use crate::base::limits::SILENT_AFTER;
+use crate::base::time::Moment;
+use crate::format::{Heartbeat, Phase};
 use crate::link::{DialFailure, LinkEvent};
-use crate::message::{Heartbeat, Phase};
-use crate::time::Moment;
 use crate::{Error, PeerId};
 
 pub(super) struct Contacts {

@@ -3,10 +3,7 @@
 use std::time::Duration;
 
 use super::Call;
-use crate::keyspace::Op;
-use crate::map::{Admin, RingMap};
-use crate::message::{Keyed, Work};
-use crate::process::{COORDINATOR, Question, Visit};
+use crate::format::{Admin, COORDINATOR, Keyed, Op, Question, RingMap, Visit, Work};
 use crate::{Error, GroupId, PeerId, ProcessId};
 
 /// Without `via`, it enters the ring at the group that it is for.

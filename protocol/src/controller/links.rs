@@ -5,12 +5,11 @@ use std::collections::BTreeMap;
 use std::iter::successors;
 
 use super::{Context, Controller, Effect};
-use crate::directory::Directory;
-use crate::fingers::hops_towards;
-use crate::limits::{MAX_RETRY_PAUSE, RENEW_NEED_EVERY};
-use crate::message::{Message, Reach};
-use crate::node::Seek;
-use crate::time::Moment;
+use crate::base::fingers::hops_towards;
+use crate::base::limits::{MAX_RETRY_PAUSE, RENEW_NEED_EVERY};
+use crate::base::time::Moment;
+use crate::format::{Message, Reach, Seek};
+use crate::ring::directory::Directory;
 use crate::{GroupId, PeerId, ProcessId};
 
 #[derive(Default)]

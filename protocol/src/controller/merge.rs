@@ -4,9 +4,10 @@ use std::collections::{BTreeSet, VecDeque};
 
 use bytes::Bytes;
 
-use crate::limits::{MAX_PAGE_BYTES, MIN_PAGE_BYTES, SCAN_BUFFER_BYTES};
-use crate::range::{Allowance, Entry, Page, Part, Range, Rest, ViewId, entry_bytes};
-use crate::table::Order;
+use crate::base::limits::{MAX_PAGE_BYTES, MIN_PAGE_BYTES, SCAN_BUFFER_BYTES};
+use crate::base::range::Order;
+use crate::base::range::Range;
+use crate::format::{Allowance, Entry, Page, Part, Rest, ViewId, entry_bytes};
 
 pub(super) struct Merge {
     order: Order,

@@ -23,16 +23,14 @@ pub use self::scans::ScanStep;
 use self::scans::Scans;
 use self::survey::Survey;
 use self::walk::Walk;
-use crate::directory::{Directory, News};
-use crate::keyspace::{Op, Outcome};
-use crate::limits::{MAX_CALLS, MAX_TIMEOUT};
+use crate::base::limits::{MAX_CALLS, MAX_TIMEOUT};
+use crate::base::time::{Moment, earliest};
+use crate::format::{
+    Admin, Entry, Message, News, Op, Outcome, Phase, Question, Reply, RingMap, Tally,
+};
 use crate::link::LinkEvent;
-use crate::map::{Admin, RingMap};
-use crate::message::{Message, Phase, Reply};
-use crate::process::{Question, Tally};
-use crate::range::Entry;
-use crate::status::Status;
-use crate::time::{Moment, earliest};
+use crate::ring::directory::Directory;
+use crate::ring::status::Status;
 use crate::{Error, GroupId, PeerId, ProcessId};
 
 #[derive(Clone, Debug)]

@@ -2,12 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use crate::directory::Directory;
-use crate::map::Plan;
-use crate::message::Report;
+use crate::format::{Plan, Report, Summary};
 use crate::placement::shares;
-use crate::replica::Summary;
-use crate::status::{NodeStatus, ProcessStatus, ReplicaStatus, Status};
+use crate::ring::directory::Directory;
+use crate::ring::status::{NodeStatus, ProcessStatus, ReplicaStatus, Status};
 use crate::{GroupId, PeerId, ReplicaId, State};
 
 /// One group as its replicas see it.

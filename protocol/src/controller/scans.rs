@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 
 use super::merge::Merge;
 use super::{Context, Done};
-use crate::limits::{KEEP_VIEWS_EVERY, MAX_SCANS, RESEND_AFTER, SCAN_BATCH_BYTES, SCAN_PATIENCE};
-use crate::message::Message;
-use crate::range::{Page, PageTicket, Part, Range, ViewId, ViewRequest};
-use crate::time::{Moment, earliest};
+use crate::base::limits::{
+    KEEP_VIEWS_EVERY, MAX_SCANS, RESEND_AFTER, SCAN_BATCH_BYTES, SCAN_PATIENCE,
+};
+use crate::base::range::Range;
+use crate::base::time::{Moment, earliest};
+use crate::format::{Message, Page, PageTicket, Part, ViewId, ViewRequest};
 use crate::{Error, ProcessId};
 
 /// A step in reading a range. The caller numbers its scans.

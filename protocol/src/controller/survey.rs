@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Context, Controller, Done, report};
 use crate::PeerId;
-use crate::limits::{REPORT_PATIENCE, SILENT_AFTER};
-use crate::message::{Message, Report};
-use crate::time::Moment;
+use crate::base::limits::{REPORT_PATIENCE, SILENT_AFTER};
+use crate::base::time::Moment;
+use crate::format::{Message, Report};
 
 pub(super) struct Survey<T> {
     pub token: T,

@@ -10,12 +10,13 @@ use std::time::Duration;
 use super::calls::Caller;
 use super::job::Job;
 use super::{Context, Controller, Done};
-use crate::limits::{MAX_PAGE_BYTES, MAX_RED, MIN_RED, MIN_WALK_PAGE_BYTES};
-use crate::message::{Message, Reply};
-use crate::process::{COORDINATOR, Hold, Piece, Question, Tally, Visit, Visited};
-use crate::range::{Part, Range, ViewRequest};
-use crate::table::Order;
-use crate::time::Moment;
+use crate::base::limits::{MAX_PAGE_BYTES, MAX_RED, MIN_RED, MIN_WALK_PAGE_BYTES};
+use crate::base::range::Order;
+use crate::base::range::Range;
+use crate::base::time::Moment;
+use crate::format::{
+    COORDINATOR, Hold, Message, Part, Piece, Question, Reply, Tally, ViewRequest, Visit, Visited,
+};
 use crate::{Error, GroupId, ProcessId};
 
 pub(super) struct Walk<T> {

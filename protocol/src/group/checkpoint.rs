@@ -1,15 +1,15 @@
 //! Moves applied writes from the write-back buffer to the disk, and trims the log behind them.
 
 use super::Group;
-use super::packet::Body;
-use crate::codec::encode;
-use crate::disk::{Checkpoint, DataWrite, LogWrite};
-use crate::limits::{
+use crate::base::limits::{
     CHECKPOINT_AFTER, LOG_KEPT_BYTES, MAX_SHARE_BYTES, MAX_UNSAVED_BYTES, WRITE_BACK_BYTES,
 };
-use crate::replica::{Context, Effect};
-use crate::service::Service;
-use crate::time::Moment;
+use crate::base::time::Moment;
+use crate::format::codec::encode;
+use crate::format::{Body, Checkpoint};
+use crate::group::replica::{Context, Effect};
+use crate::storage::disk::{DataWrite, LogWrite};
+use crate::storage::service::Service;
 
 pub(super) struct Checkpointer {
     /// The index of the latest checkpoint that is on disk.

@@ -6,14 +6,14 @@ use raft::eraftpb::{Message, MessageType};
 use raft::{ProgressState, SnapshotStatus};
 
 use super::Group;
-use super::packet::{Body, Chunk};
-use crate::codec::decode;
-use crate::disk::{Checkpoint, DataWrite};
-use crate::limits::{COPY_PATIENCE, COPY_RESEND_AFTER, VOTE_GUARD};
-use crate::replica::{Context, Effect};
-use crate::service::Service;
-use crate::table::Table;
-use crate::time::Moment;
+use crate::base::limits::{COPY_PATIENCE, COPY_RESEND_AFTER, VOTE_GUARD};
+use crate::base::time::Moment;
+use crate::format::codec::decode;
+use crate::format::{Body, Checkpoint, Chunk};
+use crate::group::replica::{Context, Effect};
+use crate::storage::disk::DataWrite;
+use crate::storage::service::Service;
+use crate::storage::table::Table;
 use crate::{Fault, ReplicaId};
 
 pub(super) struct Outgoing {

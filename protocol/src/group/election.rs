@@ -6,11 +6,11 @@ use raft::eraftpb::{Message, MessageType};
 use raft::{CAMPAIGN_TRANSFER, INVALID_ID};
 
 use super::Group;
-use super::packet::Body;
-use crate::limits::{ELECTION_SPREAD, HEARTBEAT_EVERY, VOTE_GUARD};
-use crate::replica::Context;
-use crate::service::Service;
-use crate::time::Moment;
+use crate::base::limits::{ELECTION_SPREAD, HEARTBEAT_EVERY, VOTE_GUARD};
+use crate::base::time::Moment;
+use crate::format::Body;
+use crate::group::replica::Context;
+use crate::storage::service::Service;
 use crate::{Fault, ReplicaId};
 
 #[derive(Default)]

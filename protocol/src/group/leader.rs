@@ -7,14 +7,14 @@ use raft::{INVALID_ID, ProgressState};
 
 use super::Group;
 use super::copy::Outgoing;
-use super::packet::Body;
 use super::reads::Reads;
-use crate::limits::{
+use crate::base::limits::{
     CAUGHT_UP_ENTRIES, HEARTBEAT_EVERY, QUIET_AFTER, QUORUM_PATIENCE, SILENT_AFTER,
 };
-use crate::replica::Context;
-use crate::service::Service;
-use crate::time::Moment;
+use crate::base::time::Moment;
+use crate::format::Body;
+use crate::group::replica::Context;
+use crate::storage::service::Service;
 use crate::{Fault, ReplicaId};
 
 /// What a leader knows that does not outlast its term.

@@ -6,7 +6,7 @@ use raft::eraftpb::{self, Entry, Snapshot};
 use raft::{GetEntriesContext, RaftState, StorageError};
 
 use crate::Fault;
-use crate::disk::{Checkpoint, HardState};
+use crate::format::{Checkpoint, HardState};
 
 /// What an entry costs in memory beyond its payload.
 const ENTRY_OVERHEAD: usize = 160;

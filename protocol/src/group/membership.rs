@@ -1,46 +1,12 @@
 //! Who votes in a group, and the log entries that change that.
 
-use std::collections::BTreeMap;
-
 use itertools::Itertools;
 use raft::eraftpb::{
     ConfChangeSingle, ConfChangeTransition, ConfChangeType, ConfChangeV2, ConfState,
 };
-use serde::{Deserialize, Serialize};
 
+use crate::format::{Change, Membership, Step};
 use crate::{PeerId, ReplicaId};
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Membership {
-    pub voters: Vec<ReplicaId>,
-    /// During joint consensus, the voters from before it.
-    pub outgoing: Vec<ReplicaId>,
-    pub learners: Vec<ReplicaId>,
-    pub nodes: BTreeMap<ReplicaId, PeerId>,
-    /// The map's order that the latest change was made for, and that change's log index.
-    pub order: u64,
-    pub index: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Change {
-    pub order: u64,
-    pub step: Step,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Step {
-    /// With both lists empty, it only records the order.
-    Learners {
-        add: Vec<(ReplicaId, PeerId)>,
-        remove: Vec<ReplicaId>,
-    },
-    EnterJoint {
-        promote: Vec<ReplicaId>,
-        remove: Vec<ReplicaId>,
-    },
-    LeaveJoint,
-}
 
 impl Membership {
     pub(crate) fn sole(replica: ReplicaId, node: PeerId) -> Self {

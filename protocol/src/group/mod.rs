@@ -9,10 +9,10 @@ mod election;
 mod leader;
 mod log;
 mod membership;
-mod packet;
 mod reads;
 mod ready;
 mod reconfigure;
+pub mod replica;
 mod writes;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -26,21 +26,20 @@ use self::election::Election;
 use self::leader::Leadership;
 use self::log::Log;
 pub(crate) use self::log::continuing_entries;
-pub use self::membership::Membership;
-use self::packet::Body;
-pub use self::packet::Packet;
 use self::ready::Unsynced;
 use self::writes::Writes;
 pub(crate) use self::writes::replay;
-use crate::codec::decode;
-use crate::disk::{DiskDone, Stored};
-use crate::limits::{BATCH_BYTES, MAX_INFLIGHT_APPENDS, MAX_WAITING_BYTES, MAX_WAITING_REQUESTS};
-use crate::message::{Message, Rejection};
-use crate::replica::{Context, Input, Summary};
-use crate::service::Service;
-use crate::table::Table;
-use crate::time::{Moment, earliest};
-use crate::view::View;
+use crate::base::limits::{
+    BATCH_BYTES, MAX_INFLIGHT_APPENDS, MAX_WAITING_BYTES, MAX_WAITING_REQUESTS,
+};
+use crate::base::time::{Moment, earliest};
+use crate::format::codec::decode;
+use crate::format::{Body, Membership, Message, Packet, Rejection, Summary};
+use crate::group::replica::{Context, Input};
+use crate::ring::view::View;
+use crate::storage::disk::{DiskDone, Stored};
+use crate::storage::service::Service;
+use crate::storage::table::Table;
 use crate::{Fault, GroupId, PeerId, ReplicaId};
 
 /// What became of a read or a write. `W` is whatever the caller needs to go on.

@@ -5,11 +5,11 @@ use std::mem::take;
 use raft::ReadState;
 
 use super::{Group, Resolved};
-use crate::limits::LEASE;
-use crate::message::Rejection;
-use crate::replica::Context;
-use crate::service::Service;
-use crate::time::Moment;
+use crate::base::limits::LEASE;
+use crate::base::time::Moment;
+use crate::format::Rejection;
+use crate::group::replica::Context;
+use crate::storage::service::Service;
 
 pub(super) struct Reads<W> {
     /// They arrived after the confirmation under way was sent, so it proves nothing for them.

@@ -7,15 +7,14 @@ use raft::eraftpb::{Entry, EntryType, Message, MessageType};
 
 use super::Group;
 use super::log::entry_bytes;
-use super::membership::Change;
-use super::packet::{Body, RaftMessage};
 use crate::Fault;
-use crate::codec::decode;
-use crate::disk::{HardState, LogWrite};
-use crate::limits::DISK_PATIENCE;
-use crate::replica::{Context, Effect};
-use crate::service::Service;
-use crate::time::Moment;
+use crate::base::limits::DISK_PATIENCE;
+use crate::base::time::Moment;
+use crate::format::codec::decode;
+use crate::format::{Body, Change, HardState, RaftMessage};
+use crate::group::replica::{Context, Effect};
+use crate::storage::disk::LogWrite;
+use crate::storage::service::Service;
 
 /// Log writes that the disk has not yet confirmed.
 pub(super) struct Unsynced {

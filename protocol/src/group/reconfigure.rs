@@ -5,14 +5,13 @@
 use itertools::Itertools;
 
 use super::Group;
-use super::membership::{Change, Step, is_majority};
-use crate::codec::encode;
-use crate::limits::{HEARTBEAT_EVERY, TRANSFER_PATIENCE};
-use crate::map::{Plan, Seat};
-use crate::message::Message;
-use crate::replica::Context;
-use crate::service::Service;
-use crate::view::View;
+use super::membership::is_majority;
+use crate::base::limits::{HEARTBEAT_EVERY, TRANSFER_PATIENCE};
+use crate::format::codec::encode;
+use crate::format::{Change, Message, Plan, Seat, Step};
+use crate::group::replica::Context;
+use crate::ring::view::View;
+use crate::storage::service::Service;
 use crate::{Fault, GroupId, ReplicaId, State};
 
 impl<S: Service, W> Group<S, W> {

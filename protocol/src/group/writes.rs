@@ -3,24 +3,15 @@
 use std::collections::VecDeque;
 
 use raft::eraftpb::Entry;
-use serde::{Deserialize, Serialize};
 
 use super::{Group, Resolved};
 use crate::Fault;
-use crate::codec::{decode, encode};
-use crate::limits::BATCH_BYTES;
-use crate::message::Rejection;
-use crate::replica::Context;
-use crate::service::{Service, Stamp};
-use crate::table::Table;
-use crate::time::WallMillis;
-
-/// The payload of an ordinary log entry. A new leader's first entry is empty instead.
-#[derive(Serialize, Deserialize)]
-struct Batch<Command> {
-    wall: WallMillis,
-    commands: Vec<Command>,
-}
+use crate::base::limits::BATCH_BYTES;
+use crate::format::codec::{decode, encode};
+use crate::format::{Batch, Rejection};
+use crate::group::replica::Context;
+use crate::storage::service::{Service, Stamp};
+use crate::storage::table::Table;
 
 /// Applies an ordinary entry's commands, and hands each one's output over.
 pub(crate) fn replay<S: Service>(

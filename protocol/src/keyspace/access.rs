@@ -5,15 +5,15 @@ use std::collections::btree_map::Entry;
 use bytes::Bytes;
 use itertools::Itertools;
 
-use super::rows::{self, Record, SWEEP_DUE};
-use super::{Keyspace, Tenure};
+use super::scan;
 use crate::Fault;
-use crate::codec::{decode, encode};
-use crate::limits::{LISTING_BYTES, LISTING_KEYS, REAP_KEYS_PER_ENTRY};
-use crate::range;
-use crate::service::Stamp;
-use crate::table::{Changes, Order, RowKey, Table};
-use crate::time::WallMillis;
+use crate::base::range::Order;
+use crate::base::time::WallMillis;
+use crate::format::codec::{decode, encode};
+use crate::format::rows::{self, Record, SWEEP_DUE};
+use crate::format::{self, Keyspace, RowKey, Rules, Tenure};
+use crate::storage::service::Stamp;
+use crate::storage::table::{Changes, Table};
 
 pub(super) struct Access<'a> {
     keyspace: &'a mut Keyspace,
@@ -39,6 +39,10 @@ impl<'a> Access<'a> {
 
     pub fn now(&self) -> WallMillis {
         self.stamp.wall
+    }
+
+    pub fn rules(&self) -> &Rules {
+        &self.keyspace.rules
     }
 
     pub fn keyspace(&self) -> &Keyspace {
@@ -121,7 +125,7 @@ impl<'a> Access<'a> {
     }
 
     /// Takes out a key that is going to another process.
-    pub fn release(&mut self, entry: &range::Entry) -> Result<(), Fault> {
+    pub fn release(&mut self, entry: &format::Entry) -> Result<(), Fault> {
         self.keyspace.count -= 1;
         if let Some(deadline) = entry.expires_at {
             self.set_row(rows::deadline_row(deadline, &entry.key), None)?;
@@ -130,7 +134,7 @@ impl<'a> Access<'a> {
     }
 
     /// Takes in keys from a process that was at this version, and gives the one that they now have.
-    pub fn adopt(&mut self, version: u64, entries: Vec<range::Entry>) -> Result<u64, Fault> {
+    pub fn adopt(&mut self, version: u64, entries: Vec<format::Entry>) -> Result<u64, Fault> {
         self.keyspace.version = self.keyspace.version.max(version);
         let rows = self.keyspace.rows_for(entries);
         rows.into_iter().try_for_each(|(row, value)| self.set_row(row[..].into(), Some(value)))?;
@@ -143,9 +147,9 @@ impl<'a> Access<'a> {
             return Ok(());
         }
         let version = self.keyspace.version + 1;
-        let sweep_from = Some(Bytes::new());
+        let (sweep_from, rules) = (Some(Bytes::new()), self.keyspace.rules);
         *self.keyspace =
-            Keyspace { count: 0, version, flushed_at: version, sweep_from, tenure: None };
+            Keyspace { count: 0, version, flushed_at: version, sweep_from, tenure: None, rules };
         self.set_row(rows::deadline_row(SWEEP_DUE, &[]), Some(Bytes::new()))
     }
 
@@ -153,9 +157,9 @@ impl<'a> Access<'a> {
     pub fn sweep(&mut self) -> Result<bool, Fault> {
         let Some(from) = self.keyspace.sweep_from.take() else { return Ok(false) };
         let (mut flushed, mut bytes) = (Vec::new(), 0);
-        for (seen, row) in rows::keys(self.table, &[], &from, Order::Ascending)?.enumerate() {
+        for (seen, row) in scan::keys(self.table, &[], &from, Order::Ascending)?.enumerate() {
             let (key, record) = row?;
-            if seen == LISTING_KEYS || bytes >= LISTING_BYTES {
+            if seen == self.rules().listing_keys || bytes >= self.rules().listing_bytes {
                 self.keyspace.sweep_from = Some(key);
                 break;
             }
@@ -174,9 +178,9 @@ impl<'a> Access<'a> {
     pub fn reap(&mut self) -> Result<(), Fault> {
         self.sweep()?;
         let now = self.now();
-        let due: Vec<_> = rows::deadlines(self.table)?
+        let due: Vec<_> = scan::deadlines(self.table)?
             .filter_ok(|(deadline, _)| *deadline != SWEEP_DUE)
-            .take(REAP_KEYS_PER_ENTRY)
+            .take(self.rules().reap_keys)
             .take_while(|row| !matches!(row, Ok((deadline, _)) if *deadline > now))
             .try_collect()?;
         due.iter().try_for_each(|(_, key)| self.remove(key).map(drop))

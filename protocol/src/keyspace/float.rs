@@ -3,7 +3,7 @@
 
 use num_bigint::{BigInt, BigUint, Sign};
 
-use super::op::Refusal;
+use crate::format::Refusal;
 
 const MANTISSA_BITS: i64 = 64;
 /// A finite number is below 2 to this power.

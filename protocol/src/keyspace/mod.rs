@@ -1,66 +1,36 @@
 //! What a storage process replicates: keys, their values and their deadlines.
+//!
+//! Each type of value has a file with its operations, such as `string.rs`; `key.rs` has those for
+//! any type. `op.rs` has the one match that leads from an `Op` to them.
 
 mod access;
 mod float;
+mod framing;
+mod key;
 mod listing;
 mod op;
+mod operation;
 mod page;
-mod perform;
 mod request;
-mod rows;
+mod scan;
+mod string;
 mod tenure;
 #[cfg(test)]
 mod tests;
-mod text;
-
-use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use self::access::Access;
-pub(crate) use self::op::check_ops;
-pub use self::op::{Condition, DeadlineRule, Expiry, Op, Outcome, Page, Refusal};
 pub(crate) use self::page::read_page;
-pub use self::tenure::{Parcel, ParcelId, Sealed, Tenure};
-pub use self::text::parse_integer;
-use crate::codec::encode;
-use crate::interval::Interval;
-use crate::map::Handover;
-use crate::range::Entry;
-use crate::service::{Service, Stamp};
-use crate::table::{Order, Row, Table};
-use crate::time::WallMillis;
+pub use self::string::parse_integer;
+use crate::base::interval::Interval;
+use crate::base::range::Order;
+use crate::base::time::WallMillis;
+use crate::format::codec::encode;
+use crate::format::{Command, Entry, Keyspace, Op, Outcome, Row, Tenure, rows};
+use crate::storage::service::{Service, Stamp};
+use crate::storage::table::Table;
 use crate::{Fault, ProcessId, Settings};
-
-/// The part of a storage process's state that is not in its table.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Keyspace {
-    count: u64,
-    /// Rises with every change to a key.
-    version: u64,
-    /// Records older than this version were flushed, and only wait to be swept away.
-    flushed_at: u64,
-    /// The key at which that sweep goes on.
-    sweep_from: Option<Bytes>,
-    /// Only on an ordered ring.
-    tenure: Option<Box<Tenure>>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Command {
-    /// Runs in order, with nothing in between.
-    Ops(Vec<Op>),
-    /// Removes keys whose deadline has passed.
-    Reap,
-    /// The three steps of a parcel. The first is given the id of the process.
-    Seal(ProcessId, Handover),
-    Decide(Arc<Parcel>),
-    Settle {
-        id: ParcelId,
-        accepted: bool,
-    },
-}
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Output {
@@ -126,7 +96,7 @@ impl Keyspace {
 
     /// When there is next something to reap. Flushed keys are due at once.
     pub fn next_deadline(table: &Table) -> Result<Option<WallMillis>, Fault> {
-        Ok(rows::deadlines(table)?.next().transpose()?.map(|(deadline, _)| deadline))
+        Ok(scan::deadlines(table)?.next().transpose()?.map(|(deadline, _)| deadline))
     }
 
     /// Runs operations that only read, without the log.

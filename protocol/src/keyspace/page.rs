@@ -2,10 +2,11 @@
 
 use std::ops::Bound;
 
-use super::rows::{self, Record};
 use crate::Fault;
-use crate::range::{Allowance, Entry, Page, Range, Rest, entry_bytes};
-use crate::table::Table;
+use crate::base::range::Range;
+use crate::format::rows::{self, Record};
+use crate::format::{Allowance, Entry, Page, Rest, entry_bytes};
+use crate::storage::table::Table;
 
 pub(crate) fn read_page(table: &Table, range: &Range, allowance: Allowance) -> Result<Page, Fault> {
     let mut page = Page { entries: Vec::new(), rest: Rest::Nothing };

@@ -3,21 +3,20 @@
 use std::iter::repeat_n;
 
 use super::access::Access;
-use super::op::{Op, Outcome, Refusal};
-use super::perform::perform;
 use crate::Fault;
-use crate::limits::{MAX_REPLY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES};
+use crate::format::{Op, Outcome, Refusal};
 
 /// Gives an outcome for each operation that ran. A request that reads or rewrites too much ends
 /// early, never inside a transaction; the rest had no effect, and may be sent again.
 pub(super) fn run(ops: &[Op], access: &mut Access<'_>) -> Result<Vec<Outcome>, Fault> {
-    let mut outcomes = Vec::with_capacity(ops.len());
-    let (mut allowed, mut must_run, mut read) = (MAX_REPLY_BYTES, true, 0);
+    let (mut outcomes, rules) = (Vec::with_capacity(ops.len()), *access.rules());
+    let (mut allowed, mut must_run, mut read) = (rules.reply_bytes, true, 0);
     while let Some(first) = ops.get(outcomes.len()) {
         let start = outcomes.len();
         if let Op::Allow { bytes, at_least_one } = *first {
-            (allowed, must_run) = (MAX_REPLY_BYTES.min(bytes as usize), at_least_one && start == 0);
-            outcomes.push(perform(first, access)?);
+            (allowed, must_run) =
+                (rules.reply_bytes.min(bytes as usize), at_least_one && start == 0);
+            outcomes.push(first.perform(access)?);
             continue;
         }
         let span = if let Op::Begin { span, .. } = *first { span as usize } else { 0 };
@@ -26,16 +25,17 @@ pub(super) fn run(ops: &[Op], access: &mut Access<'_>) -> Result<Vec<Outcome>, F
             outcomes.extend(repeat_n(Outcome::Refused(Refusal::Elsewhere), whole.len()));
             continue;
         }
-        if outgrows_its_request(first) && access.changed_bytes() > MAX_VALUE_BYTES {
+        let shape = first.shape();
+        if shape.outgrows_its_request && access.changed_bytes() > rules.value_bytes {
             break;
         }
         if let Op::Begin { .. } = first {
             transact(whole, access, &mut outcomes)?;
         } else {
-            if gives_value_and_writes(first) && !must_run {
+            if shape.writes_and_gives_value && !must_run {
                 access.begin();
             }
-            outcomes.push(perform(first, access)?);
+            outcomes.push(first.perform(access)?);
         }
         let size: usize = outcomes[start..].iter().map(Outcome::size).sum();
         if size > 0 && read + size > allowed && !must_run {
@@ -56,9 +56,9 @@ pub(super) fn run(ops: &[Op], access: &mut Access<'_>) -> Result<Vec<Outcome>, F
 /// Leaves it to the caller to commit.
 fn transact(ops: &[Op], access: &mut Access<'_>, outcomes: &mut Vec<Outcome>) -> Result<(), Fault> {
     let (start, changed_before, mut read) = (outcomes.len(), access.changed_bytes(), 0);
-    let mut refusal = None;
+    let (mut refusal, rules) = (None, *access.rules());
     for (index, op) in ops.iter().enumerate() {
-        let outcome = perform(op, access)?;
+        let outcome = op.perform(access)?;
         if index == 0 {
             if let Outcome::Refused(conflict) = outcome {
                 refusal = Some(conflict);
@@ -69,7 +69,8 @@ fn transact(ops: &[Op], access: &mut Access<'_>, outcomes: &mut Vec<Outcome>) ->
         }
         read += outcome.size();
         outcomes.push(outcome);
-        if read > MAX_REPLY_BYTES || access.changed_bytes() - changed_before > MAX_TRANSACTION_BYTES
+        if read > rules.reply_bytes
+            || access.changed_bytes() - changed_before > rules.transaction_bytes
         {
             refusal = Some(Refusal::TransactionTooLarge);
             break;
@@ -81,30 +82,4 @@ fn transact(ops: &[Op], access: &mut Access<'_>, outcomes: &mut Vec<Outcome>) ->
         outcomes.extend(repeat_n(Outcome::Refused(refusal), ops.len()));
     }
     Ok(())
-}
-
-/// Whether it can write far more bytes than it carries.
-fn outgrows_its_request(op: &Op) -> bool {
-    matches!(
-        op,
-        Op::Append { .. }
-            | Op::Overwrite { .. }
-            | Op::Expire { .. }
-            | Op::RetrieveAndExpire { .. }
-            | Op::Rename { .. }
-            | Op::Copy { .. }
-            | Op::Begin { .. }
-    )
-}
-
-fn gives_value_and_writes(op: &Op) -> bool {
-    matches!(
-        op,
-        Op::Store { .. }
-            | Op::Delete { .. }
-            | Op::CompareAndSwap { .. }
-            | Op::Set { give_old: true, .. }
-            | Op::AddFloat { .. }
-            | Op::RetrieveAndExpire { .. }
-    )
 }

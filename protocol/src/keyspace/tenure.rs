@@ -7,69 +7,16 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::access::Access;
 use super::page::read_page;
-use super::{Keyspace, rows};
-use crate::codec::{decode, encode};
-use crate::interval::Interval;
-use crate::limits::PARCEL_BYTES;
-use crate::map::{Handover, Side};
-use crate::range::{Allowance, Entry, Range, Rest};
-use crate::table::Table;
+use crate::base::interval::Interval;
+use crate::base::range::Range;
+use crate::format::codec::{decode, encode};
+use crate::format::{
+    Allowance, Giving, Handover, Keyspace, Parcel, ParcelId, Rest, Sealed, Side, Tenure, rows,
+};
+use crate::storage::table::Table;
 use crate::{Fault, ProcessId};
-
-/// An order and a number within it. Those that one process gives or takes only ever rise.
-pub type ParcelId = (u64, u64);
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tenure {
-    /// `None` for a free process.
-    pub interval: Option<Interval>,
-    /// The owner of the keys after its interval, and after what it has sealed.
-    pub successor: Option<ProcessId>,
-    /// The process that it last gave keys to, which the map may not know yet.
-    pub heir: Option<ProcessId>,
-    pub giving: Giving,
-    pub sealed: Option<Sealed>,
-    /// The latest parcel that it was offered, and whether it accepted.
-    pub decided: (ParcelId, bool),
-    /// The keyspace's version when keys last arrived. What became of missing ones before is unknown.
-    pub(super) arrived_at: u64,
-}
-
-/// How far the latest order has got.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Giving {
-    pub order: u64,
-    parcels: u64,
-    keys: u64,
-    pub is_done: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Sealed {
-    pub id: ParcelId,
-    pub to: ProcessId,
-    pub interval: Interval,
-    side: Side,
-    is_last: bool,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Parcel {
-    pub id: ParcelId,
-    pub from: ProcessId,
-    pub interval: Interval,
-    /// The owner of the keys after it.
-    pub successor: Option<ProcessId>,
-    /// The giver's. Versions only rise for a key, wherever it lives, or WATCH could miss a change.
-    version: u64,
-    /// The taker refuses it rather than hold more keys than this.
-    most: u64,
-    pub entries: Vec<Entry>,
-}
 
 impl Tenure {
     pub fn owns(&self, key: &[u8]) -> bool {
@@ -125,7 +72,8 @@ pub(super) fn seal(
     };
 
     let range = if order.side == Side::Low { Range::all() } else { Range::all().reverse() };
-    let allowance = Allowance { entries: most, bytes: PARCEL_BYTES, first_is_due: true };
+    let allowance =
+        Allowance { entries: most, bytes: access.rules().parcel_bytes, first_is_due: true };
     let page = read_page(access.table(), &range, allowance)?;
     let (interval, kept) = match (page.entries.last(), &page.rest, order.side) {
         (Some(last), Rest::StartsAt(next), Side::Low) => {

@@ -1,7 +1,8 @@
 use std::collections::BTreeMap;
 
 use super::*;
-use crate::limits::{LISTING_KEYS, MAX_VALUE_BYTES};
+use crate::base::limits::MAX_VALUE_BYTES;
+use crate::format::{Condition, Expiry, KeyPage, Refusal, Rules};
 
 struct Process {
     keyspace: Keyspace,
@@ -49,7 +50,10 @@ fn value(text: &'static str) -> Outcome {
 #[test]
 fn a_flush_takes_effect_at_once_and_the_reaper_frees_the_space() {
     let mut process = Process::new();
-    process.run((0..3 * LISTING_KEYS).map(|key| set(key.to_string(), "old", Expiry::After(9000))));
+    process.run(
+        (0..3 * Rules::FIRST.listing_keys)
+            .map(|key| set(key.to_string(), "old", Expiry::After(9000))),
+    );
     let outcomes = process.run([Op::Flush, get("999"), set("998", "new", Expiry::Never)]);
     assert_eq!(outcomes[..2], [Outcome::Integer(1), Outcome::Value(None)]);
     assert_eq!(process.keyspace.count(), 1);
@@ -103,7 +107,7 @@ fn a_listing_that_meets_an_expired_key_goes_through_the_log() {
     let list = [Op::List { prefix: Bytes::new(), from: Bytes::new(), most: 9 }];
     let stamp = Stamp { index: 1, wall: process.wall };
     assert_eq!(process.keyspace.read(&mut process.table, stamp, &list), Ok(None));
-    let page = Page { keys: vec!["b".into()], next: None };
+    let page = KeyPage { keys: vec!["b".into()], next: None };
     assert_eq!(process.run(list), [Outcome::Page(Box::new(page))]);
     process.wall -= 5;
     assert_eq!(process.run([get("a")]), [Outcome::Value(None)]);

@@ -1,42 +1,15 @@
 //! Joins, leaves, evictions and changes of capacity, and when each is refused.
 
-use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, VecDeque};
 
-use super::{Contact, Member, RingMap};
-use crate::limits::REPLACE_NAMESAKE_AFTER;
+use crate::base::limits::REPLACE_NAMESAKE_AFTER;
+use crate::base::settings::{check_capacity, check_name};
+use crate::base::time::Moment;
+use crate::format::{Admin, Applicant, Intervals, Member, Plan, RingMap, Seat};
 use crate::placement::choose_id;
-use crate::settings::{StatedSettings, check_capacity, check_name};
-use crate::status::Move;
-use crate::time::Moment;
-use crate::view::View;
-use crate::{Error, GroupId, PeerId, ProcessId, State};
-
-/// A request to the map's group. Each is safe to repeat.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Admin {
-    Read,
-    /// With the epoch of the map that the applicant had when it asked.
-    Join(Box<Applicant>, u64),
-    Leave(PeerId),
-    Evict(PeerId),
-    /// With the epoch of the map that the caller had when it asked.
-    Resize {
-        node: PeerId,
-        capacity: f64,
-        epoch: u64,
-    },
-}
-
-/// A node as its operator described it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Applicant {
-    pub node: PeerId,
-    pub name: String,
-    pub id: Option<ProcessId>,
-    pub capacity: Option<f64>,
-    pub contact: Contact,
-    pub stated: StatedSettings,
-}
+use crate::ring::status::Move;
+use crate::ring::view::View;
+use crate::{Error, GroupId, PeerId, ProcessId, RingId, State};
 
 impl Applicant {
     pub fn check(&self) -> Result<(), Error> {
@@ -238,5 +211,38 @@ impl RingMap {
             it.new_leader.is_some() || !it.copy_to.is_empty() || !it.drop_from.is_empty()
         };
         (0..self.settings.processes()).map(moved).filter(matters).collect()
+    }
+}
+
+impl RingMap {
+    /// A new ring, whose founder holds everything.
+    pub fn found(ring: RingId, founder: &Applicant) -> Result<Self, Error> {
+        founder.check()?;
+        let settings = founder.stated.or_defaults()?;
+        let id = founder.id.unwrap_or(0);
+        settings.check_process(id)?;
+        let node = founder.node;
+        let groups = (0..settings.processes()).map(GroupId::Process).chain([GroupId::Map]);
+        let plans: BTreeMap<_, _> = (groups.zip(1..))
+            .map(|(group, replica)| {
+                let seats = vec![Seat { replica, node, state: State::Available }];
+                (group, Plan { target: vec![node], seats, order: 0 })
+            })
+            .collect();
+        let mut member = founder.member(id);
+        member.state.advance(State::Available);
+        Ok(Self {
+            ring,
+            settings,
+            epoch: 1,
+            members: [(node, member)].into(),
+            evicted: VecDeque::new(),
+            last_departure: 0,
+            next_replica: plans.len() as u64 + 1,
+            plans,
+            intervals: settings
+                .is_ordered()
+                .then(|| Intervals::new(settings.storage_factor).into()),
+        })
     }
 }

@@ -7,10 +7,9 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::RingMap;
-use super::intervals::{HandedOver, Handover, Intervals, Side};
-use crate::limits::MAX_HANDOVERS;
-use crate::view::View;
+use crate::base::limits::MAX_HANDOVERS;
+use crate::format::{HandedOver, Handover, Intervals, RingMap, Side};
+use crate::ring::view::View;
 use crate::{GroupId, PeerId, ProcessId};
 
 impl RingMap {

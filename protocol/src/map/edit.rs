@@ -1,29 +1,12 @@
 //! The map as a replicated service. Only the leader decides; the log holds the results, so
 //! replicas agree even where their floating point, or their version of placement, would not.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
-use super::{Intervals, Member, Plan, RingMap};
-use crate::service::{Service, Stamp};
-use crate::table::Table;
-use crate::{Fault, GroupId, PeerId, ReplicaId};
-
-/// Empty on a replica that has not yet received its copy.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub(super) struct StoredMap(pub Option<Arc<RingMap>>);
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Edit {
-    epoch: u64,
-    members: BTreeMap<PeerId, Member>,
-    evicted: VecDeque<PeerId>,
-    next_replica: ReplicaId,
-    changed_plans: Vec<(GroupId, Plan)>,
-    changed_intervals: Option<Arc<Intervals>>,
-}
+use crate::format::{Edit, Plan, RingMap, StoredMap};
+use crate::storage::service::{Service, Stamp};
+use crate::storage::table::Table;
+use crate::{Fault, GroupId};
 
 impl Edit {
     /// `next` has the epoch after that of `current`. Gives `None` if nothing else differs.

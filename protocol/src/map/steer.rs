@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use itertools::Itertools;
 
-use super::{Plan, RingMap, Seat};
-use crate::fingers::neighbours;
-use crate::limits::{EVICTIONS_REMEMBERED, MAX_MOVES, MIN_MOVES};
-use crate::time::Moment;
-use crate::view::View;
-use crate::{GroupId, PeerId, State};
+use crate::base::fingers::neighbours;
+use crate::base::limits::{EVICTIONS_REMEMBERED, MAP_REPLICAS, MAX_MOVES, MIN_MOVES};
+use crate::base::time::Moment;
+use crate::format::{Plan, RingMap, Seat};
+use crate::ring::view::View;
+use crate::{GroupId, PeerId, State, placement};
 
 impl RingMap {
     /// `done` has the latest order that each group's leader has carried out. The epoch must
@@ -19,6 +19,24 @@ impl RingMap {
         self.finish_moves(view, done);
         self.start_moves(view);
         self.update_members(view);
+    }
+
+    /// Works the targets out again, after the hosts have changed.
+    pub(super) fn retarget(&mut self) {
+        let hosts = self.hosts();
+        let mut plans = self.plans.values_mut();
+        if let Some(Plan { target, .. }) = plans.next() {
+            let nodes = hosts.iter().map(|host| host.node);
+            let kept = target.iter().copied().filter(|node| nodes.clone().contains(node));
+            *target = kept.chain(nodes.clone()).unique().take(MAP_REPLICAS).collect();
+        }
+        let plans = plans.collect_vec();
+        let current = plans.iter().map(|plan| plan.target.clone()).collect_vec();
+        for (plan, target) in
+            plans.into_iter().zip(placement::place(&self.settings, &hosts, &current))
+        {
+            plan.target = target;
+        }
     }
 
     pub(super) fn evict_the_silent(&mut self, view: &View, now: Moment, evict_after: Duration) {

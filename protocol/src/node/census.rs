@@ -2,10 +2,9 @@
 
 use super::{Context, Node};
 use crate::GroupId;
-use crate::limits::{CENSUS_AT_LEAST_EVERY, CENSUS_EVERY};
-use crate::map::Count;
-use crate::message::Message;
-use crate::time::Moment;
+use crate::base::limits::{CENSUS_AT_LEAST_EVERY, CENSUS_EVERY};
+use crate::base::time::Moment;
+use crate::format::{Count, Message};
 
 #[derive(Default)]
 pub(super) struct Census {

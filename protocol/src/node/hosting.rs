@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::{Context, Effect, Node};
-use crate::limits::{READERS_PATIENCE, RETIRE_PATIENCE};
-use crate::map::Plan;
-use crate::replica::{Input, Summary};
-use crate::time::Moment;
-use crate::view::View;
+use crate::base::limits::{READERS_PATIENCE, RETIRE_PATIENCE};
+use crate::base::time::Moment;
+use crate::format::{Plan, Summary};
+use crate::group::replica::Input;
+use crate::ring::view::View;
 use crate::{GroupId, PeerId, ReplicaId, State};
 
 pub(super) struct Hosted {

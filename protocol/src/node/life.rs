@@ -3,10 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::{Context, Effect, Ending, Node};
-use crate::limits::{CATCH_UP_PATIENCE, SILENT_AFTER, STOP_PATIENCE};
-use crate::message::Phase;
-use crate::replica::Summary;
-use crate::time::Moment;
+use crate::base::limits::{CATCH_UP_PATIENCE, SILENT_AFTER, STOP_PATIENCE};
+use crate::base::time::Moment;
+use crate::format::{Phase, Summary};
 use crate::{PeerId, State};
 
 pub(super) enum Life {

@@ -3,6 +3,7 @@
 mod census;
 mod hosting;
 mod life;
+mod open;
 mod overlay;
 
 use std::collections::BTreeMap;
@@ -11,14 +12,14 @@ use std::sync::Arc;
 use self::census::Census;
 use self::hosting::Hosted;
 use self::life::Life;
-pub use self::overlay::{Overlay, Rumour, Seek};
-use crate::directory::Directory;
-use crate::limits::WATCH_EVERY;
-use crate::map::{Contact, RingMap};
-use crate::message::{Message, Report};
-use crate::replica::{self, Summary};
-use crate::time::Moment;
-use crate::view::{Health, View};
+pub use self::open::open_replica;
+pub use self::overlay::Overlay;
+use crate::base::limits::WATCH_EVERY;
+use crate::base::time::Moment;
+use crate::format::{Contact, Message, Report, RingMap, Summary};
+use crate::group::replica;
+use crate::ring::directory::Directory;
+use crate::ring::view::{Health, View};
 use crate::{GroupId, PeerId, ReplicaId};
 
 #[derive(Debug)]

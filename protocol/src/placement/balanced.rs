@@ -12,8 +12,9 @@ use itertools::{Itertools, izip};
 
 use super::process_set::ProcessSet;
 use super::seating::{Holder, Seating};
-use super::{Host, Share, Target, copies, relay, shares};
+use super::{Host, Share, copies, relay, shares};
 use crate::Settings;
+use crate::format::Target;
 
 pub(super) fn place(settings: &Settings, hosts: &[Host], current: &[Target]) -> Vec<Target> {
     let (processes, copies) = (settings.processes() as usize, copies(settings, hosts));

@@ -2,8 +2,9 @@
 
 use itertools::Itertools;
 
-use super::{Host, Target};
+use super::Host;
 use crate::ProcessId;
+use crate::format::Target;
 
 pub(super) fn place(m: u32, copies: usize, hosts: &[Host]) -> Vec<Target> {
     let target = |process| {

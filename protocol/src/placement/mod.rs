@@ -8,10 +8,10 @@ mod seating;
 mod shares;
 
 use itertools::Itertools;
-
-use crate::{PeerId, Placement, ProcessId, Settings};
-
 pub use shares::{Share, shares};
+
+use crate::format::Target;
+use crate::{PeerId, Placement, ProcessId, Settings};
 
 /// A node that may be given processes.
 #[derive(Clone, Copy, Debug)]
@@ -21,9 +21,6 @@ pub struct Host {
     /// Finite and positive.
     pub capacity: f64,
 }
-
-/// The nodes of one process, all different, its leader first.
-pub type Target = Vec<PeerId>;
 
 /// The target of every process, each with `min(replicas, hosts)` nodes.
 ///

@@ -3,7 +3,7 @@
 use std::iter;
 use std::ops::Range;
 
-use crate::limits::MAX_M;
+use crate::base::limits::MAX_M;
 
 const WORDS: usize = 64;
 const _: () = assert!(1 << MAX_M <= WORDS * 64);

@@ -1,8 +1,8 @@
 //! One hop of a request towards the process that owns its key.
 
-use crate::fingers::hops_towards;
-use crate::message::{Message, Rejection, Request, Ticket, Work};
-use crate::replica::Context;
+use crate::base::fingers::hops_towards;
+use crate::format::{Message, Rejection, Request, Ticket, Work};
+use crate::group::replica::Context;
 use crate::{GroupId, PeerId, ProcessId};
 
 /// Any replica of a process in between can pass the request on; only the owner needs its leader.

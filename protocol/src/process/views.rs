@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use crate::base::limits::{
+    FIRST_PAGES_BYTES, MAX_PAGE_BYTES, MAX_VIEWS, MIN_PAGE_BYTES, VIEW_PATIENCE,
+};
+use crate::base::range::Range;
+use crate::base::time::Moment;
+use crate::format::{Allowance, Message, Part, Rest, ViewId, ViewRequest};
+use crate::group::replica::Context;
 use crate::keyspace::read_page;
-use crate::limits::{FIRST_PAGES_BYTES, MAX_PAGE_BYTES, MAX_VIEWS, MIN_PAGE_BYTES, VIEW_PATIENCE};
-use crate::message::Message;
-use crate::range::{Allowance, Part, Range, Rest, ViewId, ViewRequest};
-use crate::replica::Context;
-use crate::table::Table;
-use crate::time::Moment;
+use crate::storage::table::Table;
 use crate::{Fault, PeerId, ProcessId};
 
 #[derive(Default)]

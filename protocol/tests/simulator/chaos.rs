@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use ringkv_protocol::base::limits::{DEFAULT_TIMEOUT, MAP_REPLICAS};
+use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::controller::Call;
-use ringkv_protocol::limits::{DEFAULT_TIMEOUT, MAP_REPLICAS};
-use ringkv_protocol::map::Admin;
+use ringkv_protocol::format::Admin;
 use ringkv_protocol::node::Ending;
-use ringkv_protocol::settings::StatedSettings;
 use ringkv_protocol::{Partition, Placement, State};
 
 use crate::workload::{self, Questions, Registers, Workload, any_caller};

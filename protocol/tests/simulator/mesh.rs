@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use itertools::Itertools;
-use ringkv_protocol::map::{Applicant, Contact, Member, RingMap};
-use ringkv_protocol::message::{Message, Phase, Reach};
-use ringkv_protocol::node::{Context, Effect, Overlay, Seek, Surroundings};
-use ringkv_protocol::replica::Summary;
-use ringkv_protocol::settings::StatedSettings;
+use ringkv_protocol::base::settings::StatedSettings;
+use ringkv_protocol::format::{
+    Applicant, Contact, Member, Message, Phase, Reach, RingMap, Seek, Summary,
+};
+use ringkv_protocol::node::{Context, Effect, Overlay, Surroundings};
 use ringkv_protocol::{GroupId, PeerId, ProcessId, RingId};
 
 use crate::world::{ms, secs};

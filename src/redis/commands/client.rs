@@ -1,8 +1,8 @@
 //! Commands about the connection itself.
 
 use bytes::Bytes;
+use ringkv_protocol::base::limits::REDIS_MAX_LABEL_BYTES;
 use ringkv_protocol::keyspace::parse_integer;
-use ringkv_protocol::limits::REDIS_MAX_LABEL_BYTES;
 
 use super::server::REDIS_VERSION;
 use super::transaction::Watched;

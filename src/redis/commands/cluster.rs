@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use itertools::Itertools;
 use ringkv_protocol::PeerId;
-use ringkv_protocol::partition::{SLOT_BITS, slot};
+use ringkv_protocol::base::partition::{SLOT_BITS, slot};
 
 use crate::redis::layout::{Layout, Shard, Surveyor};
 use crate::redis::reply::{Answer, OK, Reply};

@@ -1,7 +1,7 @@
 //! Setting and reading deadlines.
 
 use bytes::Bytes;
-use ringkv_protocol::keyspace::{DeadlineRule, Expiry, Op};
+use ringkv_protocol::format::{DeadlineRule, Expiry, Op};
 
 use super::server::unix_time;
 use super::{integer, is, name_of, quoted};

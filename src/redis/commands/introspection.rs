@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use itertools::Itertools;
-use ringkv_protocol::limits::REDIS_MAX_NAMES;
+use ringkv_protocol::base::limits::REDIS_MAX_NAMES;
 
 use super::table::COMMANDS;
 use super::{Command, find, is, resolve, subcommands};

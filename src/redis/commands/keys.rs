@@ -1,7 +1,7 @@
 //! Commands on named keys, whatever they hold.
 
 use bytes::Bytes;
-use ringkv_protocol::keyspace::{Condition, Op};
+use ringkv_protocol::format::{Condition, Op};
 
 use super::client::check_database;
 use super::is;

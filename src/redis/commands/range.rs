@@ -1,7 +1,7 @@
 //! RANGE: keys and values in byte order, as of one instant.
 
 use bytes::Bytes;
-use ringkv_protocol::limits::REDIS_MAX_REPLY_BYTES;
+use ringkv_protocol::base::limits::REDIS_MAX_REPLY_BYTES;
 
 use super::{integer, is};
 use crate::Range;

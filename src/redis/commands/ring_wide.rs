@@ -4,10 +4,10 @@
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use ringkv_protocol::ProcessId;
-use ringkv_protocol::keyspace::{Op, Outcome, Page};
-use ringkv_protocol::limits::{
-    LISTING_BYTES, LISTING_KEYS, MAX_KEY_BYTES, REDIS_MAX_REPLY_BYTES, REDIS_PROCESSES_AT_ONCE,
+use ringkv_protocol::base::limits::{
+    MAX_KEY_BYTES, REDIS_MAX_REPLY_BYTES, REDIS_PROCESSES_AT_ONCE,
 };
+use ringkv_protocol::format::{KeyPage, Op, Outcome, Rules};
 
 use super::{integer, is};
 use crate::Error;
@@ -43,12 +43,15 @@ async fn read(server: &Server, process: ProcessId, op: Op) -> Answer<Outcome> {
     server.run(process, vec![op]).await?.pop().ok_or(UNFITTING_OUTCOME)
 }
 
-async fn page(server: &Server, place: Place, prefix: &Bytes, most: usize) -> Answer<Page> {
+async fn page(server: &Server, place: Place, prefix: &Bytes, most: usize) -> Answer<KeyPage> {
     if prefix.len() > MAX_KEY_BYTES {
-        return Ok(Page::default());
+        return Ok(KeyPage::default());
     }
-    let op =
-        Op::List { prefix: prefix.clone(), from: place.from, most: most.min(LISTING_KEYS) as u32 };
+    let op = Op::List {
+        prefix: prefix.clone(),
+        from: place.from,
+        most: most.min(Rules::FIRST.listing_keys) as u32,
+    };
     match read(server, place.process, op).await? {
         Outcome::Page(page) => Ok(*page),
         _ => Err(UNFITTING_OUTCOME),
@@ -87,7 +90,9 @@ pub(super) async fn scan(session: &mut Session, arguments: &[Bytes]) -> Answer {
 
     let (mut next, mut keys, mut bytes) = (places.next().filter(|_| wants_strings), Vec::new(), 0);
     for _ in 0..REDIS_PROCESSES_AT_ONCE {
-        let Some(place) = next.take_if(|_| wanted > 0 && bytes < LISTING_BYTES) else { break };
+        let Some(place) = next.take_if(|_| wanted > 0 && bytes < Rules::FIRST.listing_bytes) else {
+            break;
+        };
         let process = place.process;
         let page = page(server, place, &glob.prefix, wanted).await?;
         wanted = wanted.saturating_sub(page.keys.len());
@@ -111,7 +116,9 @@ pub(super) async fn keys(session: &mut Session, arguments: &[Bytes]) -> Answer {
     for process in covered(server).await? {
         let mut next = Some(Bytes::new());
         while let Some(from) = next {
-            let page = page(server, Place { process, from }, &glob.prefix, LISTING_KEYS).await?;
+            let page =
+                page(server, Place { process, from }, &glob.prefix, Rules::FIRST.listing_keys)
+                    .await?;
             for key in page.keys.into_iter().filter(|key| glob.matches(key)).map(Reply::Bulk) {
                 bytes += key.size();
                 keys.push(key);
@@ -146,7 +153,8 @@ pub(super) async fn randomkey(session: &mut Session) -> Answer {
         let mut next = Some(Bytes::new());
         while let Some(from) = next {
             let mut page =
-                page(server, Place { process, from }, &Bytes::new(), LISTING_KEYS).await?;
+                page(server, Place { process, from }, &Bytes::new(), Rules::FIRST.listing_keys)
+                    .await?;
             if let Some(key) = page.keys.pop() {
                 return Ok(Reply::Bulk(key));
             }

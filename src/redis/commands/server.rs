@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use ringkv_protocol::limits::{MAX_VALUE_BYTES, REDIS_MAX_CLIENTS, REDIS_SURVEY_PATIENCE};
+use ringkv_protocol::base::limits::{MAX_VALUE_BYTES, REDIS_MAX_CLIENTS, REDIS_SURVEY_PATIENCE};
 
 use super::cluster::node_id;
 use super::{introspection, is, ring_wide};

@@ -1,7 +1,7 @@
 //! Strings and counters.
 
 use bytes::Bytes;
-use ringkv_protocol::keyspace::{Condition, Expiry, Op};
+use ringkv_protocol::format::{Condition, Expiry, Op};
 
 use super::expiry::Unit;
 use super::{integer, is, name_of, wrong_arity};

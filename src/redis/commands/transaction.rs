@@ -5,8 +5,8 @@ use std::mem::take;
 
 use bytes::Bytes;
 use itertools::Itertools;
-use ringkv_protocol::keyspace::{Op, Outcome};
-use ringkv_protocol::limits::MAX_REQUEST_BYTES;
+use ringkv_protocol::base::limits::MAX_REQUEST_BYTES;
+use ringkv_protocol::format::{Op, Outcome};
 use smallvec::SmallVec;
 
 use super::{Command, Run};

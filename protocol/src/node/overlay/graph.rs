@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::map::RingMap;
+use crate::format::RingMap;
 use crate::{PeerId, ProcessId};
 
 /// The members in id order, each with what ranks it against the others.

@@ -15,18 +15,15 @@ use std::sync::Arc;
 use self::graph::Graph;
 use self::partners::partners;
 use self::peers::Peers;
-pub use self::peers::Rumour;
-pub use self::seek::Seek;
 use super::{Context, Effect};
-use crate::directory::{Directory, News};
-use crate::limits::{
+use crate::base::limits::{
     ANSWER_WATCHER_FOR, ASK_FOR_NEWS_EVERY, HEARTBEAT_EVERY, LINK_IDLE_AFTER, LINK_NEEDED_FOR,
     SILENT_AFTER, SPREAD_NEWS_AFTER,
 };
-use crate::map::{Contact, RingMap};
-use crate::message::{Heartbeat, Message, Phase, Reach};
-use crate::time::Moment;
-use crate::view::Health;
+use crate::base::time::Moment;
+use crate::format::{Contact, Heartbeat, Message, News, Phase, Reach, RingMap, Rumour};
+use crate::ring::directory::Directory;
+use crate::ring::view::Health;
 use crate::{GroupId, PeerId};
 
 pub struct Overlay {

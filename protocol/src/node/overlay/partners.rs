@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use crate::fingers::finger;
-use crate::map::RingMap;
+use crate::base::fingers::finger;
+use crate::format::RingMap;
 use crate::{GroupId, PeerId, State};
 
 /// The other replicas of its groups, those of their fingers and of their takers in a handover, and

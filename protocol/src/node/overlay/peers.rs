@@ -3,22 +3,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
-
 use crate::PeerId;
-use crate::limits::{ACCUSE_EVERY, SILENT_AFTER};
-use crate::message::Phase;
-use crate::time::Moment;
-use crate::view::Health;
-
-/// What is said of one node. Only the node raises the version. A neighbour that finds it silent
-/// says so under the same version, which stands until the node answers with a higher one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Rumour {
-    pub(crate) version: u64,
-    /// Its phase and its map's epoch, or `None` if it is down.
-    pub(crate) up: Option<(Phase, u64)>,
-}
+use crate::base::limits::{ACCUSE_EVERY, SILENT_AFTER};
+use crate::base::time::Moment;
+use crate::format::{Phase, Rumour};
+use crate::ring::view::Health;
 
 impl Rumour {
     /// Two runs of a node may have used one version, so the contents break ties.

@@ -1,23 +1,10 @@
 //! A node whose map may be stale routes greedily over the overlay, to one that knows better.
 
-use serde::{Deserialize, Serialize};
-
 use super::Overlay;
-use crate::directory::News;
-use crate::limits::MAX_SEEK_HOPS;
-use crate::message::Message;
+use crate::PeerId;
+use crate::base::limits::MAX_SEEK_HOPS;
+use crate::format::{Message, News, Seek};
 use crate::node::Context;
-use crate::{PeerId, ProcessId};
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Seek {
-    /// The place on the ring of a node that keeps the map.
-    pub goal: ProcessId,
-    /// The epoch of the seeker's map. The first node on the way with a later one answers.
-    pub epoch: u64,
-    /// The nodes that it has passed. The answer goes back through them, over the same links.
-    pub trail: Vec<PeerId>,
-}
 
 impl Overlay {
     pub(super) fn on_seek(&mut self, cx: &mut Context<'_>, mut seek: Seek) {

@@ -5,13 +5,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use itertools::Itertools;
-use ringkv_protocol::controller::{Call, Done};
-use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::{
+use ringkv_protocol::base::limits::{
     DEFAULT_TIMEOUT, MAX_CUT_GAP, MAX_RED, MAX_WAITING_REQUESTS, MIN_RED, WRITERS_WITHIN,
 };
-use ringkv_protocol::message::Message;
-use ringkv_protocol::process::{Ask, Question, Task};
+use ringkv_protocol::controller::{Call, Done};
+use ringkv_protocol::format::{Ask, Message, Op, Question, Task};
 use ringkv_protocol::{Error, GroupId, ProcessId};
 
 use super::support::{key_of, keys, store_everywhere, unreplicated_cone};

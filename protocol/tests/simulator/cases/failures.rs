@@ -4,11 +4,9 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use itertools::Itertools;
+use ringkv_protocol::base::limits::{DEFAULT_TIMEOUT, MAX_VALUE_BYTES};
 use ringkv_protocol::controller::Call;
-use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::{DEFAULT_TIMEOUT, MAX_VALUE_BYTES};
-use ringkv_protocol::map::Admin;
-use ringkv_protocol::message::{Message, Rejection, Request, Response, Work};
+use ringkv_protocol::format::{Admin, Message, Op, Rejection, Request, Response, Work};
 use ringkv_protocol::node::Ending;
 use ringkv_protocol::{Error, GroupId};
 

@@ -1,11 +1,10 @@
 //! Joins and leaves as the course design describes them.
 
 use itertools::Itertools;
+use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::controller::Call;
-use ringkv_protocol::map::Admin;
-use ringkv_protocol::message::Message;
+use ringkv_protocol::format::{Admin, Message};
 use ringkv_protocol::node::Ending;
-use ringkv_protocol::settings::StatedSettings;
 use ringkv_protocol::{Error, GroupId, Placement, State};
 
 use super::support::{expect_everywhere, join_at, store_everywhere, unreplicated_cone};

@@ -2,13 +2,13 @@
 
 use itertools::Itertools;
 use ringkv_protocol::GroupId;
-use ringkv_protocol::limits::{LEASE, TRANSFER_PATIENCE};
-use ringkv_protocol::message::Message;
+use ringkv_protocol::base::limits::{LEASE, TRANSFER_PATIENCE};
+use ringkv_protocol::format::Message;
 use ringkv_protocol::node::Ending;
 
 use super::support::{expect_everywhere, key_of, store_everywhere, term};
-use crate::world::Verdict::{Drop, Hold, Pass};
-use crate::world::{HostId, Lane, Verdict, World, kind, ms, retrieve, secs, store};
+use crate::world::Verdict::{self, Drop, Hold, Pass};
+use crate::world::{HostId, Lane, World, kind, ms, retrieve, secs, store};
 
 const GROUP: GroupId = GroupId::Process(0);
 

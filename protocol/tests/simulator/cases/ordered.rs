@@ -6,15 +6,13 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use itertools::{Itertools, iproduct};
-use ringkv_protocol::controller::{Call, ScanStep};
-use ringkv_protocol::keyspace::{Op, Outcome, Refusal};
-use ringkv_protocol::limits::{
-    CENSUS_EVERY, DEFAULT_TIMEOUT, HEARTBEAT_EVERY, MAX_WALK_PROCESSES, PARCEL_BYTES,
+use ringkv_protocol::base::limits::{
+    CENSUS_EVERY, DEFAULT_TIMEOUT, HEARTBEAT_EVERY, MAX_WALK_PROCESSES,
 };
-use ringkv_protocol::message::{Message, Request, Work};
-use ringkv_protocol::process::Question;
-use ringkv_protocol::range::Range;
-use ringkv_protocol::settings::StatedSettings;
+use ringkv_protocol::base::range::Range;
+use ringkv_protocol::base::settings::StatedSettings;
+use ringkv_protocol::controller::{Call, ScanStep};
+use ringkv_protocol::format::{Message, Op, Outcome, Question, Refusal, Request, Rules, Work};
 use ringkv_protocol::{Error, GroupId, Partition, ProcessId};
 
 use super::support::{Scan, cut, open_views};
@@ -340,7 +338,7 @@ fn a_deadline_and_a_watch_outlast_a_handover() {
 /// Each kind begins with one more write, and takes two parcels or more.
 fn ring_about_to(change: &str) -> (Ring, u32, bool) {
     let mut ring = Ring::new(3, 4, 3, 4);
-    ring.value = vec![1; PARCEL_BYTES / 3].into();
+    ring.value = vec![1; Rules::FIRST.parcel_bytes / 3].into();
     let ring = ring.filled((0..8).map(|number| 10 * number));
     match change {
         "split" => (ring, 80, true),

@@ -4,12 +4,10 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use itertools::{Itertools, iproduct};
-use ringkv_protocol::codec::{decode, encode};
+use ringkv_protocol::base::limits::{LINK_IDLE_AFTER, LINK_NEEDED_FOR};
 use ringkv_protocol::controller::Call;
-use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::{LINK_IDLE_AFTER, LINK_NEEDED_FOR};
-use ringkv_protocol::map::{Member, RingMap};
-use ringkv_protocol::message::Message;
+use ringkv_protocol::format::codec::{decode, encode};
+use ringkv_protocol::format::{Member, Message, Op, RingMap};
 use ringkv_protocol::{Error, GroupId, PeerId};
 
 use super::support::{expect_everywhere, key_of, store_everywhere, unreplicated_cone};

@@ -4,14 +4,12 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use itertools::Itertools;
-use ringkv_protocol::controller::{Call, ScanStep};
-use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::{
+use ringkv_protocol::base::limits::{
     MAX_KEY_BYTES, MAX_PAGE_BYTES, MAX_SCANS, MAX_VIEWS, SCAN_PATIENCE, VIEW_PATIENCE,
 };
-use ringkv_protocol::message::{Message, Reply, Response};
-use ringkv_protocol::process::Question;
-use ringkv_protocol::range::Range;
+use ringkv_protocol::base::range::Range;
+use ringkv_protocol::controller::{Call, ScanStep};
+use ringkv_protocol::format::{Message, Op, Question, Reply, Response};
 use ringkv_protocol::{Error, GroupId};
 
 use super::support::{Scan, cut, key_of, keys, open_views, unreplicated_cone};

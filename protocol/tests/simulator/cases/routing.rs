@@ -5,9 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use itertools::{Itertools, iproduct};
 use ringkv_protocol::controller::Call;
-use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::message::Message;
-use ringkv_protocol::process::{Question, Tally};
+use ringkv_protocol::format::{Message, Op, Question, Tally};
 use ringkv_protocol::{GroupId, ProcessId};
 
 use super::support::{key_of, keys, unreplicated_cone};

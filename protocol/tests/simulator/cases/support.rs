@@ -1,10 +1,10 @@
 //! What the scenarios share.
 
 use bytes::Bytes;
+use ringkv_protocol::base::range::Range;
+use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::controller::{Call, ScanStep};
-use ringkv_protocol::process::Question;
-use ringkv_protocol::range::{Entry, Range};
-use ringkv_protocol::settings::StatedSettings;
+use ringkv_protocol::format::{Entry, Question};
 use ringkv_protocol::{Error, GroupId, Placement, ProcessId};
 
 use crate::world::{HostId, World, retrieve, store};

@@ -5,16 +5,15 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringkv_protocol::Error;
-use ringkv_protocol::controller::{Call, Done, ScanStep};
-use ringkv_protocol::history::whole_ring::{
+use ringkv_history::whole_ring::{
     Answer, PREFIX, Shown, Writer, WrongAnswer, check_exact, check_relaxed,
 };
-use ringkv_protocol::history::{Action, Fate};
-use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::{DEFAULT_TIMEOUT, MAX_PAGE_BYTES};
-use ringkv_protocol::process::Question;
-use ringkv_protocol::range::Range;
+use ringkv_history::{Action, Fate};
+use ringkv_protocol::Error;
+use ringkv_protocol::base::limits::{DEFAULT_TIMEOUT, MAX_PAGE_BYTES};
+use ringkv_protocol::base::range::Range;
+use ringkv_protocol::controller::{Call, Done, ScanStep};
+use ringkv_protocol::format::{Op, Question};
 
 use super::{Workload, any_caller};
 use crate::world::{CallId, World, keyed, ms};

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ringkv_history::{Action, Fate, History, Record};
 use ringkv_protocol::Error;
+use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
 use ringkv_protocol::controller::{Call, Done};
-use ringkv_protocol::history::{Action, Fate, History, Record};
-use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::DEFAULT_TIMEOUT;
+use ringkv_protocol::format::Op;
 
 use super::{Workload, any_caller};
 use crate::world::{CallId, HostId, World, keyed, ms};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ringkv_protocol::time::{Moment, Now};
+use ringkv_protocol::base::time::{Moment, Now};
 
 const WALL_ORIGIN: i64 = 1_700_000_000_000;
 

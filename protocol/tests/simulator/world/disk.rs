@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use raft::eraftpb::Entry;
-use ringkv_protocol::disk::{Checkpoint, DataWrite, HardState, LogWrite, Stored};
-use ringkv_protocol::map::RingMap;
-use ringkv_protocol::replica::Input;
-use ringkv_protocol::table::{KeyRange, Order, Rows, Store};
+use ringkv_protocol::base::range::Order;
+use ringkv_protocol::format::{Checkpoint, HardState, KeyRange, RingMap};
+use ringkv_protocol::group::replica::Input;
+use ringkv_protocol::storage::disk::{DataWrite, LogWrite, Stored};
+use ringkv_protocol::storage::table::{Rows, Store};
 use ringkv_protocol::{Fault, GroupId, PeerId, ReplicaId};
 
 use super::{Event, HostId, Sabotage, World};

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ringkv_protocol::controller::Controller;
-use ringkv_protocol::dialler::Dialler;
+use ringkv_protocol::format::Summary;
+use ringkv_protocol::link::Dialler;
 use ringkv_protocol::node::{Ending, Node, Surroundings};
-use ringkv_protocol::replica::Summary;
-use ringkv_protocol::view::View;
+use ringkv_protocol::ring::view::View;
 use ringkv_protocol::{Error, GroupId, PeerId, ProcessId, RingId};
 
 use super::clock::{Alarm, Clock};

@@ -6,12 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use itertools::Itertools;
 use raft::eraftpb::Entry;
-use ringkv_protocol::disk::Checkpoint;
-use ringkv_protocol::group::Membership;
-use ringkv_protocol::limits::MAP_REPLICAS;
-use ringkv_protocol::map::RingMap;
-use ringkv_protocol::replica::Summary;
-use ringkv_protocol::view::View;
+use ringkv_protocol::base::limits::MAP_REPLICAS;
+use ringkv_protocol::format::{Checkpoint, Membership, RingMap, Summary};
+use ringkv_protocol::ring::view::View;
 use ringkv_protocol::{GroupId, PeerId, ReplicaId, State};
 
 use super::disk::{Data, Log};

@@ -4,10 +4,12 @@ use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ringkv_protocol::base::limits::{
+    DEFAULT_TIMEOUT, KEEP_ALIVE_EVERY, MAX_RETRY_PAUSE, SILENT_AFTER,
+};
 use ringkv_protocol::controller::{self, Call, Controller, Done};
-use ringkv_protocol::disk::founding_writes;
-use ringkv_protocol::limits::{DEFAULT_TIMEOUT, KEEP_ALIVE_EVERY, MAX_RETRY_PAUSE, SILENT_AFTER};
-use ringkv_protocol::map::{Admin, Applicant, Contact, RingMap};
+use ringkv_protocol::format::{Admin, Applicant, Contact, RingMap};
+use ringkv_protocol::launch::founding_writes;
 use ringkv_protocol::node::{self, Ending, Node};
 use ringkv_protocol::{Error, RingId};
 

@@ -20,10 +20,10 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ringkv_protocol::base::limits::DEFAULT_EVICT_AFTER;
+use ringkv_protocol::base::settings::StatedSettings;
+use ringkv_protocol::base::time::Moment;
 use ringkv_protocol::controller::{self, Done};
-use ringkv_protocol::limits::DEFAULT_EVICT_AFTER;
-use ringkv_protocol::settings::StatedSettings;
-use ringkv_protocol::time::Moment;
 use ringkv_protocol::{Error, GroupId, PeerId, node};
 
 pub use self::disk::Lane;

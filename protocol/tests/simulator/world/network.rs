@@ -5,11 +5,10 @@ use std::mem::take;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringkv_protocol::codec::{decode, encode};
-use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
+use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
+use ringkv_protocol::format::codec::{decode, encode};
+use ringkv_protocol::format::{Message, Op, Request, Work};
 use ringkv_protocol::link::{DialFailure, LinkEvent};
-use ringkv_protocol::message::{Message, Request, Work};
 use ringkv_protocol::{PeerId, controller, node};
 
 use super::{Event, HostId, World};

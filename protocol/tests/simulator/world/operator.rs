@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
+use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::controller::{self, Call, Done};
-use ringkv_protocol::keyspace::Op;
-use ringkv_protocol::limits::DEFAULT_TIMEOUT;
-use ringkv_protocol::map::{Admin, RingMap};
-use ringkv_protocol::settings::StatedSettings;
+use ringkv_protocol::format::{Admin, Op, RingMap};
 use ringkv_protocol::{Error, GroupId, PeerId};
 
 use super::clock::Clock;

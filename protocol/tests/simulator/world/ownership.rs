@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 
 use itertools::Itertools;
-use ringkv_protocol::interval::{Interval, tile};
-use ringkv_protocol::keyspace::Tenure;
-use ringkv_protocol::replica::Summary;
+use ringkv_protocol::base::interval::{Interval, tile};
+use ringkv_protocol::format::{Summary, Tenure};
 use ringkv_protocol::{GroupId, ProcessId};
 
 use super::{HostId, World};

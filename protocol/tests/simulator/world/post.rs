@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use ringkv_protocol::controller::{self, Done};
-use ringkv_protocol::message::{Message, Recipient};
-use ringkv_protocol::{Error, PeerId, node, replica};
+use ringkv_protocol::format::Message;
+use ringkv_protocol::group::replica;
+use ringkv_protocol::link::Recipient;
+use ringkv_protocol::{Error, PeerId, node};
 
 use super::disk::Job;
 use super::{CallId, Event, HostId, Lane, Token, World};

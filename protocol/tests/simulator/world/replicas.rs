@@ -2,10 +2,12 @@
 
 use std::mem::{replace, take};
 
-use ringkv_protocol::disk::{DataWrite, LogWrite};
-use ringkv_protocol::limits::WRITE_BACK_BYTES;
-use ringkv_protocol::replica::{self, Context, Effect, Input, Replica, Summary};
-use ringkv_protocol::time::Moment;
+use ringkv_protocol::base::limits::WRITE_BACK_BYTES;
+use ringkv_protocol::base::time::Moment;
+use ringkv_protocol::format::Summary;
+use ringkv_protocol::group::replica::{Context, Effect, Input, Replica};
+use ringkv_protocol::node::open_replica;
+use ringkv_protocol::storage::disk::{DataWrite, LogWrite};
 use ringkv_protocol::{Fault, GroupId, ReplicaId};
 
 use super::clock::Alarm;
@@ -83,7 +85,7 @@ impl World {
         }
         let (stored, evict_after) = (self.hosts[host].disk.load(replica), self.evict_after);
         let machine = self.drive(host, writer, |cx| {
-            let mut machine = replica::open(cx, group, replica, stored, evict_after)?;
+            let mut machine = open_replica(cx, group, replica, stored, evict_after)?;
             machine.flush(cx)?;
             Ok(machine)
         });

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ringkv_protocol::State;
-use ringkv_protocol::codec::{decode, encode};
-use ringkv_protocol::view::View;
+use ringkv_protocol::format::codec::{decode, encode};
+use ringkv_protocol::ring::view::View;
 
 use super::World;
 

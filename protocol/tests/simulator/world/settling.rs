@@ -1,7 +1,7 @@
 //! What must come to hold once the faults have stopped.
 
 use itertools::Itertools;
-use ringkv_protocol::limits::{CHECKPOINT_AFTER, QUIET_AFTER};
+use ringkv_protocol::base::limits::{CHECKPOINT_AFTER, QUIET_AFTER};
 use ringkv_protocol::{GroupId, Placement, ProcessId, State};
 
 use super::{World, describe, ms, secs};

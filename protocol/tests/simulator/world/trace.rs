@@ -4,8 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
 use itertools::Itertools;
-use ringkv_protocol::map::RingMap;
-use ringkv_protocol::message::{Message, Rejection, Response};
+use ringkv_protocol::format::{Message, Rejection, Response, RingMap};
 use ringkv_protocol::{GroupId, PeerId};
 
 use super::{Counters, HostId, World};

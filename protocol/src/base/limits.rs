@@ -1,0 +1,240 @@
+//! Every bound and every deadline that a node may change on its own. Those on which replicas must
+//! agree are in `format/rules.rs`.
+
+use std::time::Duration;
+
+pub(crate) const KIB: usize = 1 << 10;
+pub(crate) const MIB: usize = 1 << 20;
+
+const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+// What users may ask for.
+pub const MAX_M: u32 = 12;
+pub const MAX_REPLICAS: u32 = 9;
+pub const MAX_NAME_BYTES: usize = 64;
+pub const MAX_KEY_BYTES: usize = 64 * KIB;
+pub const MAX_VALUE_BYTES: usize = 8 * MIB;
+pub const MAX_REQUEST_BYTES: usize = 32 * MIB;
+pub const DEFAULT_TIMEOUT: Duration = ms(5000);
+/// Longer timeouts are cut to this, so that adding one to the clock cannot overflow.
+pub const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+// Nodes.
+pub const HEARTBEAT_EVERY: Duration = ms(200);
+/// A peer that says nothing for this long counts as down.
+pub const SILENT_AFTER: Duration = ms(1000);
+pub const DEFAULT_EVICT_AFTER: Duration = Duration::from_secs(300);
+/// How long a stopping node gives to each of handing over and saying goodbye.
+pub const STOP_PATIENCE: Duration = ms(3000);
+/// A new node may take the name of one that has been down for this long, which is then evicted.
+pub const REPLACE_NAMESAKE_AFTER: Duration = ms(3000);
+/// A restarted node reports ready when its replicas have caught up, or after this long.
+pub const CATCH_UP_PATIENCE: Duration = ms(1500);
+/// A replica without a seat gets this long to answer the callers that still wait for it.
+pub const RETIRE_PATIENCE: Duration = ms(2000);
+/// How often a node looks at its replicas while it waits for them.
+pub const WATCH_EVERY: Duration = ms(10);
+pub const ASK_FOR_NEWS_EVERY: Duration = ms(50);
+pub const MAP_REPLICAS: usize = 5;
+/// How many evicted nodes the map remembers, so that they know to join again.
+pub const EVICTIONS_REMEMBERED: usize = 1024;
+/// A replica that fails more often than this within the window stops its whole node.
+pub const MAX_RESTARTS: usize = 5;
+pub const RESTART_WINDOW: Duration = ms(10_000);
+
+// The overlay.
+/// A change in what a node knows waits this long for others, before it goes out on its links.
+pub const SPREAD_NEWS_AFTER: Duration = ms(20);
+/// A neighbour that others hear, and this node does not, is said to be down no more often than this.
+pub const ACCUSE_EVERY: Duration = ms(5000);
+/// A node goes on sending heartbeats for this long after it was last asked to.
+pub const ANSWER_WATCHER_FOR: Duration = ms(3000);
+/// A link that a controller asked for is kept this long, and one that nobody wants this long.
+pub const LINK_NEEDED_FOR: Duration = ms(30_000);
+pub const LINK_IDLE_AFTER: Duration = ms(10_000);
+pub const RENEW_NEED_EVERY: Duration = ms(10_000);
+pub const MAX_SEEK_HOPS: usize = 64;
+
+// Elections and leases.
+/// After hearing its leader, or starting, a replica neither votes nor stands for this long.
+pub const VOTE_GUARD: Duration = ms(1000);
+/// Shorter than the guard, so that clocks whose rates differ by up to 25% are safe.
+pub const LEASE: Duration = ms(800);
+/// Spreads candidates in time, so that votes seldom split.
+pub const ELECTION_SPREAD: Duration = ms(300);
+/// A leader that hears no majority for this long steps down.
+pub const QUORUM_PATIENCE: Duration = ms(2000);
+/// So does one whose own log write takes this long, since it can answer nobody meanwhile.
+pub const DISK_PATIENCE: Duration = ms(3000);
+pub const TRANSFER_PATIENCE: Duration = ms(1000);
+pub const QUIET_AFTER: Duration = ms(1000);
+
+// One replica.
+pub const MAX_WAITING_REQUESTS: usize = 8192;
+pub const MAX_WAITING_BYTES: usize = 2 * MAX_REQUEST_BYTES;
+/// Commands are gathered into log entries, and entries into messages, up to about this size.
+pub const BATCH_BYTES: usize = 256 * KIB;
+/// A replica whose mailbox never empties still flushes after this many inputs.
+pub const INPUTS_PER_FLUSH: usize = 256;
+pub const MAX_INFLIGHT_APPENDS: usize = 64;
+/// A learner this few entries behind holds the data, and may become a voter.
+pub const CAUGHT_UP_ENTRIES: u64 = 64;
+/// What a node's replicas buffer together before those that are over their even share checkpoint.
+/// At twice this, they take no more entries until the disk catches up.
+pub const WRITE_BACK_BYTES: usize = 64 * MIB;
+/// The most that one replica buffers, or would replay after a restart, before it checkpoints.
+pub const MAX_UNSAVED_BYTES: usize = 32 * MIB;
+pub const MAX_SHARE_BYTES: usize = 8 * MIB;
+pub const CHECKPOINT_AFTER: Duration = ms(10_000);
+/// The most log that is kept for a replica that lags, before it copies the data instead.
+pub const LOG_KEPT_BYTES: usize = 16 * MIB;
+/// Keys that expire close together are reaped together.
+pub const REAP_EVERY: Duration = ms(100);
+/// Reads are told "busy" while this much has been read and is yet to reach a link.
+pub const MAX_UNSENT_REPLY_BYTES: usize = 32 * MIB;
+
+// Cuts.
+/// A red process turns white by itself after a time between these, by how long waves take.
+pub const MIN_RED: Duration = ms(100);
+pub const MAX_RED: Duration = ms(2000);
+/// While there are writers, the gap after a cut is this many times as long as the cut was.
+pub const GAP_PER_CUT: u32 = 9;
+pub const MAX_CUT_GAP: Duration = ms(1000);
+pub const WRITERS_WITHIN: Duration = ms(200);
+pub const PROBE_PATIENCE: Duration = ms(500);
+pub const PROBE_VALID_FOR: Duration = ms(400);
+pub const RELEASES_REMEMBERED: usize = 16;
+pub const MAX_RANGES_PER_CUT: usize = 32;
+
+// Ranges.
+/// Shared among the processes: what travels up the tree, and what a controller holds of one range.
+pub const FIRST_PAGES_BYTES: usize = MIB;
+pub const SCAN_BUFFER_BYTES: usize = 8 * MIB;
+pub const MIN_PAGE_BYTES: usize = 256;
+pub const MAX_PAGE_BYTES: usize = 256 * KIB;
+pub const SCAN_BATCH_BYTES: usize = 256 * KIB;
+pub const MAX_SCANS: usize = 256;
+pub const MAX_VIEWS: usize = 1024;
+pub const KEEP_VIEWS_EVERY: Duration = ms(2000);
+/// A view is released when its controller has been silent for this long.
+pub const VIEW_PATIENCE: Duration = ms(10_000);
+/// A range is given up when its caller takes nothing for this long.
+pub const SCAN_PATIENCE: Duration = Duration::from_secs(300);
+/// How long a replica without a seat, or a node that has left, stays for those who read its views.
+pub const READERS_PATIENCE: Duration = Duration::from_secs(60);
+
+// Ordered rings.
+pub const DEFAULT_STORAGE_FACTOR: u64 = 1000;
+pub const MAX_STORAGE_FACTOR: u64 = 1 << 32;
+/// Each boundary may be as long as a key, and the map holds them all.
+pub const ALL_BOUNDARIES_BYTES: usize = 16 * MIB;
+pub const MAX_HANDOVERS: usize = 16;
+pub const CENSUS_EVERY: Duration = ms(100);
+pub const CENSUS_AT_LEAST_EVERY: Duration = ms(2000);
+/// A range over more processes than this is quicker by the tree than by a walk.
+pub const MAX_WALK_PROCESSES: usize = 64;
+pub const MIN_WALK_PAGE_BYTES: usize = 16 * KIB;
+
+// Moves.
+pub const MIN_MOVES: usize = 16;
+pub const MAX_MOVES: usize = 128;
+pub const COPY_CHUNK_BYTES: usize = 256 * KIB;
+pub const COPY_RESEND_AFTER: Duration = ms(1000);
+pub const COPY_PATIENCE: Duration = ms(10_000);
+
+// Controllers.
+pub const MAX_CALLS: usize = 65_536;
+pub const MAX_CALL_BYTES: usize = 256 * MIB;
+/// What is safe to repeat is sent again after this long without an answer.
+pub const RESEND_AFTER: Duration = ms(1000);
+pub const MAX_RETRY_PAUSE: Duration = ms(100);
+/// A write is not tried again this near its deadline: a clean failure beats an unknown outcome.
+pub const LAST_TRY_MARGIN: Duration = ms(150);
+pub const REPORT_PATIENCE: Duration = ms(3000);
+/// How long a leave or a wait may go without progress, unless a timeout is given.
+pub const DEFAULT_STALL: Duration = ms(30_000);
+
+// Disks.
+pub const DEFAULT_CACHE_BYTES: usize = 256 * MIB;
+pub const MIN_CACHE_BYTES: usize = MIB;
+pub const LOG_FILE_BYTES: u64 = 16 * MIB as u64;
+/// Beyond this, what is still needed of old log files is rewritten so that they can be deleted.
+pub const LOG_PURGE_BYTES: u64 = 8 * LOG_FILE_BYTES;
+pub const TIDY_DISK_EVERY: Duration = ms(500);
+/// The most jobs that share one fsync.
+pub const DISK_BATCH_JOBS: usize = 4096;
+pub const DISK_BATCH_BYTES: usize = 64 * MIB;
+
+// Every port.
+/// The connections of one port that have yet to prove themselves.
+pub const LOBBY_CONNECTIONS: usize = 1024;
+pub const ACCEPT_PAUSE: Duration = ms(100);
+pub const HTTP_HEAD_BYTES: usize = 16 * KIB;
+pub const HTTP_PATIENCE: Duration = ms(10_000);
+pub const HTTP_STATUS_EVERY: Duration = ms(500);
+
+// Links.
+pub const FRAME_BYTES: usize = 256 * KIB;
+/// Sent and not yet acknowledged. Also the most that a heartbeat can wait behind.
+pub const LINK_WINDOW_BYTES: usize = MIB;
+pub const LINK_QUEUE_BYTES: usize = 128 * MIB;
+pub const MAX_MESSAGE_BYTES: usize = 2 * MAX_REQUEST_BYTES + MIB;
+pub const MAX_LINKS: usize = 8192;
+pub const HANDSHAKE_PATIENCE: Duration = ms(3000);
+pub const LINK_DEAD_AFTER: Duration = ms(5000);
+pub const MIN_REDIAL_PAUSE: Duration = ms(20);
+pub const MAX_REDIAL_PAUSE: Duration = ms(500);
+pub const KEEP_ALIVE_EVERY: Duration = ms(1000);
+
+// Redis ports.
+pub const REDIS_MAX_CLIENTS: usize = 10_000;
+pub const REDIS_MAX_ARGUMENTS: usize = 1 << 20;
+/// An inline command, or the line that declares a length.
+pub const REDIS_MAX_LINE_BYTES: usize = 64 * KIB;
+pub const REDIS_READ_BYTES: usize = 16 * KIB;
+/// A connection starts no more commands while this many, or this much, are unanswered.
+pub const REDIS_PIPELINE_COMMANDS: usize = 4096;
+pub const REDIS_PIPELINE_BYTES: usize = 16 * MIB;
+/// A connection's commands for one process travel together, up to about this size.
+pub const REDIS_BATCH_BYTES: usize = MIB;
+/// Several connections' batches travel together up to about this size. A connection whose batch
+/// came back unfinished sends this many alone.
+pub const REDIS_BUNDLE_BYTES: usize = 64 * KIB;
+pub const REDIS_UNBUNDLED_BATCHES: u32 = 64;
+/// Values read ahead of the command whose turn it is to be answered.
+pub const REDIS_READ_AHEAD_BYTES: usize = 16 * MIB;
+/// Unsent replies, and then unparsed requests: many clients write a whole pipeline before reading.
+pub const REDIS_BACKLOG_BYTES: usize = 64 * MIB;
+/// The reply to one MGET or KEYS.
+pub const REDIS_MAX_REPLY_BYTES: usize = 256 * MIB;
+/// Replies wait this long for the rest of their pipeline, or until they fill a write.
+pub const REDIS_GATHER_REPLIES: Duration = ms(1);
+pub const REDIS_WRITE_BYTES: usize = 64 * KIB;
+/// A client with a full backlog that reads nothing for this long is dropped.
+pub const REDIS_READER_PATIENCE: Duration = ms(30_000);
+/// After its last reply a client may go on sending for this long, so that it gets to read it.
+pub const REDIS_LINGER: Duration = ms(5000);
+/// The same, when it is the port that closes.
+pub const REDIS_CLOSING_LINGER: Duration = ms(100);
+/// How long a closing port waits for running commands, which end within their timeout.
+pub const REDIS_DRAIN_PATIENCE: Duration = ms(6000);
+pub const REDIS_CHECK_LEAVING_EVERY: Duration = ms(20);
+/// What a client gets until it has given the password, and finished its TLS handshake.
+pub const REDIS_LOGIN_PATIENCE: Duration = ms(10_000);
+pub const REDIS_LOGIN_BYTES: usize = 16 * KIB;
+pub const REDIS_LOGIN_COMMANDS: u32 = 32;
+/// The part of a pattern from its first wildcard on.
+pub const REDIS_MAX_PATTERN_BYTES: usize = 256;
+pub const REDIS_MAX_LABEL_BYTES: usize = KIB;
+/// What a port remembers of SCAN cursors.
+pub const REDIS_CURSOR_BYTES: usize = 32 * MIB;
+/// The most processes that one SCAN call visits, and that a ring-wide command asks at once.
+pub const REDIS_PROCESSES_AT_ONCE: usize = 64;
+/// While cluster clients are active, the leaders are surveyed this often.
+pub const REDIS_SURVEY_EVERY: Duration = ms(500);
+pub const REDIS_SURVEY_PATIENCE: Duration = ms(1000);
+pub const REDIS_SURVEY_STALE_AFTER: Duration = ms(3000);
+/// In one COMMAND INFO, COMMAND DOCS or CONFIG GET.
+pub const REDIS_MAX_NAMES: usize = 1024;

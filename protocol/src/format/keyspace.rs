@@ -1,0 +1,39 @@
+//! What a storage process keeps in its checkpoints and its log.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Handover, Op, Parcel, ParcelId, Rules, Tenure};
+use crate::ProcessId;
+
+/// The part of a storage process's state that is not in its table.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Keyspace {
+    pub(crate) count: u64,
+    /// Rises with every change to a key.
+    pub(crate) version: u64,
+    /// Records older than this version were flushed, and only wait to be swept away.
+    pub(crate) flushed_at: u64,
+    /// The key at which that sweep goes on.
+    pub(crate) sweep_from: Option<Bytes>,
+    /// Only on an ordered ring.
+    pub(crate) tenure: Option<Box<Tenure>>,
+    #[serde(skip)]
+    pub(crate) rules: Rules,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Command {
+    /// Runs in order, with nothing in between.
+    Ops(Vec<Op>),
+    /// Removes keys whose deadline has passed.
+    Reap,
+    /// The giver, which is this process, takes its order's next parcel out of its table.
+    Seal(ProcessId, Handover),
+    /// The taker accepts or refuses a parcel, for good.
+    Decide(Arc<Parcel>),
+    /// The giver drops a parcel that was accepted, or takes a refused one back.
+    Settle { id: ParcelId, accepted: bool },
+}

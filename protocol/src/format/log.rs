@@ -1,0 +1,64 @@
+//! What a replica keeps in its log and its checkpoints, whatever it replicates.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::base::time::WallMillis;
+use crate::{PeerId, ReplicaId};
+
+/// The payload of an ordinary log entry. A new leader's first entry is empty instead.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Batch<Command> {
+    pub(crate) wall: WallMillis,
+    pub(crate) commands: Vec<Command>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Change {
+    pub order: u64,
+    pub step: Step,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Step {
+    /// With both lists empty, it only records the order.
+    Learners {
+        add: Vec<(ReplicaId, PeerId)>,
+        remove: Vec<ReplicaId>,
+    },
+    EnterJoint {
+        promote: Vec<ReplicaId>,
+        remove: Vec<ReplicaId>,
+    },
+    LeaveJoint,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    pub voters: Vec<ReplicaId>,
+    /// During joint consensus, the voters from before it.
+    pub outgoing: Vec<ReplicaId>,
+    pub learners: Vec<ReplicaId>,
+    pub nodes: BTreeMap<ReplicaId, PeerId>,
+    /// The map's order that the latest change was made for, and that change's log index.
+    pub order: u64,
+    pub index: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HardState {
+    pub term: u64,
+    pub vote: ReplicaId,
+    pub commit: u64,
+}
+
+/// A replica's state as of one log index, apart from its table's rows.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checkpoint {
+    pub index: u64,
+    pub term: u64,
+    pub membership: Membership,
+    pub service: Bytes,
+}

@@ -1,0 +1,78 @@
+//! Everything that travels between actors.
+//!
+//! A link may lose or delay a message. It never delivers one twice, and requests that write rely
+//! on that; every other message is safe to repeat.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Answer, Ask, Count, HandedOver, Heartbeat, News, Packet, Page, PageTicket, Parcel, Reach,
+    Report, Request, Response, RingMap, Rumour, Seek, Verdict, ViewId, ViewRequest,
+};
+use crate::{GroupId, PeerId, ProcessId};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    Packet(GroupId, Packet),
+    Request(Request),
+    Response(Response),
+    Ask(Ask),
+    Answer(Answer),
+    /// From a group's leader to the map's: the order is carried out, durably.
+    MoveDone {
+        group: GroupId,
+        order: u64,
+    },
+    /// From the map's replica to its own node.
+    Committed {
+        map: Arc<RingMap>,
+        by_leader: bool,
+    },
+    Heartbeat(Heartbeat),
+    WantNews {
+        epoch: u64,
+    },
+    News(News),
+    WantReport {
+        call: u64,
+        epoch: u64,
+    },
+    Report {
+        call: u64,
+        report: Report,
+    },
+    /// From a controller to a closing node: it awaits nothing more from there.
+    Released,
+    View(ViewId, ViewRequest),
+    /// `None` if the view is no longer there.
+    Page(PageTicket, Option<Page>),
+    WantRumours,
+    Rumours(Vec<(PeerId, Rumour)>),
+    Seek(Seek),
+    /// The answer to a seek, with the nodes that it has yet to pass.
+    Found {
+        news: News,
+        trail: Vec<PeerId>,
+    },
+    /// From a controller to its own node: it has use for links to these.
+    Need(Vec<PeerId>),
+    /// From a node to its own controller.
+    Reach(Reach),
+    /// From a node to the map's replicas.
+    Census(Vec<Count>),
+    Offer(ProcessId, Arc<Parcel>),
+    Verdict(Verdict),
+    HandedOver(Box<HandedOver>),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Frame {
+    /// How many bytes of the other direction's stream have been taken in all.
+    pub(crate) credit: u64,
+    pub(crate) urgent: Vec<Message>,
+    /// The next bytes of a stream of messages, each behind its length.
+    pub(crate) stream: Bytes,
+}

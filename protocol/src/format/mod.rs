@@ -1,0 +1,39 @@
+//! Every type that is sent or stored, and every constant that replay depends on.
+//!
+//! A released encoding never changes, and `golden` fails if one does. docs/versions.md says how
+//! to add to them.
+
+mod admin;
+pub mod codec;
+mod handover;
+mod keyspace;
+mod log;
+mod map;
+mod message;
+mod op;
+mod overlay;
+mod packet;
+mod page;
+mod question;
+mod report;
+mod request;
+pub(crate) mod rows;
+mod rules;
+mod visit;
+
+pub use self::admin::*;
+pub use self::handover::*;
+pub use self::keyspace::*;
+pub use self::log::*;
+pub use self::map::*;
+pub use self::message::*;
+pub use self::op::*;
+pub use self::overlay::*;
+pub use self::packet::*;
+pub use self::page::*;
+pub use self::question::*;
+pub use self::report::*;
+pub use self::request::*;
+pub use self::rows::{KeyRange, Row, RowKey};
+pub use self::rules::*;
+pub use self::visit::*;

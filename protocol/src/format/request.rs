@@ -1,0 +1,97 @@
+//! A controller's request, and the response to it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Admin, Op, Outcome, Question, RingMap, Tally, Visit, Visited};
+use crate::{Error, GroupId, PeerId, ProcessId};
+
+/// Where a response goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ticket {
+    pub controller: PeerId,
+    /// The node where the request entered, which passes the response on if need be.
+    pub entry: PeerId,
+    pub call: u64,
+    pub attempt: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub ticket: Ticket,
+    /// The group that gets it next.
+    pub at: GroupId,
+    pub work: Work,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Work {
+    Keyed(Keyed),
+    /// A question for a single wave, from the process at which it enters.
+    Question {
+        question: Question,
+        patience: Duration,
+    },
+    Admin(Admin),
+    /// A question for a cut, on its way to the process that runs them, which `leader` leads.
+    Cut {
+        question: Question,
+        patience: Duration,
+        leader: PeerId,
+    },
+    Visit {
+        visit: Box<Visit>,
+        owner: ProcessId,
+        leader: PeerId,
+    },
+    /// Ends the hold of a visit.
+    LetGo {
+        proof: u64,
+    },
+}
+
+/// Operations on the keys of one storage process.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Keyed {
+    pub ops: Vec<Op>,
+    pub owner: ProcessId,
+    /// The node that the controller takes for the owner's leader.
+    pub leader: PeerId,
+    /// The processes that it has passed.
+    pub path: Vec<ProcessId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Response {
+    pub ticket: Ticket,
+    pub result: Result<Reply, Rejection>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Outcomes { outcomes: Vec<Outcome>, path: Vec<ProcessId> },
+    Tally(Tally),
+    Map(Arc<RingMap>),
+    Visited(Box<Visited>),
+    HeldStill,
+}
+
+/// Why a request was not carried out. Except after `Unknown`, it certainly had no effect.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Rejection {
+    LeaderIs(PeerId),
+    NoLeader,
+    NoMajority,
+    /// The node has no such replica, or could not be reached.
+    NotHere,
+    Busy,
+    /// The write is in the log, and this replica will not learn its fate.
+    Unknown,
+    /// Trying again would not help.
+    Failed(Error),
+    /// On an ordered ring: this process is likelier to own the key. One that names itself is
+    /// handing the key over.
+    Elsewhere(ProcessId),
+}

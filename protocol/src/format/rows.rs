@@ -1,0 +1,77 @@
+//! How keys and deadlines lie in a table. A row's first byte says which it is.
+
+use std::ops::Bound;
+
+use bytes::{Buf, Bytes};
+use crc::{CRC_32_ISCSI, Crc};
+use serde::Serialize;
+use smallvec::SmallVec;
+
+use super::REMOVAL_BUCKETS;
+use super::codec::decode;
+use crate::Fault;
+use crate::base::time::WallMillis;
+
+pub type Row = (Bytes, Bytes);
+/// Most keys lie inline, so that a search follows no pointer but the tree's own.
+pub type RowKey = SmallVec<[u8; 32]>;
+pub type KeyRange<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
+const KEY: u8 = 0;
+const DEADLINE: u8 = 1;
+const REMOVAL: u8 = 2;
+/// Holds what a process has sealed in a handover.
+pub(crate) const PARCEL_ROW: &[u8] = &[3];
+/// No key has this deadline. Its row keeps the reaper at work while flushed keys remain.
+pub(crate) const SWEEP_DUE: WallMillis = 0;
+
+static CRC32: Crc<u32> = Crc::<u32>::new(&CRC_32_ISCSI);
+
+pub(crate) const ALL_KEYS: KeyRange<'_> = (Bound::Included(&[KEY]), Bound::Excluded(&[KEY + 1]));
+
+pub(crate) const ALL_DEADLINES: KeyRange<'_> =
+    (Bound::Included(&[DEADLINE]), Bound::Excluded(&[DEADLINE + 1]));
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub(crate) struct Record {
+    pub value: Bytes,
+    /// The key is gone from this millisecond on.
+    pub deadline: Option<WallMillis>,
+    /// The keyspace's version at the last write.
+    pub version: u64,
+}
+
+impl Record {
+    /// Its value stays where it is.
+    pub fn decode(mut row: Bytes) -> Result<Self, Fault> {
+        let (value, rest) = postcard::take_from_bytes::<&[u8]>(&row)?;
+        let (deadline, version) = decode(rest)?;
+        let (end, length) = (row.len() - rest.len(), value.len());
+        row.advance(end - length);
+        row.truncate(length);
+        Ok(Self { value: row, deadline, version })
+    }
+}
+
+fn row(parts: &[&[u8]]) -> RowKey {
+    let mut row = RowKey::with_capacity(parts.iter().map(|part| part.len()).sum());
+    parts.iter().for_each(|part| row.extend_from_slice(part));
+    row
+}
+
+pub(crate) fn key_row(key: &[u8]) -> RowKey {
+    row(&[&[KEY], key])
+}
+
+pub(crate) fn key_of(row: &Bytes) -> Bytes {
+    row.slice(1..)
+}
+
+/// Holds the version at which a key was last removed. Keys share these rows, to keep them few.
+pub(crate) fn removal_row(key: &[u8]) -> RowKey {
+    row(&[&[REMOVAL], &(CRC32.checksum(key) % REMOVAL_BUCKETS).to_be_bytes()])
+}
+
+/// Big-endian, so that these rows sort by deadline.
+pub(crate) fn deadline_row(deadline: WallMillis, key: &[u8]) -> RowKey {
+    row(&[&[DEADLINE], &deadline.to_be_bytes(), key])
+}

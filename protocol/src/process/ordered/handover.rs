@@ -1,0 +1,167 @@
+//! A leader's part in a handover. Each step follows from the map and the process's tenure, so
+//! whoever leads next resumes it.
+
+use std::sync::Arc;
+
+use super::Waiter;
+use crate::base::limits::{HEARTBEAT_EVERY, MAX_RETRY_PAUSE, RESEND_AFTER};
+use crate::base::time::Moment;
+use crate::format::{
+    Command, Count, HandedOver, Handover, Message, Parcel, ParcelId, Rejection, Sealed, Verdict,
+};
+use crate::group::replica::Context;
+use crate::process::core::Core;
+use crate::{Fault, GroupId, PeerId, ProcessId};
+
+/// The node and the process that offered a parcel, and the parcel.
+pub(super) type Giver = (PeerId, ProcessId, ParcelId);
+
+#[derive(Default)]
+pub(in crate::process) struct Handovers {
+    pub wake_at: Option<Moment>,
+    /// One step is in the log at a time.
+    is_logging: bool,
+    /// When the present step is due, or due again.
+    due_at: Moment,
+    /// The order that was last reported, and when to report it again.
+    reported: (u64, Moment),
+    /// The order whose taker seemed down, and was given time to show itself.
+    waited_for: u64,
+    offers: usize,
+    /// How many of those in a row have had no answer.
+    unanswered: u32,
+    taker_led_from: Option<PeerId>,
+    verdict: Option<(ParcelId, bool, Count)>,
+    /// The bytes of the parcels that this replica was offered, which show a long handover advancing.
+    pub offered_bytes: u64,
+}
+
+impl Handovers {
+    pub fn logged(&mut self, now: Moment, was_applied: bool) {
+        (self.is_logging, self.offers, self.unanswered) = (false, 0, 0);
+        self.due_at = if was_applied { now } else { now + MAX_RETRY_PAUSE };
+    }
+
+    /// Says whether it gave the group something to do.
+    pub fn tend(&mut self, cx: &mut Context<'_>, core: &mut Core) -> Result<bool, Fault> {
+        self.wake_at = None;
+        let may_act = core.group.is_serving() && !self.is_logging;
+        let Some(tenure) = core.group.service().tenure().filter(|_| may_act) else {
+            return Ok(false);
+        };
+        let (view, now, giving) = (cx.view, cx.now.mono, tenure.giving);
+        let order = view.map().handover_from(core.id).filter(|it| it.order >= giving.order);
+        let sealed = tenure.sealed.clone();
+        if sealed.is_none() && order.is_none() {
+            return Ok(false);
+        }
+        let step = match (sealed, order) {
+            _ if now < self.due_at => None,
+            (Some(sealed), _) => match self.verdict.filter(|it| it.0 == sealed.id) {
+                Some((id, accepted, _)) => Some(Command::Settle { id, accepted }),
+                None => self.offer(cx, core, &sealed).map(|()| None)?,
+            },
+            (None, Some(order)) if order.order == giving.order && giving.is_done => {
+                self.report(cx, core, order.order);
+                return Ok(false);
+            }
+            (None, Some(&order)) if view.plan(GroupId::Process(order.to)).has_majority(view) => {
+                Some(Command::Seal(core.id, order))
+            }
+            // The map's leader may still see the taker, and would give the order again at once.
+            (None, Some(order)) if self.waited_for != order.order => {
+                (self.waited_for, self.due_at) = (order.order, now + RESEND_AFTER);
+                None
+            }
+            // What is sealed waits for the taker, so nothing is sealed for one that is down.
+            (None, Some(&order)) => {
+                Some(Command::Seal(core.id, Handover { keys: Some(0), ..order }))
+            }
+            (None, None) => None,
+        };
+        let Some(command) = step else {
+            self.wake_at = Some(self.due_at);
+            return Ok(false);
+        };
+        self.is_logging = true;
+        core.group.write(cx, command, 0, Waiter::Step.into());
+        Ok(true)
+    }
+
+    fn offer(&mut self, cx: &mut Context<'_>, core: &Core, sealed: &Sealed) -> Result<(), Fault> {
+        let group = GroupId::Process(sealed.to);
+        let node = cx.view.leader_to_try(group, self.taker_led_from.take(), self.offers);
+        self.offers += 1;
+        self.due_at = cx.now.mono + MAX_RETRY_PAUSE;
+        if let Some((node, parcel)) = node.zip(Parcel::sealed_in(core.group.table())?) {
+            // On a slow link, copies of a large parcel must not pile up.
+            let longest = 1 + (parcel.size() / core.group.service().rules.parcel_bytes) as u32;
+            let pauses = 2u32.saturating_pow(self.unanswered).min(longest);
+            (self.due_at, self.unanswered) =
+                (cx.now.mono + pauses * RESEND_AFTER, self.unanswered + 1);
+            cx.send(node, Message::Offer(sealed.to, Arc::new(parcel)));
+        }
+        Ok(())
+    }
+
+    fn report(&mut self, cx: &mut Context<'_>, core: &Core, order: u64) {
+        let (reported, again_at) = self.reported;
+        if reported == order && cx.now.mono < again_at {
+            self.wake_at = Some(again_at);
+            return;
+        }
+        let again_at = cx.now.mono + HEARTBEAT_EVERY;
+        (self.reported, self.wake_at) = ((order, again_at), Some(again_at));
+        let kept = core.group.service().tenure().and_then(|tenure| tenure.interval.clone());
+        let of_taker = self.verdict.map(|(.., count)| count);
+        let counts = of_taker.into_iter().chain([count(core)]).collect();
+        let (report, view) = (Box::new(HandedOver { from: core.id, order, kept, counts }), cx.view);
+        for seat in &view.plan(GroupId::Map).seats {
+            cx.send(seat.node, Message::HandedOver(report.clone()));
+        }
+    }
+
+    pub fn on_verdict(&mut self, cx: &Context<'_>, core: &Core, verdict: Verdict) {
+        let sealed = core.group.service().tenure().and_then(|tenure| tenure.sealed.as_ref());
+        if sealed.is_none_or(|sealed| sealed.id != verdict.id) {
+            return;
+        }
+        let now = cx.now.mono;
+        self.unanswered = 0;
+        match verdict.result {
+            Ok((accepted, count)) => {
+                (self.verdict, self.due_at) = (Some((verdict.id, accepted, count)), now);
+            }
+            Err(rejection) => {
+                self.due_at = now + rejection.pause_before_retry(self.offers as u32);
+                self.taker_led_from = rejection.leader();
+            }
+        }
+    }
+
+    pub fn on_offer(
+        &mut self,
+        cx: &Context<'_>,
+        core: &mut Core,
+        node: PeerId,
+        parcel: Arc<Parcel>,
+    ) {
+        let (size, waiter) = (parcel.size(), Waiter::Offer((node, parcel.from, parcel.id)));
+        self.offered_bytes += size as u64;
+        core.group.write(cx, Command::Decide(parcel), size, waiter.into());
+    }
+}
+
+pub(super) fn answer_offer(
+    cx: &mut Context<'_>,
+    core: &Core,
+    (node, to, id): Giver,
+    accepted: Result<bool, Rejection>,
+) {
+    let result = accepted.map(|accepted| (accepted, count(core)));
+    cx.send(node, Message::Verdict(Verdict { to, id, result }));
+}
+
+fn count(core: &Core) -> Count {
+    Count { process: core.id, applied: core.group.applied(), keys: core.group.service().count() }
+}

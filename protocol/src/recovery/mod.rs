@@ -1,0 +1,5 @@
+//! Recovery.
+
+mod salvage;
+
+pub use self::salvage::*;

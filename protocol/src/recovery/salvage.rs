@@ -1,0 +1,150 @@
+//! What can be saved of a storage process whose majority is gone for good.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use itertools::Itertools;
+use raft::eraftpb::EntryType;
+
+use crate::base::limits::COPY_CHUNK_BYTES;
+use crate::base::range::Range;
+use crate::format::codec::{decode, encode};
+use crate::format::{Allowance, Checkpoint, Keyspace, Parcel, Rest, Row, Seat};
+use crate::group::{continuing_entries, replay};
+use crate::keyspace::read_page;
+use crate::storage::disk::{DataWrite, Stored};
+use crate::storage::table::Table;
+use crate::{Fault, ReplicaId, Settings};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Completeness {
+    /// A majority of its voters survive, so it has every acknowledged write.
+    Whole,
+    /// The best copy may have lagged behind those that are gone.
+    MayLackWrites,
+    /// No copy survives.
+    Lost,
+}
+
+pub struct Salvage {
+    keyspace: Keyspace,
+    table: Table,
+    copied_through: Option<Bytes>,
+    pub completeness: Completeness,
+}
+
+impl Salvage {
+    /// Takes the copy that an election would, with its whole log: any entry at its end may have
+    /// been acknowledged. `intact` says that no copy's disk is known to have lost writes.
+    pub fn best_of(
+        copies: BTreeMap<ReplicaId, Stored>,
+        intact: bool,
+    ) -> Result<Option<Self>, Fault> {
+        let survivors: Vec<_> = copies.keys().copied().collect();
+        let mut intact = intact;
+        let candidates =
+            copies.into_values().filter_map(|Stored { checkpoint, entries, store, .. }| {
+                let checkpoint = checkpoint?;
+                let entries =
+                    continuing_entries(&checkpoint, entries).inspect_err(|_| intact = false);
+                Some((checkpoint, entries.ok().flatten().unwrap_or_default(), store))
+            });
+        let best = candidates.max_by_key(|(checkpoint, entries, _)| {
+            entries
+                .last()
+                .map_or((checkpoint.term, checkpoint.index), |last| (last.term, last.index))
+        });
+        let Some((checkpoint, entries, store)) = best else { return Ok(None) };
+
+        let (mut keyspace, mut table) = (decode(&checkpoint.service)?, Table::new(store));
+        let (commands, changes): (Vec<_>, Vec<_>) =
+            entries.iter().partition(|entry| entry.entry_type == EntryType::EntryNormal);
+        commands
+            .into_iter()
+            .try_for_each(|entry| replay(&mut keyspace, &mut table, entry, drop))?;
+        // After a change of membership, this majority might not be the one that counts.
+        let whole = intact
+            && changes.is_empty()
+            && checkpoint.membership.has_majority(|it| survivors.contains(&it));
+        let completeness = if whole { Completeness::Whole } else { Completeness::MayLackWrites };
+        Ok(Some(Self { keyspace, table, copied_through: None, completeness }))
+    }
+
+    pub fn keys(&self) -> u64 {
+        self.keyspace.count()
+    }
+
+    /// Writes that copy more of it to the sole replica of a new ring. The last of them is an install.
+    pub fn next_writes(&mut self, seat: &Seat) -> Result<Vec<DataWrite>, Fault> {
+        let first = self.copied_through.is_none();
+        let (rows, more) = self.table.chunk_after(self.copied_through.as_deref())?;
+        self.copied_through = rows.last().map(|(key, _)| key.clone());
+        Ok(writes(seat, first, rows, (!more).then_some(&self.keyspace)))
+    }
+}
+
+/// An ordered ring's copies may be of different ages, so that their intervals overlap or leave
+/// gaps. All their keys go to process 0 of the new ring, which then splits.
+pub struct Reunion {
+    keyspace: Keyspace,
+    tables: Vec<Table>,
+    /// What is left to copy, each with its place in `tables`.
+    pieces: Vec<(Range, usize)>,
+    is_first: bool,
+}
+
+impl Reunion {
+    pub fn new(settings: &Settings, salvages: Vec<Salvage>) -> Result<Self, Fault> {
+        let (mut tables, mut claims) = (Vec::new(), Vec::new());
+        for Salvage { keyspace, table, .. } in salvages {
+            let Some(tenure) = keyspace.tenure() else { continue };
+            if let Some(parcel) = Parcel::sealed_in(&table)? {
+                claims.push(((parcel.id, false), parcel.interval.clone(), tables.len()));
+                tables.push(parcel.to_table());
+            }
+            let age = (tenure.changed_by(), true);
+            claims.extend(tenure.interval.clone().map(|interval| (age, interval, tables.len())));
+            tables.push(table);
+        }
+        let edges = claims.iter().flat_map(|(_, it, _)| it.end.iter().chain([&it.start]));
+        let edges = edges.sorted().dedup().collect_vec();
+        let latest_at = |(place, &start): (usize, &&Bytes)| {
+            let claims = claims.iter().filter(|(_, interval, _)| interval.contains(start));
+            let &(.., table) = claims.max_by_key(|(age, ..)| age)?;
+            Some((
+                edges.get(place + 1).into_iter().fold(Range::all().from(start), Range::to),
+                table,
+            ))
+        };
+        let pieces = edges.iter().enumerate().filter_map(latest_at).rev().collect();
+        Ok(Self { keyspace: Keyspace::founding(settings, 0), tables, pieces, is_first: true })
+    }
+
+    /// How many have been copied so far.
+    pub fn keys(&self) -> u64 {
+        self.keyspace.count()
+    }
+
+    /// Like [`Salvage::next_writes`]. The last of them is an install.
+    pub fn next_writes(&mut self, seat: &Seat) -> Result<Vec<DataWrite>, Fault> {
+        let mut entries = Vec::new();
+        if let Some((range, table)) = self.pieces.pop() {
+            let allowance =
+                Allowance { entries: u64::MAX, bytes: COPY_CHUNK_BYTES, first_is_due: true };
+            let page = read_page(&self.tables[table], &range, allowance)?;
+            if let Rest::StartsAt(key) = page.rest {
+                self.pieces.push((range.from(key), table));
+            }
+            entries = page.entries;
+        }
+        let (first, rows) = (std::mem::take(&mut self.is_first), self.keyspace.rows_for(entries));
+        Ok(writes(seat, first, rows, self.pieces.is_empty().then_some(&self.keyspace)))
+    }
+}
+
+/// With the keyspace, these are the last rows.
+fn writes(seat: &Seat, first: bool, rows: Vec<Row>, keyspace: Option<&Keyspace>) -> Vec<DataWrite> {
+    let install = keyspace.map(|it| Checkpoint::founding(seat.replica, seat.node, encode(it)));
+    let stage = DataWrite::Stage { copy: 0, first, rows };
+    [stage].into_iter().chain(install.map(DataWrite::Install)).collect()
+}

@@ -1,0 +1,5 @@
+//! A replica's state, and what it asks of the disk to keep it.
+
+pub mod disk;
+pub mod service;
+pub mod table;

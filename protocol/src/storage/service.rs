@@ -1,0 +1,29 @@
+//! What a Raft group replicates.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::Fault;
+use crate::base::time::WallMillis;
+use crate::storage::table::Table;
+
+/// Where a command stands in the log, and the leader's clock when it was put there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp {
+    pub index: u64,
+    pub wall: WallMillis,
+}
+
+/// A deterministic state machine. The value itself is saved whole with every checkpoint, so
+/// anything that grows with users' data belongs in the table.
+pub trait Service: Default + Serialize + DeserializeOwned {
+    type Command: Serialize + DeserializeOwned;
+    type Output;
+
+    fn apply(
+        &mut self,
+        table: &mut Table,
+        stamp: Stamp,
+        command: Self::Command,
+    ) -> Result<Self::Output, Fault>;
+}
