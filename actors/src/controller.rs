@@ -1,59 +1,20 @@
-//! The controller actor, and the messages that programs may send it.
+//! The controller actor.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use ractor::{Actor, ActorProcessingErr, ActorRef, RpcReplyPort};
+use ractor::{Actor, ActorProcessingErr, ActorRef};
 use ringkv_protocol::Error;
 use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
 use ringkv_protocol::controller::{Call, Context, Controller, Done, Effect, Input};
 use ringkv_protocol::format::{Admin, Op, Question, RingMap};
 use ringkv_protocol::ring::directory::Directory;
-use ringkv_protocol::ring::status::{NodeInfo, Status};
 use tokio::sync::watch;
 
 use crate::clock::{self, Alarm};
-use crate::net::GatewayMessage;
-use crate::post::Post;
-
-/// Where the controller sends the result of a [`ControllerMessage`].
-pub type ReplyPort<T> = RpcReplyPort<Result<T, Error>>;
-
-/// What the controller actor accepts. Each ends with its reply port, as `ractor::call!` expects.
-///
-/// The controller answers within the port's timeout, or within five seconds if it has none.
-#[non_exhaustive]
-pub enum ControllerMessage {
-    /// Stores a key's value. Answers with the old one.
-    Store(Bytes, Bytes, ReplyPort<Option<Bytes>>),
-    /// Answers with the key's value.
-    Retrieve(Bytes, ReplyPort<Option<Bytes>>),
-    /// Removes the key. Answers with its old value.
-    Delete(Bytes, ReplyPort<Option<Bytes>>),
-    /// Takes a key, the expected value and the new one, where `None` means absent. Answers with
-    /// what the key held: the swap took place if that is what was expected.
-    CompareAndSwap(Bytes, Option<Bytes>, Option<Bytes>, ReplyPort<Option<Bytes>>),
-    /// Answers with the lowest key in byte order.
-    FirstKey(ReplyPort<Option<Bytes>>),
-    /// Answers with the highest key in byte order.
-    LastKey(ReplyPort<Option<Bytes>>),
-    /// Answers with the number of keys.
-    NumKeys(ReplyPort<u64>),
-    /// Answers with the nodes in id order.
-    NodeList(ReplyPort<Vec<NodeInfo>>),
-    /// Answers with the state of every node and storage process.
-    Status(ReplyPort<Status>),
-    #[doc(hidden)]
-    Internal(Internal),
-}
-
-impl ractor::Message for ControllerMessage {}
-
-pub(crate) type Completion = Box<dyn FnOnce(Result<Done, Error>) + Send>;
-
-/// What ringkv's own actors send. Programs cannot make one.
-pub struct Internal(pub(crate) Input<Completion>);
+use crate::mail::{Completion, ControllerMessage, GatewayMessage, Internal, ReplyPort};
+use crate::router::Router;
+use crate::system;
 
 impl ControllerMessage {
     fn into_input(self) -> Input<Completion> {
@@ -97,7 +58,7 @@ fn to_port<T: Send + 'static>(
 }
 
 pub(crate) struct ControllerActor {
-    pub post: Arc<Post>,
+    pub router: Arc<Router>,
     pub is_of_node: bool,
     pub directory: watch::Sender<Option<Arc<Directory>>>,
 }
@@ -112,10 +73,10 @@ impl ControllerActor {
     fn carry_out(&self, state: &mut ControllerState) {
         for effect in state.effects.drain(..) {
             match effect {
-                Effect::Send(to, message) => self.post.send(to, message),
+                Effect::Send(to, message) => self.router.send(to, message),
                 Effect::Reach(addresses) => {
                     self.directory.send_replace(state.machine.directory().cloned().map(Arc::new));
-                    self.post.tell_gateway(GatewayMessage::Reach(addresses));
+                    self.router.tell_gateway(GatewayMessage::Reach(addresses));
                 }
                 Effect::Complete(completion, result) => completion(result),
             }
@@ -134,12 +95,12 @@ impl Actor for ControllerActor {
         myself: ActorRef<Self::Msg>,
         (seeds, map): Self::Arguments,
     ) -> Result<ControllerState, ActorProcessingErr> {
-        let _ = self.post.controller.set(myself);
+        let _ = self.router.controller.set(myself);
         let mut effects = Vec::new();
         let mut cx = Context { now: clock::moment(), effects: &mut effects };
-        let first_call = crate::random()? >> 1;
+        let first_call = system::random()? >> 1;
         let machine =
-            Controller::new(&mut cx, self.post.me, self.is_of_node, seeds, map, first_call);
+            Controller::new(&mut cx, self.router.me, self.is_of_node, seeds, map, first_call);
         let mut state = ControllerState { machine, effects, alarm: Alarm::default() };
         self.carry_out(&mut state);
         Ok(state)

@@ -12,14 +12,16 @@ use ringkv_protocol::ring::directory::Directory;
 use ringkv_protocol::{Error, GroupId, PeerId, ProcessId};
 use tokio::sync::{oneshot, watch};
 
-use crate::controller::{ControllerActor, ControllerMessage, Internal};
-use crate::net::{Gateway, Network};
-use crate::post::Post;
-use crate::spawn_failed;
+use crate::controller::ControllerActor;
+use crate::gateway::Gateway;
+use crate::mail::{ControllerMessage, Internal};
+use crate::net::Network;
+use crate::router::Router;
+use crate::system::{self, spawn_failed};
 
 /// Its actors stop when it is dropped.
 pub struct Endpoint {
-    pub(crate) post: Arc<Post>,
+    pub(crate) router: Arc<Router>,
     controller: ActorRef<ControllerMessage>,
     directory: watch::Receiver<Option<Arc<Directory>>>,
 }
@@ -27,7 +29,7 @@ pub struct Endpoint {
 impl Endpoint {
     /// A controller on its own, connected to the ring that one of the seeds belongs to.
     pub async fn connect(network: Network, timeout: Duration) -> Result<Self, Error> {
-        let endpoint = Self::start(PeerId(crate::random()?), Some(network), None).await?;
+        let endpoint = Self::start(PeerId(system::random()?), Some(network), None).await?;
         endpoint.call(Call::Connect, timeout).await?;
         Ok(endpoint)
     }
@@ -37,24 +39,24 @@ impl Endpoint {
         network: Option<Network>,
         map: Option<Arc<RingMap>>,
     ) -> Result<Self, Error> {
-        let post = Arc::new(Post::new(me));
+        let router = Arc::new(Router::new(me));
         if let Some(map) = &map {
-            let _ = post.ring.set(map.ring);
+            let _ = router.ring.set(map.ring);
         }
         let seeds = network.as_ref().map(|network| network.seeds.clone()).unwrap_or_default();
         let is_of_node = network.as_ref().is_none_or(|network| network.listener.is_some());
         if let Some(network) = network {
-            Actor::spawn(None, Gateway, (post.clone(), network)).await.map_err(spawn_failed)?;
+            Actor::spawn(None, Gateway, (router.clone(), network)).await.map_err(spawn_failed)?;
         }
         let (sender, directory) = watch::channel(None);
-        let actor = ControllerActor { post: post.clone(), is_of_node, directory: sender };
+        let actor = ControllerActor { router: router.clone(), is_of_node, directory: sender };
         let (controller, _) =
             Actor::spawn(None, actor, (seeds, map)).await.map_err(spawn_failed)?;
-        Ok(Self { post, controller, directory })
+        Ok(Self { router, controller, directory })
     }
 
     pub fn id(&self) -> PeerId {
-        self.post.me
+        self.router.me
     }
 
     pub fn controller(&self) -> &ActorRef<ControllerMessage> {
@@ -70,7 +72,7 @@ impl Endpoint {
     pub fn leader_of(&self, process: ProcessId) -> Option<PeerId> {
         let group = GroupId::Process(process);
         let by_map = || self.directory()?.map.plan(group).likely_leaders().next();
-        self.post.summary(group).and_then(|summary| summary.leader).or_else(by_map)
+        self.router.summary(group).and_then(|summary| summary.leader).or_else(by_map)
     }
 
     /// The call is handed over at once, and goes on even if the future is dropped.
@@ -99,7 +101,7 @@ impl Endpoint {
     /// Returns when the port is free again.
     pub(crate) async fn close(&self) {
         let _ = self.controller.stop_and_wait(None, Some(STOP_PATIENCE)).await;
-        if let Some(gateway) = self.post.gateway.get() {
+        if let Some(gateway) = self.router.gateway.get() {
             let _ = gateway.stop_and_wait(None, Some(STOP_PATIENCE)).await;
         }
     }
@@ -108,7 +110,7 @@ impl Endpoint {
 impl Drop for Endpoint {
     fn drop(&mut self) {
         self.controller.stop(None);
-        if let Some(gateway) = self.post.gateway.get() {
+        if let Some(gateway) = self.router.gateway.get() {
             gateway.stop(None);
         }
     }

@@ -1,28 +1,26 @@
-//! Starts a node from its folder (founding, joining or resuming), and tidies up when it ends.
+//! Carries out the steps of a node's start, and tidies up when it ends.
 
-use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::RwLock;
 use ractor::Actor;
-use ringkv_protocol::base::limits::{DEFAULT_TIMEOUT, MAX_RETRY_PAUSE, SILENT_AFTER};
 use ringkv_protocol::base::settings::StatedSettings;
-use ringkv_protocol::controller::Call;
-use ringkv_protocol::format::{Admin, Applicant, Contact, RingMap};
-use ringkv_protocol::launch::founding_writes;
+use ringkv_protocol::format::{Applicant, Contact, RingMap, Version};
+use ringkv_protocol::launch::{Launch, Outcome, Setup, Step};
 use ringkv_protocol::node::{Ending, Input};
 use ringkv_protocol::ring::directory::Directory;
 use ringkv_protocol::ring::view::View;
-use ringkv_protocol::{Error, PeerId, ProcessId, RingId};
+use ringkv_protocol::{Error, PeerId, ProcessId};
 use tokio::sync::{oneshot, watch};
 
-use crate::disk::{Disk, Folder, Strictness};
+use crate::disk::{Disk, Folder, Opening, Storage};
 use crate::endpoint::Endpoint;
+use crate::mail::NodeMessage;
 use crate::net::Network;
-use crate::node::{NodeActor, NodeArguments, NodeMessage};
+use crate::node::{NodeActor, NodeArguments};
 use crate::replica::Shared;
-use crate::{random, spawn_failed};
+use crate::system::{self, blocking, spawn_failed};
 
 pub struct NodeConfig {
     pub name: String,
@@ -38,12 +36,6 @@ pub struct NodeConfig {
     pub cache_bytes: usize,
 }
 
-#[derive(Clone, Debug)]
-pub enum Storage {
-    Folder(PathBuf),
-    Temporary,
-}
-
 /// The node hands over and stops when this is dropped.
 pub struct RunningNode {
     endpoint: Arc<Endpoint>,
@@ -54,58 +46,52 @@ pub struct RunningNode {
 impl RunningNode {
     /// Returns once the node is available. It waits for the seeds for as long as it takes.
     pub async fn start(config: NodeConfig) -> Result<Self, Error> {
-        let NodeConfig {
-            name,
-            storage,
-            mut network,
-            id,
-            capacity,
-            stated,
-            evict_after,
-            cache_bytes,
-            ..
-        } = config;
+        let NodeConfig { name, storage, network, id, capacity, stated, cache_bytes, .. } = config;
         let contact =
             Contact { start: 0, address: config.address, redis_cluster: config.redis_cluster };
-        let mut applicant =
+        let applicant =
             Applicant { node: PeerId(0), name: name.clone(), id, capacity, contact, stated };
         applicant.check()?;
 
         let folder = Arc::new(blocking(move || Folder::open(&storage, Some(&name))).await?);
-        let identity = folder.identity();
-        (applicant.node, applicant.contact.start) = (identity.node, identity.starts + 1);
-        if let Some(network) = &mut network {
-            network.seeds.extend(identity.rejoin_through.iter().cloned());
-        }
-        let has_seeds = network.as_ref().is_some_and(|network| !network.seeds.is_empty());
-        let (endpoint, disk, map) = match identity.ring {
-            Some(_) => resume(&folder, &applicant, network, cache_bytes).await?,
-            None if has_seeds => join(&folder, &applicant, network, cache_bytes).await?,
-            None => found(&folder, &applicant, network, cache_bytes).await?,
+        let setup = Setup {
+            applicant,
+            version: Version::NEWEST,
+            seeds: network.as_ref().map(|network| network.seeds.clone()),
+            folder: folder.label(),
+            new_ring: system::new_ring_id()?,
         };
-        let (ring, saved) = (map.ring, folder.clone());
-        let _ = endpoint.post.ring.set(ring);
-        blocking(move || saved.record_start(ring)).await?;
-
-        let post = endpoint.post.clone();
-        let shared = Arc::new(Shared {
-            post,
-            disk,
-            view: RwLock::new(None),
-            evict_after,
-            buffered_bytes: 0.into(),
-        });
-        Self::run(applicant, map, Arc::new(endpoint), shared, folder).await
+        let launch = Launch::new(setup, folder.identity())?;
+        let mut parts = Parts { folder, cache_bytes, network, disk: None, endpoint: None };
+        match (parts.follow(launch).await, parts) {
+            (
+                Ok((contact, map)),
+                Parts { folder, disk: Some(disk), endpoint: Some(endpoint), .. },
+            ) => {
+                let shared = Arc::new(Shared {
+                    router: endpoint.router.clone(),
+                    disk,
+                    view: RwLock::new(None),
+                    evict_after: config.evict_after,
+                    buffered_bytes: 0.into(),
+                });
+                Self::run(contact, map, Arc::new(endpoint), shared, folder).await
+            }
+            (result, parts) => {
+                parts.close().await;
+                Err(result.err().unwrap_or(Error::Stopped))
+            }
+        }
     }
 
     async fn run(
-        applicant: Applicant,
+        contact: Contact,
         map: Arc<RingMap>,
         endpoint: Arc<Endpoint>,
         shared: Arc<Shared>,
         folder: Arc<Folder>,
     ) -> Result<Self, Error> {
-        let Applicant { name, contact, .. } = applicant;
+        let name = folder.identity().name;
         let ((ready, is_ready), (finished, has_finished)) =
             (oneshot::channel(), oneshot::channel());
         let arguments = NodeArguments { contact, map, ready, finished };
@@ -151,12 +137,12 @@ impl RunningNode {
     pub fn metrics(&self) -> Result<String, Error> {
         let (shared, view) = self.view()?;
         let replicas: Vec<_> =
-            shared.post.replicas.read().values().filter_map(|it| *it.summary.lock()).collect();
+            shared.router.replicas.read().values().filter_map(|it| *it.summary.lock()).collect();
         shared.disk.metrics.render(&view, &replicas)
     }
 
     pub fn stop(&self) {
-        self.endpoint.post.tell_node(Input::Stop);
+        self.endpoint.router.tell_node(Input::Stop);
     }
 
     /// Returns when the port and the folder are free again.
@@ -173,112 +159,69 @@ impl Drop for RunningNode {
     }
 }
 
-type Prepared = (Endpoint, Disk, Arc<RingMap>);
-
-async fn found(
-    folder: &Arc<Folder>,
-    applicant: &Applicant,
-    network: Option<Network>,
+/// What a start has made so far.
+struct Parts {
+    folder: Arc<Folder>,
     cache_bytes: usize,
-) -> Result<Prepared, Error> {
-    folder.check_may_found()?;
-    let map = Arc::new(RingMap::found(RingId(random()?.max(1)), applicant)?);
-    if applicant.stated.storage_factor.is_some() && !map.settings.is_ordered() {
-        tracing::warn!(
-            "--storage-factor has no effect, since the new ring is not --partition ordered"
-        );
-    }
-    let disk = Disk::open_async(folder, Strictness::Strict, cache_bytes).await?;
-    founding_writes(&map).for_each(|(replica, write)| disk.write_data(replica, write, None));
-    disk.save_map(map.clone());
-    disk.saved_map().await?;
-    tracing::info!("made ring {}", map.ring);
-    Ok((Endpoint::start(applicant.node, network, Some(map.clone())).await?, disk, map))
+    network: Option<Network>,
+    disk: Option<Disk>,
+    endpoint: Option<Endpoint>,
 }
 
-async fn join(
-    folder: &Arc<Folder>,
-    applicant: &Applicant,
-    network: Option<Network>,
-    cache_bytes: usize,
-) -> Result<Prepared, Error> {
-    // Saved first, so that a crash after admission comes back as the same member.
-    let saving = folder.clone();
-    blocking(move || saving.save_identity()).await?;
-    let endpoint = Endpoint::start(applicant.node, network, None).await?;
-    let mut last_excuse = None;
-    let map = loop {
-        let admission = async {
-            let known = endpoint.call(Call::Connect, DEFAULT_TIMEOUT).await?.into_map()?;
-            let join = Call::Admin(Admin::Join(Box::new(applicant.clone()), known.epoch));
-            endpoint.call(join, DEFAULT_TIMEOUT).await?.into_map()
-        };
-        match admission.await {
-            Ok(map) => break map,
-            Err(
-                excuse @ (Error::Unreachable(_)
-                | Error::Unavailable { .. }
-                | Error::Unknown(_)
-                | Error::Busy),
-            ) => {
-                if last_excuse.as_ref() != Some(&excuse) {
-                    tracing::info!("waiting to join: {excuse}");
+impl Parts {
+    async fn follow(&mut self, mut launch: Launch) -> Result<(Contact, Arc<RingMap>), Error> {
+        let mut outcome = Outcome::Done;
+        loop {
+            match launch.next(std::mem::replace(&mut outcome, Outcome::Done))? {
+                Step::SaveIdentity(identity) => {
+                    if let Some((endpoint, ring)) = self.endpoint.as_ref().zip(identity.ring) {
+                        let _ = endpoint.router.ring.set(ring);
+                    }
+                    let folder = self.folder.clone();
+                    blocking(move || folder.save_identity(identity)).await?;
                 }
-                last_excuse = Some(excuse);
-                tokio::time::sleep(MAX_RETRY_PAUSE).await;
-            }
-            Err(refusal) => {
-                endpoint.close().await;
-                return Err(refusal);
+                Step::CreateStores { writes, map } => {
+                    let disk = self.open(Opening::Fresh).await?;
+                    disk.save_map(map);
+                    disk.write_all(writes).await?;
+                }
+                Step::OpenStores => {
+                    let disk = self.open(Opening::Strict).await?;
+                    outcome = Outcome::Opened {
+                        map: disk.saved_map().await?,
+                        replicas: disk.found.clone(),
+                    };
+                }
+                Step::Delete(replicas) => {
+                    let disk = self.disk.as_ref().ok_or(Error::Stopped)?;
+                    replicas.into_iter().for_each(|replica| disk.delete(replica));
+                }
+                Step::StartController { seeds, map } => {
+                    let network = self.network.take().map(|network| Network { seeds, ..network });
+                    self.endpoint =
+                        Some(Endpoint::start(self.folder.identity().node, network, map).await?);
+                }
+                Step::Call(call, timeout) => {
+                    let endpoint = self.endpoint.as_ref().ok_or(Error::Stopped)?;
+                    outcome = Outcome::Answered(endpoint.call(call, timeout).await);
+                }
+                Step::Pause(pause) => tokio::time::sleep(pause).await,
+                Step::RunNode { contact, map } => return Ok((contact, map)),
             }
         }
-    };
-    folder.keep();
-    let disk = Disk::open_async(folder, Strictness::Strict, cache_bytes).await?;
-    disk.save_map(map.clone());
-    disk.saved_map().await?;
-    Ok((endpoint, disk, map))
-}
+    }
 
-async fn resume(
-    folder: &Arc<Folder>,
-    applicant: &Applicant,
-    network: Option<Network>,
-    cache_bytes: usize,
-) -> Result<Prepared, Error> {
-    let disk = Disk::open_async(folder, Strictness::Strict, cache_bytes).await?;
-    let prepared = async {
-        let map = disk.saved_map().await?.filter(|map| Some(map.ring) == folder.identity().ring);
-        let map = map.ok_or_else(|| folder.damaged("its data file lacks the ring's map"))?;
-        applicant.check_resume(&map)?;
-        let capacity = map.members.get(&applicant.node).map(|member| member.capacity);
-        if let Some((stated, kept)) = applicant.capacity.zip(capacity).filter(|(a, b)| a != b) {
-            let name = &applicant.name;
-            tracing::warn!(
-                "node {name} keeps its capacity of {kept}; to change it, use `ringkv capacity {name} {stated}`"
-            );
-        }
-        if network.is_none() && map.members.len() > 1 {
-            let advice =
-                "this folder belongs to a ring of several nodes; give an address to listen on";
-            return Err(Error::Invalid(advice.into()));
-        }
-        let endpoint = Endpoint::start(applicant.node, network, Some(map.clone())).await?;
-        // Seeds are only hints now, but one that belongs to another ring shows a mistake.
-        if let Err(refusal @ Error::Refused(_)) = endpoint.call(Call::Connect, SILENT_AFTER).await {
+    async fn open(&mut self, opening: Opening) -> Result<&Disk, Error> {
+        Ok(self.disk.insert(Disk::open_async(&self.folder, opening, self.cache_bytes).await?))
+    }
+
+    /// Returns when the port and the folder are free again.
+    async fn close(self) {
+        if let Some(endpoint) = self.endpoint {
             endpoint.close().await;
-            return Err(refusal);
         }
-        Ok((endpoint, map))
-    };
-    match prepared.await {
-        Ok((endpoint, map)) => {
-            disk.delete_all_but(map.clone(), applicant.node);
-            Ok((endpoint, disk, map))
-        }
-        Err(error) => {
-            blocking(move || disk.close()).await?;
-            Err(error)
+        if let Some(disk) = self.disk {
+            let _ = blocking(move || disk.close()).await;
         }
     }
 }
@@ -290,19 +233,13 @@ fn tidy_up(
 ) -> Result<Ending, Error> {
     shared.disk.close()?;
     drop(shared);
-    let addresses = directory.map.members.keys().filter_map(|&node| directory.address(node));
-    let released = match ending {
-        Ok(Ending::Left) => folder.retire(Vec::new()),
-        Ok(Ending::Evicted) => folder.retire(addresses.cloned().collect()),
-        _ => Ok(()),
-    };
+    let tidied = ending.and_then(|ending| {
+        if let Some(next) = folder.identity().after(ending, &directory, PeerId(system::random()?)) {
+            folder.save_identity(next)?;
+            folder.delete_stores()?;
+        }
+        Ok(ending)
+    });
     folder.unlock();
-    released.and(ending)
-}
-
-pub(crate) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
-) -> Result<T, Error> {
-    let finished = tokio::task::spawn_blocking(work).await;
-    finished.map_err(|error| Error::Io(format!("work on the data folder failed: {error}")))?
+    tidied
 }

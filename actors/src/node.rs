@@ -1,28 +1,21 @@
-//! The node actor: it supervises the replicas, and restarts from disk any that fails.
+//! The node actor: it supervises the replicas, and starts and stops them as its machine says.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
-use ringkv_protocol::base::limits::{MAX_RESTARTS, RESTART_WINDOW, STOP_PATIENCE};
-use ringkv_protocol::base::time::Moment;
-use ringkv_protocol::format::{Contact, RingMap};
+use ractor::{Actor, ActorProcessingErr, ActorRef, SupervisionEvent};
+use ringkv_protocol::base::limits::STOP_PATIENCE;
+use ringkv_protocol::format::{Contact, Program, RingMap};
 use ringkv_protocol::node::{Context, Effect, Ending, Input, Node};
 use ringkv_protocol::ring::directory::Directory;
 use ringkv_protocol::{Error, GroupId, ReplicaId};
 use tokio::sync::oneshot;
 
 use crate::clock::{self, Alarm};
-use crate::net::GatewayMessage;
-use crate::post::RunningReplica;
-use crate::replica::{Mailbox, ReplicaActor, ReplicaMessage, Shared};
-
-pub(crate) enum NodeMessage {
-    Input(Input),
-    DiskFailed(Error),
-}
-
-impl ractor::Message for NodeMessage {}
+use crate::mail::{GatewayMessage, Mailbox, NodeMessage, ReplicaMessage};
+use crate::replica::{ReplicaActor, Shared};
+use crate::router::RunningReplica;
+use crate::system;
 
 pub(crate) struct NodeActor {
     pub name: String,
@@ -41,33 +34,35 @@ pub(crate) struct NodeState {
     machine: Node,
     effects: Vec<Effect>,
     alarm: Alarm,
-    failures: HashMap<GroupId, Vec<Moment>>,
+    /// The replicas that have not ended, whether they still get inputs or not.
+    children: HashMap<GroupId, ActorRef<ReplicaMessage>>,
     ready: Option<oneshot::Sender<()>>,
     finished: Option<oneshot::Sender<(Result<Ending, Error>, Directory)>>,
 }
 
 impl NodeActor {
     async fn carry_out(&self, myself: &ActorRef<NodeMessage>, state: &mut NodeState) {
-        let Shared { post, disk, view, .. } = &*self.shared;
+        let Shared { router, disk, view, .. } = &*self.shared;
         for effect in std::mem::take(&mut state.effects) {
             match effect {
-                Effect::Send(to, message) => post.send(to, message),
-                Effect::HangUp(peer) => post.tell_gateway(GatewayMessage::HangUp(peer)),
+                Effect::Send(to, message) => router.send(to, message),
+                Effect::HangUp(peer) => router.tell_gateway(GatewayMessage::HangUp(peer)),
                 Effect::Publish(new) => *view.write() = Some(new),
                 Effect::SaveMap(map) => disk.save_map(map),
                 Effect::Start(group, replica) => {
-                    if let Err(error) = self.start_replica(myself, group, replica).await {
-                        return self.finish(myself, state, Err(error)).await;
+                    match self.start_replica(myself, group, replica).await {
+                        Ok(child) => drop(state.children.insert(group, child)),
+                        Err(error) => return self.finish(myself, state, Err(error)).await,
                     }
                 }
-                Effect::Retire(group, replica) => {
-                    let running = post.replicas.write().remove(&group);
-                    stop_replicas(running.into_iter().collect()).await;
-                    disk.delete(replica);
+                Effect::Stop(group) => self.stop_replica(group),
+                Effect::Kill(group) => {
+                    state.children.get(&group).into_iter().for_each(|it| it.kill())
                 }
-                Effect::Tell(group, input) => drop(post.tell_replica(group, input)),
+                Effect::Delete(replica) => disk.delete(replica),
+                Effect::Tell(group, input) => drop(router.tell_replica(group, input)),
                 Effect::Ready => drop(state.ready.take().map(|ready| ready.send(()))),
-                Effect::Finish(ending) => return self.finish(myself, state, Ok(ending)).await,
+                Effect::Finish(ending) => return self.finish(myself, state, ending).await,
             }
         }
         state.alarm.ring_by(
@@ -82,7 +77,7 @@ impl NodeActor {
         myself: &ActorRef<NodeMessage>,
         group: GroupId,
         replica: ReplicaId,
-    ) -> Result<(), Error> {
+    ) -> Result<ActorRef<ReplicaMessage>, Error> {
         let name = match group {
             GroupId::Map => format!("map@{}", self.name),
             GroupId::Process(id) => format!("storage-{id}@{}", self.name),
@@ -96,38 +91,25 @@ impl NodeActor {
             unread: Arc::clone(&unread),
         };
         let spawned = Actor::spawn_linked(Some(name), actor, (), myself.get_cell()).await;
-        let (actor, _) = spawned.map_err(crate::spawn_failed)?;
-        self.shared
-            .post
-            .replicas
-            .write()
-            .insert(group, RunningReplica { replica, mailbox: Mailbox { actor, unread }, summary });
-        Ok(())
+        let (actor, _) = spawned.map_err(system::spawn_failed)?;
+        let running = RunningReplica { mailbox: Mailbox { actor: actor.clone(), unread }, summary };
+        self.shared.router.replicas.write().insert(group, running);
+        Ok(actor)
     }
 
-    async fn restart_replica(
-        &self,
-        myself: &ActorRef<NodeMessage>,
-        state: &mut NodeState,
-        child: ActorCell,
-        cause: String,
-    ) -> Result<(), Error> {
-        let is_child = |_: &GroupId, running: &mut RunningReplica| {
-            running.mailbox.actor.get_id() == child.get_id()
-        };
-        let failed = self.shared.post.replicas.write().extract_if(is_child).next();
-        let Some((group, RunningReplica { replica, .. })) = failed else { return Ok(()) };
-        let now = clock::moment();
-        let failures = state.failures.entry(group).or_default();
-        failures.retain(|&at| now < at + RESTART_WINDOW);
-        failures.push(now);
-        if failures.len() > MAX_RESTARTS {
-            return Err(Error::Io(format!("the replica of {group} keeps failing: {cause}")));
+    fn stop_replica(&self, group: GroupId) {
+        if let Some(running) = self.shared.router.replicas.write().remove(&group) {
+            let _ = running.mailbox.actor.cast(ReplicaMessage::Stop);
         }
-        tracing::warn!("the replica of {group} failed, and restarts from its disk: {cause}");
-        // Its name is free only when it has stopped altogether.
-        let _ = child.wait(Some(STOP_PATIENCE)).await;
-        self.start_replica(myself, group, replica).await
+    }
+
+    async fn drive(&self, myself: &ActorRef<NodeMessage>, state: &mut NodeState, input: Input) {
+        if matches!(input, Input::Timer) {
+            state.alarm.clear();
+        }
+        let (surroundings, effects) = (&*self.shared.router, &mut state.effects);
+        state.machine.handle(&mut Context { now: clock::moment(), surroundings, effects }, input);
+        self.carry_out(myself, state).await;
     }
 
     async fn finish(
@@ -136,25 +118,17 @@ impl NodeActor {
         state: &mut NodeState,
         ending: Result<Ending, Error>,
     ) {
-        let running =
-            self.shared.post.replicas.write().drain().map(|(_, running)| running).collect();
-        stop_replicas(running).await;
+        state.children.keys().for_each(|&group| self.stop_replica(group));
+        let deadline = clock::moment() + STOP_PATIENCE;
+        for (_, child) in state.children.drain() {
+            if child.wait(Some(deadline.saturating_sub(clock::moment()))).await.is_err() {
+                let _ = child.kill_and_wait(Some(STOP_PATIENCE)).await;
+            }
+        }
         if let Some(finished) = state.finished.take() {
             let _ = finished.send((ending, state.machine.directory().clone()));
         }
         myself.stop(None);
-    }
-}
-
-async fn stop_replicas(replicas: Vec<RunningReplica>) {
-    for running in &replicas {
-        let _ = running.mailbox.actor.cast(ReplicaMessage::Stop);
-    }
-    let deadline = clock::moment() + STOP_PATIENCE;
-    for RunningReplica { mailbox: Mailbox { actor, .. }, .. } in replicas {
-        if actor.wait(Some(deadline.saturating_sub(clock::moment()))).await.is_err() {
-            let _ = actor.kill_and_wait(Some(STOP_PATIENCE)).await;
-        }
     }
 }
 
@@ -169,15 +143,15 @@ impl Actor for NodeActor {
         arguments: NodeArguments,
     ) -> Result<NodeState, ActorProcessingErr> {
         let NodeArguments { contact, map, ready, finished } = arguments;
-        let post = &*self.shared.post;
-        let _ = post.node.set(myself);
+        let router = &*self.shared.router;
+        let _ = router.node.set(myself);
         let mut effects = Vec::new();
-        let mut cx = Context { now: clock::moment(), surroundings: post, effects: &mut effects };
+        let mut cx = Context { now: clock::moment(), surroundings: router, effects: &mut effects };
         Ok(NodeState {
-            machine: Node::new(&mut cx, post.me, contact, map),
+            machine: Node::new(&mut cx, router.me, Program::this(), contact, map),
             effects,
             alarm: Alarm::default(),
-            failures: HashMap::new(),
+            children: HashMap::new(),
             ready: Some(ready),
             finished: Some(finished),
         })
@@ -199,16 +173,7 @@ impl Actor for NodeActor {
         state: &mut NodeState,
     ) -> Result<(), ActorProcessingErr> {
         match message {
-            NodeMessage::Input(input) => {
-                if matches!(input, Input::Timer) {
-                    state.alarm.clear();
-                }
-                let (surroundings, effects) = (&*self.shared.post, &mut state.effects);
-                state
-                    .machine
-                    .handle(&mut Context { now: clock::moment(), surroundings, effects }, input);
-                self.carry_out(&myself, state).await;
-            }
+            NodeMessage::Input(input) => self.drive(&myself, state, input).await,
             NodeMessage::DiskFailed(error) => self.finish(&myself, state, Err(error)).await,
         }
         Ok(())
@@ -227,8 +192,11 @@ impl Actor for NodeActor {
             }
             _ => return Ok(()),
         };
-        if let Err(error) = self.restart_replica(&myself, state, child, cause).await {
-            self.finish(&myself, state, Err(error)).await;
+        // ractor frees an actor's name before it tells the supervisor.
+        let ended = state.children.extract_if(|_, it| it.get_id() == child.get_id()).next();
+        if let Some((group, _)) = ended {
+            self.shared.router.replicas.write().remove(&group);
+            self.drive(&myself, state, Input::ReplicaEnded { group, cause }).await;
         }
         Ok(())
     }

@@ -1,56 +1,31 @@
-//! The actor of one replica: a storage process, or a keeper of the ring map.
+//! The actor of one replica, of a storage process, or of the ring map.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use ractor::{Actor, ActorProcessingErr, ActorRef, MessagingErr};
+use ractor::{Actor, ActorProcessingErr, ActorRef};
 use ringkv_protocol::base::limits::INPUTS_PER_FLUSH;
 use ringkv_protocol::format::Summary;
-use ringkv_protocol::group::replica::{Context, Effect, Input, Replica};
+use ringkv_protocol::group::replica::{Context, Effect, Replica};
 use ringkv_protocol::node::open_replica;
 use ringkv_protocol::ring::view::View;
 use ringkv_protocol::{GroupId, ReplicaId};
 
 use crate::clock::{self, Alarm};
 use crate::disk::Disk;
-use crate::post::Post;
-
-pub(crate) enum ReplicaMessage {
-    Input(Input),
-    Timer,
-    /// Unlike ractor's own stop, it waits its turn, so every request before it gets an answer.
-    Stop,
-}
-
-impl ractor::Message for ReplicaMessage {}
+use crate::mail::{Mailbox, ReplicaMessage};
+use crate::router::Router;
+use crate::system;
 
 /// What the replicas of one node have in common.
 pub(crate) struct Shared {
-    pub post: Arc<Post>,
+    pub router: Arc<Router>,
     pub disk: Disk,
     pub view: RwLock<Option<Arc<View>>>,
     pub evict_after: Duration,
     pub buffered_bytes: AtomicUsize,
-}
-
-/// Counts the inputs in a replica's mailbox, so that it can flush once for all of them.
-#[derive(Clone)]
-pub(crate) struct Mailbox {
-    pub actor: ActorRef<ReplicaMessage>,
-    pub unread: Arc<AtomicUsize>,
-}
-
-impl Mailbox {
-    /// Hands the input back if the replica has stopped.
-    pub fn tell(&self, input: Input) -> Option<Input> {
-        self.unread.fetch_add(1, Ordering::Relaxed);
-        match self.actor.cast(ReplicaMessage::Input(input)) {
-            Err(MessagingErr::SendErr(ReplicaMessage::Input(input))) => Some(input),
-            _ => None,
-        }
-    }
 }
 
 pub(crate) struct ReplicaActor {
@@ -77,7 +52,7 @@ impl ReplicaActor {
         state: &mut ReplicaState,
         step: impl FnOnce(&mut Option<Box<dyn Replica>>, &mut Context<'_>) -> T,
     ) -> Result<T, ActorProcessingErr> {
-        let Shared { post, disk, view, .. } = &*self.shared;
+        let Shared { router, disk, view, .. } = &*self.shared;
         let view = view.read().clone().ok_or("a replica was started before its node had a view")?;
         let ReplicaState { machine, rng, effects, .. } = state;
         let node_buffered_bytes = self.shared.buffered_bytes.load(Ordering::Relaxed);
@@ -85,7 +60,7 @@ impl ReplicaActor {
             now: clock::now(),
             view: &view,
             node_buffered_bytes,
-            unsent_reply_bytes: post.unsent_reply_bytes.load(Ordering::Relaxed),
+            unsent_reply_bytes: router.unsent_reply_bytes.load(Ordering::Relaxed),
             rng,
             effects,
         };
@@ -95,7 +70,7 @@ impl ReplicaActor {
             disk.metrics.note(&effect);
             match effect {
                 Effect::Count(_) => {}
-                Effect::Send(to, message) => post.send(to, message),
+                Effect::Send(to, message) => router.send(to, message),
                 Effect::Log(write) => disk.write_log(self.replica, write, mailbox()),
                 Effect::Data(write) => disk.write_data(self.replica, write, Some(mailbox())),
             }
@@ -145,7 +120,7 @@ impl Actor for ReplicaActor {
     ) -> Result<ReplicaState, ActorProcessingErr> {
         Ok(ReplicaState {
             machine: None,
-            rng: fastrand::Rng::with_seed(crate::random()?),
+            rng: fastrand::Rng::with_seed(system::random()?),
             effects: Vec::new(),
             alarm: Alarm::default(),
             inputs_since_flush: 0,

@@ -7,7 +7,9 @@ use crate::base::settings::StatedSettings;
 use crate::base::time::Moment;
 use crate::controller::{Call, Context, Controller, Input};
 use crate::format::codec::{decode, encode};
-use crate::format::{Applicant, Command, Contact, Keyspace, Message, Request, RingMap, Work};
+use crate::format::{
+    Applicant, Command, Contact, Keyspace, Message, Request, RingMap, Version, Work,
+};
 use crate::link::Channel;
 use crate::storage::service::{Service, Stamp};
 use crate::storage::table::Table;
@@ -24,8 +26,8 @@ pub fn run(mut bytes: &[u8]) {
     let stated = StatedSettings { m: Some(1), partition, ..StatedSettings::default() };
     let (node, name) = (PeerId(1), "a".into());
     let founder = Applicant { node, name, id: None, capacity: None, contact, stated };
-    let map = RingMap::found(RingId(1), &founder).expect("the settings are sound");
-    let (mut keyspace, settings) = (Keyspace::founding(&map.settings, 0), map.settings);
+    let map = RingMap::found(RingId(1), &founder, Version::NEWEST).expect("the settings are sound");
+    let (mut keyspace, settings) = (Keyspace::founding(&map, 0), map.settings);
     let mut table = Table::new(Box::new(BTreeMap::new()));
     let cx = &mut Context { now: Moment::ZERO, effects: &mut Vec::new() };
     let mut controller = Controller::new(cx, PeerId(2), false, Vec::new(), Some(map.into()), 0);

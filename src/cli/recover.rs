@@ -3,8 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use ringkv_actors::Recovered;
-use ringkv_protocol::recovery::Completeness;
+use ringkv_protocol::recovery::{Completeness, Recovered};
 use serde_json::{Map, json};
 
 use super::failure::Failure;

@@ -32,6 +32,7 @@ pub fn status(status: &Status) -> String {
             share.unwrap_or_default()
         ));
     }
+    lines.push(versions(status));
     let settled = match status.steps_left {
         0 => "Settled.".to_owned(),
         steps => format!("Not settled: {} left.", counted(steps as usize, "step")),
@@ -45,6 +46,24 @@ pub fn status(status: &Status) -> String {
     };
     lines.push(format!("{settled} {safety}"));
     lines.join("\n")
+}
+
+fn versions(status: &Status) -> String {
+    let names = |nodes: &mut dyn Iterator<Item = &NodeStatus>| nodes.map(|it| &it.name).join(", ");
+    let programs = status.nodes.iter().filter_map(|node| node.program.as_ref()).unique();
+    let programs = programs.map(|program| {
+        let mut nodes = status.nodes.iter().filter(|node| node.program.as_ref() == Some(program));
+        let everywhere = nodes.clone().count() == status.nodes.len();
+        let nodes = if everywhere { "every node".into() } else { names(&mut nodes) };
+        format!("{} on {nodes}", escaped(program.as_bytes()))
+    });
+    let line = format!("Ring version {}; ringkv {}.", status.version, programs.format("; "));
+    let newest = status.nodes.iter().filter_map(|node| node.version).max().unwrap_or(0);
+    let awaited = names(&mut status.nodes.iter().filter(|node| node.version < Some(newest)));
+    match newest > status.version && !awaited.is_empty() {
+        true => format!("{line} Version {newest} waits for {awaited}."),
+        false => line,
+    }
 }
 
 fn node_row(status: &Status, node: &NodeStatus) -> [String; 9] {

@@ -94,7 +94,7 @@ fn refused(refusal: Refusal) -> Reply {
         Refusal::Elsewhere => return UNFITTING_OUTCOME,
         Refusal::WatchedKeyChanged => return Reply::NilArray,
         Refusal::TransactionTooLarge => {
-            let Rules { reply_bytes, transaction_bytes, .. } = Rules::FIRST;
+            let Rules { reply_bytes, transaction_bytes, .. } = Rules::NEWEST;
             return Reply::error(format!(
                 "EXECABORT Transaction discarded because it reads more than {reply_bytes} \
                  bytes or rewrites more than {transaction_bytes}; split it"

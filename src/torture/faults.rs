@@ -1,6 +1,6 @@
 //! The ring under torture, and how each fault is done to it and undone.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
@@ -9,6 +9,7 @@ use futures_util::future::try_join_all;
 use ringkv::{Cookie, Error, Ring};
 use ringkv_actors::random;
 use ringkv_protocol::base::limits::SILENT_AFTER;
+use ringkv_protocol::format::Identity;
 use rustix::process::Signal;
 use tokio::time::sleep;
 
@@ -69,8 +70,10 @@ impl Arena {
     pub async fn settle(&self) -> Result<(), Failure> {
         self.operator.wait(Some(self.nodes.len())).await?;
         for node in &self.nodes {
-            let identified = self.site.network.identify(&node.name, &node.proxy).await;
-            identified.map_err(cannot(&format!("reach node {}", node.name)))?;
+            let identity = fs::read(self.site.folder.join(&node.name).join("node.json"));
+            let identity = identity.and_then(|it| Ok(serde_json::from_slice::<Identity>(&it)?));
+            let identity = identity.map_err(cannot(&format!("identify node {}", node.name)))?;
+            self.site.network.identify(&node.name, identity.node);
         }
         Ok(())
     }

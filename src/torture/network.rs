@@ -3,9 +3,10 @@
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::SocketAddr;
-use std::time::Duration;
 
+use ringkv_protocol::PeerId;
 use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, MAX_RETRY_PAUSE};
+use ringkv_protocol::format::greeting::{INTRODUCTION_BYTES, Introduction, OPENING_BYTES};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -17,18 +18,14 @@ use super::schedule::Partition;
 
 const ANY_PORT: ([u8; 4], u16) = ([127, 0, 0, 1], 0);
 const CHUNK_BYTES: usize = 16 << 10;
-const IDENTIFY_PATIENCE: Duration = Duration::from_secs(30);
-
-/// How every connection begins: a magic word, a version, and the sender's identity.
-type Greeting = [u8; 8 + 2 + 8];
 
 #[derive(Clone, Default)]
 pub struct Network(watch::Sender<Links>);
 
 #[derive(Default)]
 struct Links {
-    greetings: HashMap<String, Greeting>,
-    last_stranger: Option<Greeting>,
+    peers: HashMap<String, PeerId>,
+    last_stranger: Option<PeerId>,
     /// From whom to whom.
     cut: HashSet<(String, String)>,
 }
@@ -40,12 +37,6 @@ pub struct Proxy {
     pub back: SocketAddr,
     _reservation: Option<TcpSocket>,
     _task: JoinSet<()>,
-}
-
-impl Links {
-    fn name_of(&self, greeting: &Greeting) -> Option<&String> {
-        self.greetings.iter().find(|&(_, known)| known == greeting).map(|(name, _)| name)
-    }
 }
 
 impl Network {
@@ -62,20 +53,15 @@ impl Network {
         Ok(Proxy { front, back, _reservation, _task: task })
     }
 
-    /// Learns how a running node greets, which changes whenever it becomes a new member.
-    pub async fn identify(&self, node: &str, proxy: &Proxy) -> io::Result<()> {
-        let mut greeting = Greeting::default();
-        let listen =
-            async { TcpStream::connect(proxy.back).await?.read_exact(&mut greeting).await };
-        timeout(IDENTIFY_PATIENCE, listen).await??;
-        self.0.send_modify(|links| _ = links.greetings.insert(node.to_owned(), greeting));
-        Ok(())
+    /// A node's identity changes whenever it becomes a new member.
+    pub fn identify(&self, node: &str, peer: PeerId) {
+        self.0.send_modify(|links| _ = links.peers.insert(node.to_owned(), peer));
     }
 
     /// Gives a name to the latest caller that had none.
     pub fn name_stranger(&self, name: &str) {
         self.0.send_modify(|links| {
-            links.greetings.extend(links.last_stranger.take().map(|it| (name.to_owned(), it)));
+            links.peers.extend(links.last_stranger.take().map(|it| (name.to_owned(), it)));
         });
     }
 
@@ -108,25 +94,26 @@ impl Network {
     }
 
     async fn relay(self, mut caller: TcpStream, node: String, back: SocketAddr) -> io::Result<()> {
-        let mut greeting = Greeting::default();
-        timeout(HANDSHAKE_PATIENCE, caller.read_exact(&mut greeting)).await??;
+        let mut callee = TcpStream::connect(back).await?;
+        caller.set_nodelay(true)?;
+        callee.set_nodelay(true)?;
+        let introduction =
+            timeout(HANDSHAKE_PATIENCE, overhear(&mut caller, &mut callee)).await??;
+        let peer = Introduction::from_bytes(&introduction).peer;
         self.0.send_if_modified(|links| {
-            if links.name_of(&greeting).is_none() {
-                links.last_stranger = Some(greeting);
+            if links.peers.values().all(|&known| known != peer) {
+                links.last_stranger = Some(peer);
             }
             false
         });
         let is_cut = |links: &Links, inwards: bool| {
             links.cut.iter().any(|(from, to)| {
                 let (caller, callee) = if inwards { (from, to) } else { (to, from) };
-                *callee == node && links.greetings.get(caller) == Some(&greeting)
+                *callee == node && links.peers.get(caller) == Some(&peer)
             })
         };
         let _ = self.0.subscribe().wait_for(|links| !is_cut(links, true)).await;
-        let mut callee = TcpStream::connect(back).await?;
-        caller.set_nodelay(true)?;
-        callee.set_nodelay(true)?;
-        callee.write_all(&greeting).await?;
+        callee.write_all(&introduction).await?;
         let ((from_caller, to_caller), (from_callee, to_callee)) = (caller.split(), callee.split());
         tokio::join!(
             self.pump(from_caller, to_callee, |links| is_cut(links, true)),
@@ -151,5 +138,52 @@ impl Network {
                 return;
             }
         }
+    }
+}
+
+/// Passes both openings on, and keeps back the introduction with which the caller goes on.
+async fn overhear(
+    caller: &mut TcpStream,
+    callee: &mut TcpStream,
+) -> io::Result<[u8; INTRODUCTION_BYTES]> {
+    let (mut opening, mut introduction) = ([0; OPENING_BYTES], [0; INTRODUCTION_BYTES]);
+    caller.read_exact(&mut opening).await?;
+    callee.write_all(&opening).await?;
+    callee.read_exact(&mut opening).await?;
+    caller.write_all(&opening).await?;
+    caller.read_exact(&mut introduction).await?;
+    Ok(introduction)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use ringkv::{Cookie, Ring};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_cut_keeps_out_just_the_caller_that_it_names_until_it_heals() {
+        let (network, cookie) = (Network::default(), Cookie::new("a cookie for tests").unwrap());
+        let proxy = network.proxy("a").await.unwrap();
+        let node = ringkv::Node::builder("a").temporary().m(0).cookie(cookie.clone());
+        let node = node.listen(proxy.back.to_string()).advertise(proxy.front.to_string());
+        let node = node.start().await.unwrap();
+        let connector = Ring::connector([proxy.front.to_string()])
+            .cookie(cookie)
+            .timeout(Duration::from_secs(60));
+        let outside = connector.clone().connect().await.unwrap();
+        network.name_stranger("outside");
+        let inside = connector.connect().await.unwrap();
+        network.name_stranger("inside");
+
+        let (these, those) = (vec!["outside".into()], vec!["a".into()]);
+        network.cut(&Partition { these, those, one_way: false });
+        inside.store("k", "v").await.unwrap();
+        assert!(timeout(Duration::from_millis(500), outside.retrieve("k")).await.is_err());
+        network.heal();
+        assert_eq!(outside.retrieve("k").await.unwrap().unwrap(), "v");
+        node.stop().await.unwrap();
     }
 }

@@ -3,7 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use serde_json::json;
+use ringkv_protocol::format::{DATA_VERSION, Version};
+use serde_json::{Value, json};
 
 use crate::common::Cluster;
 
@@ -40,7 +41,14 @@ fn the_data_folders_of_every_release_open() {
             let mut ring = Cluster::new();
             let archive = release.join(format!("{partition}.tar.gz"));
             assert!(ring.program("tar").arg("-xzf").arg(archive).status().unwrap().success());
+            // As a kill leaves it, in the middle of saving the new format.
+            fs::write(ring.path("a/node.json.new"), r#"{"form"#).unwrap();
             ring.start("a", "--data a");
+            ring.settle();
+            let identity: Value =
+                serde_json::from_slice(&fs::read(ring.path("a/node.json")).unwrap()).unwrap();
+            assert_eq!(identity["format"], DATA_VERSION);
+            assert_eq!(ring.run("status --json").json()["version"], Version::NEWEST.0);
             assert_holds_what_was_stored(&ring);
             ring.start("b", "");
             ring.leave("a");

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 
+use ringkv_protocol::format::Version;
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -92,6 +93,12 @@ fn status_and_a_dry_run_describe_the_ring() {
     let status = ring.run("status").text();
     let row: Vec<_> = status.lines().nth(2).unwrap().split_whitespace().collect();
     assert_eq!(row, ["a", "0", "available", &ring.address("a"), "1", "0", "0-1", "0-7", "c,b"]);
+    let versions = format!(
+        "Ring version {}; ringkv {} on every node.",
+        Version::NEWEST,
+        env!("CARGO_PKG_VERSION")
+    );
+    assert!(status.lines().any(|line| line == versions), "{status}");
     assert!(status.ends_with("Settled. The ring can take 1 node failure now."), "{status}");
 
     assert_eq!(ring.run("leave b --dry-run --json").json()["moves"][4]["new_leader"], "c");

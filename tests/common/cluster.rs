@@ -16,6 +16,8 @@ pub const COOKIE: &str = "a cookie for tests";
 /// Nodes die with the thread that started them, so start them on the test's own. Flags and
 /// commands are split as a shell would. Its methods block: give tasks a multi-threaded runtime.
 pub struct Cluster {
+    /// The program for the nodes and the commands that are started from now on.
+    pub ringkv: PathBuf,
     processes: BTreeMap<String, Process>,
     addresses: BTreeMap<String, String>,
     folder: TempDir,
@@ -24,7 +26,8 @@ pub struct Cluster {
 impl Cluster {
     pub fn new() -> Self {
         let folder = TempDir::with_prefix("ringkv-test-").unwrap();
-        Self { processes: BTreeMap::new(), addresses: BTreeMap::new(), folder }
+        let ringkv = env!("CARGO_BIN_EXE_ringkv").into();
+        Self { ringkv, processes: BTreeMap::new(), addresses: BTreeMap::new(), folder }
     }
 
     /// A settled ring of these nodes, each started with these flags.
@@ -128,7 +131,7 @@ impl Cluster {
     }
 
     pub fn command(&self, words: &str) -> Command {
-        let mut command = self.program(env!("CARGO_BIN_EXE_ringkv"));
+        let mut command = self.program(&self.ringkv);
         command.args(shlex::split(words).unwrap());
         // Port 0 keeps a test without nodes away from a real ring at the default address.
         let nodes = Some(self.addresses().join(",")).filter(|nodes| !nodes.is_empty());

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use ringkv::{Error, Node, NodeBuilder};
 use ringkv_actors::recover;
 use ringkv_protocol::base::limits::{MAX_UNSAVED_BYTES, MAX_VALUE_BYTES};
+use ringkv_protocol::format::DATA_VERSION;
 use ringkv_protocol::recovery::Completeness;
 use tempfile::TempDir;
 
@@ -135,9 +136,10 @@ async fn a_data_file_that_is_older_flipped_or_missing_is_refused() {
 #[tokio::test]
 async fn a_folder_of_a_later_format_is_refused() {
     let folder = TempDir::new().unwrap();
-    fs::write(folder.path().join("node.json"), r#"{"format": 2}"#).unwrap();
+    let later = DATA_VERSION + 1;
+    fs::write(folder.path().join("node.json"), format!(r#"{{"format": {later}}}"#)).unwrap();
     let error = builder("later", folder.path()).start().await.unwrap_err().to_string();
-    assert!(error.contains("has format 2") && error.contains("upgrade"), "{error}");
+    assert!(error.contains(&format!("has format {later}")) && error.contains("upgrade"), "{error}");
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
 }
 

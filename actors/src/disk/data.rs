@@ -10,12 +10,12 @@ use std::time::Instant;
 use redb::{
     Database, ReadableDatabase, ReadableTable, TableDefinition, TableHandle, WriteTransaction,
 };
+use ringkv_protocol::ReplicaId;
 use ringkv_protocol::base::limits::TIDY_DISK_EVERY;
 use ringkv_protocol::format::codec::{decode, encode};
 use ringkv_protocol::format::{Checkpoint, RingMap};
 use ringkv_protocol::storage::disk::DataWrite;
 use ringkv_protocol::storage::table::Store;
-use ringkv_protocol::{PeerId, ReplicaId};
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
@@ -26,7 +26,7 @@ use super::mark::Mark;
 use super::row_cache::RowCache;
 use super::rows::{Latest, LiveRows, RowTable, rows_name, staged_name};
 use super::worker::{Notices, Queue, Worker};
-use crate::replica::Mailbox;
+use crate::mail::Mailbox;
 
 /// The map, the number of commits, and each replica's checkpoint under its id.
 const META: RowTable<'_> = TableDefinition::new("meta");
@@ -37,7 +37,6 @@ pub(super) enum DataJob {
     Write(ReplicaId, DataWrite, Option<Mailbox>),
     SaveMap(Arc<RingMap>),
     Delete(ReplicaId),
-    Sweep(Arc<RingMap>, PeerId),
     Load(ReplicaId, oneshot::Sender<(Option<Checkpoint>, Box<dyn Store>)>),
     LoadMap(oneshot::Sender<Option<Arc<RingMap>>>),
 }
@@ -108,7 +107,6 @@ impl DataFile {
                 DataJob::Write(replica, write, _) => write_replica(transaction, *replica, write)?,
                 DataJob::SaveMap(map) => newest_map = Some(map),
                 DataJob::Delete(replica) => deleted.push(*replica),
-                DataJob::Sweep(map, me) => deleted.extend(self.leftovers(transaction, map, *me)?),
                 DataJob::Load(..) | DataJob::LoadMap(_) => {}
             }
         }
@@ -136,26 +134,20 @@ impl DataFile {
         }
     }
 
-    fn leftovers(
-        &self,
-        transaction: &WriteTransaction,
-        map: &RingMap,
-        me: PeerId,
-    ) -> Result<BTreeSet<ReplicaId>, Cause> {
+    /// Those of which either store has anything.
+    pub fn replicas(&self) -> Result<BTreeSet<ReplicaId>, Cause> {
         let mut found: BTreeSet<_> = self.log.engine.raft_groups().into_iter().collect();
-        for row in transaction.open_table(META)?.iter()? {
-            found.extend(row?.0.value().try_into().map(ReplicaId::from_be_bytes));
-        }
+        let transaction = self.latest.database.begin_read()?;
         for table in transaction.list_tables()? {
+            if table.name() == META.name() {
+                for row in transaction.open_table(META)?.iter()? {
+                    found.extend(row?.0.value().try_into().map(ReplicaId::from_be_bytes));
+                }
+            }
             found.extend(
                 table.name().rsplit('-').next().and_then(|id| id.parse::<ReplicaId>().ok()),
             );
         }
-        for (_, seat) in map.seats_on(me) {
-            found.remove(&seat.replica);
-        }
-        // A later id belongs to a map that had not reached the disk, and will come again.
-        found.retain(|replica| (1..map.next_replica).contains(replica));
         Ok(found)
     }
 }

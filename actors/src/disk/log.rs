@@ -11,38 +11,22 @@ use raft::eraftpb::Entry;
 use raft_engine::{Command, Config, Engine, LogBatch, MessageExt, ReadableSize};
 use ringkv_protocol::ReplicaId;
 use ringkv_protocol::base::limits::{LOG_FILE_BYTES, LOG_PURGE_BYTES};
-use ringkv_protocol::format::HardState;
 use ringkv_protocol::format::codec::{decode, encode};
+use ringkv_protocol::format::{HardState, LogHead, LogSeal};
 use ringkv_protocol::storage::disk::LogWrite;
-use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use super::Cause;
 use super::mark::Mark;
 use super::worker::{Notices, Worker};
 use super::zeroed::ZeroedFiles;
-use crate::replica::Mailbox;
+use crate::mail::Mailbox;
 
 const HEAD: &[u8] = b"head";
 /// Every batch ends with a seal, under an id that no replica has.
 const SEAL: (ReplicaId, &[u8]) = (0, b"seal");
 
-/// What must be found of a replica's log.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Head {
-    hard_state: HardState,
-    last_index: Option<u64>,
-}
-
-/// The engine may lose the end of its file, or of the file to which it moves old records. The
-/// count shows the first, and the sum over all heads the second.
-#[derive(Default, Serialize, Deserialize)]
-struct Seal {
-    batches: u64,
-    heads: u32,
-}
-
-fn checksum(replica: ReplicaId, head: &Head) -> u32 {
+fn checksum(replica: ReplicaId, head: &LogHead) -> u32 {
     crc32fast::hash(&encode(&(replica, head)))
 }
 
@@ -81,8 +65,8 @@ impl Log {
 pub(super) struct LogFiles {
     pub log: Arc<Log>,
     batch: LogBatch,
-    seal: Seal,
-    heads: foldhash::HashMap<ReplicaId, Head>,
+    seal: LogSeal,
+    heads: foldhash::HashMap<ReplicaId, LogHead>,
 }
 
 impl LogFiles {
@@ -115,8 +99,9 @@ impl LogFiles {
     pub fn check(&self) -> Result<(), Cause> {
         self.log.mark.check(self.seal.batches)?;
         let sum = self.heads.iter().fold(0, |sum, (&replica, head)| sum ^ checksum(replica, head));
-        let is_whole =
-            |(&replica, head): (_, &Head)| self.log.engine.last_index(replica) >= head.last_index;
+        let is_whole = |(&replica, head): (_, &LogHead)| {
+            self.log.engine.last_index(replica) >= head.last_index
+        };
         if sum == self.seal.heads && self.heads.iter().all(is_whole) {
             Ok(())
         } else {
@@ -136,7 +121,7 @@ impl LogFiles {
         Ok(())
     }
 
-    fn take_head(&mut self, replica: ReplicaId) -> Option<Head> {
+    fn take_head(&mut self, replica: ReplicaId) -> Option<LogHead> {
         self.heads.remove(&replica).inspect(|head| self.seal.heads ^= checksum(replica, head))
     }
 
@@ -149,7 +134,7 @@ impl LogFiles {
                 self.batch.add_entries::<RaftEntries>(replica, entries)?;
                 let kept =
                     self.take_head(replica).filter(|_| !reset).and_then(|old| old.last_index);
-                let head = Head {
+                let head = LogHead {
                     hard_state: *hard_state,
                     last_index: entries.last().map(|last| last.index).or(kept),
                 };

@@ -3,14 +3,17 @@
 
 mod checked_file;
 mod data;
+mod files;
 mod folder;
 mod log;
 mod mark;
+mod migration;
 mod row_cache;
 mod rows;
 mod worker;
 mod zeroed;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -18,19 +21,19 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 use ringkv_protocol::format::RingMap;
 use ringkv_protocol::storage::disk::{DataWrite, LogWrite, Stored};
-use ringkv_protocol::{Error, Fault, PeerId, ReplicaId};
+use ringkv_protocol::{Error, Fault, ReplicaId};
 use tokio::sync::{oneshot, watch};
 
 use self::data::{DataFile, DataJob};
+use self::files::io_error;
 pub(crate) use self::folder::Folder;
-use self::folder::io_error;
-pub use self::folder::temporary_folder;
+pub use self::folder::{Storage, temporary_folder};
 use self::log::{LogFiles, LogJob};
 use self::mark::Mark;
 use self::worker::{Queue, guarded, spawn};
-use crate::launch::blocking;
+use crate::mail::Mailbox;
 use crate::metrics::Metrics;
-use crate::replica::Mailbox;
+use crate::system::blocking;
 use crate::turn::AtEndOfTurn;
 
 /// The name of the disk threads. Their panics are caught, and reported as errors.
@@ -45,11 +48,15 @@ pub(crate) struct Disk {
     threads: Mutex<Option<[JoinHandle<()>; 2]>>,
     failure: watch::Sender<Option<Error>>,
     intact: bool,
+    /// The replicas of which it had anything when it was opened to be used.
+    pub found: BTreeSet<ReplicaId>,
     pub metrics: Arc<Metrics>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Strictness {
+pub(crate) enum Opening {
+    /// Start with empty stores, in place of those of a start that never ended.
+    Fresh,
     /// Refuse a disk that has lost a write, because its replicas must never vote again.
     Strict,
     /// Read what is left of it, and write nothing.
@@ -59,19 +66,15 @@ pub(crate) enum Strictness {
 impl Disk {
     pub async fn open_async(
         folder: &Arc<Folder>,
-        strictness: Strictness,
+        opening: Opening,
         cache_bytes: usize,
     ) -> Result<Self, Error> {
         let folder = folder.clone();
-        blocking(move || Self::open(folder, strictness, cache_bytes)).await
+        blocking(move || Self::open(folder, opening, cache_bytes)).await
     }
 
-    fn open(
-        folder: Arc<Folder>,
-        strictness: Strictness,
-        cache_bytes: usize,
-    ) -> Result<Self, Error> {
-        folder.prepare_stores()?;
+    fn open(folder: Arc<Folder>, opening: Opening, cache_bytes: usize) -> Result<Self, Error> {
+        if opening == Opening::Fresh { folder.create_stores() } else { folder.check_stores() }?;
         let (log_path, data_path) = (folder.log_path(), folder.data_path());
         let [log_mark, data_mark] = folder.mark_paths();
         let mark = |path: &PathBuf| Mark::open(path).map_err(|error| io_error("open", path, error));
@@ -85,8 +88,10 @@ impl Disk {
         let checked =
             checked.and_then(|()| file.check().map_err(|cause| unusable(&data_path, cause)));
         let intact = checked.is_ok();
-        if strictness == Strictness::Strict {
+        let mut found = BTreeSet::new();
+        if opening != Opening::Salvage {
             checked?;
+            found = guarded(|| file.replicas()).map_err(|cause| unusable(&data_path, cause))?;
             // What a killed process wrote and did not fsync is about to count as durable.
             guarded(|| files.commit(true)).map_err(|cause| unusable(&log_path, cause))?;
         }
@@ -103,7 +108,7 @@ impl Disk {
             spawn(file, data_path, folder, failure.clone(), metrics.checkpoint_seconds.clone())?;
         let (threads, sleeper) = (Mutex::new(Some([data_thread, log_thread])), log.thread.clone());
         let wake_log = AtEndOfTurn::new(move || sleeper.unpark());
-        Ok(Self { log, wake_log, data, threads, failure, intact, metrics })
+        Ok(Self { log, wake_log, data, threads, failure, intact, found, metrics })
     }
 
     pub fn is_intact(&self) -> bool {
@@ -119,17 +124,18 @@ impl Disk {
         self.data.send(DataJob::Write(replica, write, notify));
     }
 
+    /// Returns when they, and all the data writes before them, are durable.
+    pub async fn write_all(&self, writes: Vec<(ReplicaId, DataWrite)>) -> Result<(), Error> {
+        writes.into_iter().for_each(|(replica, write)| self.write_data(replica, write, None));
+        self.saved_map().await.map(drop)
+    }
+
     pub fn save_map(&self, map: Arc<RingMap>) {
         self.data.send(DataJob::SaveMap(map));
     }
 
     pub fn delete(&self, replica: ReplicaId) {
         self.data.send(DataJob::Delete(replica));
-    }
-
-    /// Deletes what a crash left behind of replicas that the map shows to be gone.
-    pub fn delete_all_but(&self, map: Arc<RingMap>, me: PeerId) {
-        self.data.send(DataJob::Sweep(map, me));
     }
 
     /// Also waits until the data writes so far are durable.

@@ -14,7 +14,7 @@ use ringkv_protocol::storage::disk::DiskDone;
 use tokio::sync::watch;
 
 use super::{Cause, DISK_THREAD, Folder, unusable};
-use crate::replica::Mailbox;
+use crate::mail::Mailbox;
 
 /// Whom to tell of what, now that it is on disk.
 pub(super) type Notices = Vec<(Mailbox, DiskDone)>;

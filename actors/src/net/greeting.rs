@@ -1,4 +1,4 @@
-//! What both ends of a new socket say before ractor_cluster takes it over: their version, and then
+//! What both ends of a new socket say before ractor_cluster takes it over: their versions, and then
 //! who they are, under a proof that they know the cookie.
 //!
 //! It has a fixed, small size, and the end that accepts says nothing of itself until the other has
@@ -8,34 +8,25 @@ use std::io;
 use std::os::fd::AsFd;
 
 use aws_lc_rs::hmac;
-use bytes::{Buf, BufMut};
-use ringkv_protocol::format::codec::WIRE_VERSION;
-use ringkv_protocol::link::DialFailure;
-use ringkv_protocol::{PeerId, RingId};
+use ringkv_protocol::format::greeting::{
+    INTRODUCTION_BYTES, Introduction, MAGIC, Nonce, PROOF_BYTES, Role,
+};
+use ringkv_protocol::format::{Version, WIRE_VERSION};
+use ringkv_protocol::link::{Agreement, DialFailure};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::{Credentials, tls};
+use super::tls::{self, Certificates};
 
-/// It ends a line, so that a server of a text protocol answers and shows itself.
-const MAGIC: &[u8; 8] = b"ringkv\r\n";
 const TLS_ALERT: u8 = 0x15;
-const NONCE_BYTES: usize = 16;
-const FIELD_BYTES: usize = 5 * size_of::<u64>();
-const PROOF_BYTES: usize = 32;
 
-pub(super) type Reader = Box<dyn AsyncRead + Send + Unpin>;
-pub(super) type Writer = Box<dyn AsyncWrite + Send + Unpin>;
+pub(crate) type Reader = Box<dyn AsyncRead + Send + Unpin>;
+pub(crate) type Writer = Box<dyn AsyncWrite + Send + Unpin>;
 
-#[derive(Clone, Copy)]
-pub(crate) struct Greeting {
-    pub peer: PeerId,
-    /// Tells a restarted peer from the links that its last run left behind.
-    pub incarnation: u64,
-    pub ring: Option<RingId>,
-    /// Where to send frames, and what to put on them so that they count for this link.
-    pub gateway_pid: u64,
-    pub token: u64,
+/// What a peer proves itself with, and asks of the other end.
+pub struct Credentials {
+    pub cookie: String,
+    pub tls: Option<Certificates>,
 }
 
 pub(crate) struct Greeted {
@@ -44,16 +35,11 @@ pub(crate) struct Greeted {
     /// A second handle, because ractor_cluster does not close a socket that has stalled.
     pub socket: std::net::TcpStream,
     pub token: u64,
-    pub theirs: Greeting,
+    pub theirs: Introduction,
+    pub agreement: Agreement,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
-    Dials,
-    Accepts,
-}
-
-pub(super) fn failure(error: io::Error) -> DialFailure {
+pub(crate) fn failure(error: io::Error) -> DialFailure {
     let cause = || {
         if error.raw_os_error().is_some() { error.kind().to_string() } else { error.to_string() }
     };
@@ -61,43 +47,43 @@ pub(super) fn failure(error: io::Error) -> DialFailure {
 }
 
 /// The caller sets the deadline.
-pub(super) async fn greet(
+pub(crate) async fn greet(
     stream: TcpStream,
     role: Role,
     credentials: &Credentials,
-    mine: Greeting,
+    mine: Introduction,
 ) -> Result<Box<Greeted>, DialFailure> {
     let socket = stream.as_fd().try_clone_to_owned().map_err(failure)?.into();
     let (mut reader, mut writer) = secure(stream, role, credentials).await.map_err(failure)?;
     let (own_nonce, their_nonce) = exchange_openings(&mut reader, &mut writer).await?;
     let key = hmac::Key::new(hmac::HMAC_SHA256, credentials.cookie.as_bytes());
-    let own_fields = mine.to_fields();
-    let own_proof =
-        hmac::sign(&key, &[&[role as u8], &own_nonce[..], &their_nonce, &own_fields].concat());
-    let introduction = [&own_fields, own_proof.as_ref()].concat();
+    let own_proof = hmac::sign(&key, &mine.to_sign(role, own_nonce, their_nonce));
+    let introduction = [&mine.to_bytes(), own_proof.as_ref()].concat();
     if role == Role::Dials {
         send(&mut writer, &introduction).await?;
     }
 
-    let mut theirs = [0; FIELD_BYTES + PROOF_BYTES];
+    let (mut theirs, mut proof) = ([0; INTRODUCTION_BYTES], [0; PROOF_BYTES]);
     reader.read_exact(&mut theirs).await.map_err(failure)?;
-    let (fields, proof) = theirs.split_at(FIELD_BYTES);
-    let signed = [&[1 - role as u8], &their_nonce[..], &own_nonce, fields].concat();
-    let knows_cookie = hmac::verify(&key, &signed, proof).is_ok();
+    reader.read_exact(&mut proof).await.map_err(failure)?;
+    let theirs = Introduction::from_bytes(&theirs);
+    let their_role = if role == Role::Dials { Role::Accepts } else { Role::Dials };
+    let signed = theirs.to_sign(their_role, their_nonce, own_nonce);
+    let knows_cookie = hmac::verify(&key, &signed, &proof).is_ok();
     if role == Role::Accepts {
-        send(
-            &mut writer,
-            if knows_cookie { &introduction } else { &[0; FIELD_BYTES + PROOF_BYTES] },
-        )
-        .await?;
+        let blank = [0; INTRODUCTION_BYTES + PROOF_BYTES];
+        send(&mut writer, if knows_cookie { &introduction } else { &blank }).await?;
     }
-    match Greeting::from_fields(fields) {
+    let agreement = Agreement::new(own_nonce.version(), their_nonce.version());
+    match theirs {
         _ if !knows_cookie => Err(DialFailure::OtherCookie),
         theirs if theirs.peer == mine.peer => Err(DialFailure::Myself),
         theirs if mine.ring.zip(theirs.ring).is_some_and(|(a, b)| a != b) => {
             Err(DialFailure::OtherRing)
         }
-        theirs => Ok(Box::new(Greeted { reader, writer, socket, token: mine.token, theirs })),
+        theirs => {
+            Ok(Box::new(Greeted { reader, writer, socket, token: mine.token, theirs, agreement }))
+        }
     }
 }
 
@@ -122,10 +108,12 @@ async fn secure(
 async fn exchange_openings(
     reader: &mut Reader,
     writer: &mut Writer,
-) -> Result<([u8; NONCE_BYTES], [u8; NONCE_BYTES]), DialFailure> {
-    let (mut own, mut theirs) = ([0; NONCE_BYTES], [0; NONCE_BYTES]);
-    getrandom::fill(&mut own).map_err(|error| DialFailure::Unreachable(error.to_string()))?;
-    send(writer, &[&MAGIC[..], &WIRE_VERSION.to_be_bytes(), &own].concat()).await?;
+) -> Result<(Nonce, Nonce), DialFailure> {
+    let [mut random, mut theirs] = [[0; size_of::<Nonce>()]; 2];
+    getrandom::fill(&mut random[..])
+        .map_err(|error| DialFailure::Unreachable(error.to_string()))?;
+    let own = Nonce::new(Version::NEWEST, random);
+    send(writer, &own.to_opening()).await?;
     for (place, &expected) in MAGIC.iter().enumerate() {
         match reader.read_u8().await.map_err(failure)? {
             byte if byte == expected => {}
@@ -139,7 +127,7 @@ async fn exchange_openings(
     }
     match reader.read_u16().await.map_err(failure)? {
         WIRE_VERSION => {
-            reader.read_exact(&mut theirs).await.map(|_| (own, theirs)).map_err(failure)
+            reader.read_exact(&mut theirs).await.map(|_| (own, Nonce(theirs))).map_err(failure)
         }
         other => Err(DialFailure::OtherVersion(other)),
     }
@@ -148,24 +136,4 @@ async fn exchange_openings(
 async fn send(writer: &mut Writer, bytes: &[u8]) -> Result<(), DialFailure> {
     writer.write_all(bytes).await.map_err(failure)?;
     writer.flush().await.map_err(failure)
-}
-
-impl Greeting {
-    fn to_fields(self) -> Vec<u8> {
-        let (mut bytes, ring) = (Vec::new(), self.ring.map_or(0, |ring| ring.0));
-        for field in [self.peer.0, self.incarnation, ring, self.gateway_pid, self.token] {
-            bytes.put_u64(field);
-        }
-        bytes
-    }
-
-    fn from_fields(mut fields: &[u8]) -> Self {
-        Self {
-            peer: PeerId(fields.get_u64()),
-            incarnation: fields.get_u64(),
-            ring: Some(RingId(fields.get_u64())).filter(|ring| ring.0 != 0),
-            gateway_pid: fields.get_u64(),
-            token: fields.get_u64(),
-        }
-    }
 }

@@ -1,23 +1,15 @@
-//! Links between peers. Each is a ractor_cluster session over a socket that we own.
+//! Sockets, until they are links: listening, TLS and the greeting.
 
-mod door;
-mod gateway;
 mod greeting;
 mod lobby;
-mod session;
 mod tls;
 
 use tokio::net::TcpListener;
 
-pub(crate) use self::gateway::{Gateway, GatewayMessage};
+pub use self::greeting::Credentials;
+pub(crate) use self::greeting::{Greeted, Reader, Writer, failure, greet};
 pub use self::lobby::{Lobby, Stay, accept};
 pub use self::tls::{Certificates, TLS_FILES, TLS_NAME};
-
-/// What a peer proves itself with, and asks of the other end.
-pub struct Credentials {
-    pub cookie: String,
-    pub tls: Option<Certificates>,
-}
 
 pub struct Network {
     pub credentials: Credentials,

@@ -45,12 +45,3 @@ impl fmt::Display for GroupId {
         }
     }
 }
-
-impl PeerId {
-    /// A hash for the digests that nodes compare, so it is part of the wire protocol.
-    pub(crate) fn stirred_with(self, parts: impl IntoIterator<Item = u64>) -> u64 {
-        let mix = |hash: u64, by: u64| (hash ^ hash >> 32).wrapping_mul(by);
-        let stir = |hash, part| [0x9e37_79b9_7f4a_7c15; 3].into_iter().fold(hash ^ part, mix);
-        parts.into_iter().fold(stir(self.0, 1), stir)
-    }
-}

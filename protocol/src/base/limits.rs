@@ -26,7 +26,7 @@ pub const HEARTBEAT_EVERY: Duration = ms(200);
 /// A peer that says nothing for this long counts as down.
 pub const SILENT_AFTER: Duration = ms(1000);
 pub const DEFAULT_EVICT_AFTER: Duration = Duration::from_secs(300);
-/// How long a stopping node gives to each of handing over and saying goodbye.
+/// How long a stopping node gives to handing over, and an actor gets to stop before it is killed.
 pub const STOP_PATIENCE: Duration = ms(3000);
 /// A new node may take the name of one that has been down for this long, which is then evicted.
 pub const REPLACE_NAMESAKE_AFTER: Duration = ms(3000);
@@ -37,6 +37,8 @@ pub const RETIRE_PATIENCE: Duration = ms(2000);
 /// How often a node looks at its replicas while it waits for them.
 pub const WATCH_EVERY: Duration = ms(10);
 pub const ASK_FOR_NEWS_EVERY: Duration = ms(50);
+/// While a node knows a later version than the ring has, it says so this often.
+pub const STATE_VERSION_EVERY: Duration = ms(500);
 pub const MAP_REPLICAS: usize = 5;
 /// How many evicted nodes the map remembers, so that they know to join again.
 pub const EVICTIONS_REMEMBERED: usize = 1024;

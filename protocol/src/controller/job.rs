@@ -41,7 +41,7 @@ impl Job {
                 Ok((Self::Cut { question, via: checked(via)? }, GroupId::Process(COORDINATOR)))
             }
             Call::Admin(admin) => Ok((Self::Admin(admin), GroupId::Map)),
-            Call::Connect | Call::Status | Call::Scan(..) => {
+            Call::Connect | Call::Status | Call::Require(_) | Call::Scan(..) => {
                 Err(Error::Invalid("this call is not a request".into()))
             }
         }

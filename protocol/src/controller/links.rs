@@ -14,7 +14,7 @@ use crate::{GroupId, PeerId, ProcessId};
 
 #[derive(Default)]
 pub(super) struct NodeLinks {
-    /// The node's latest word. Until it runs, its seeds and the map's keepers will do.
+    /// The node's latest word. Until it runs, its seeds and the map's replicas will do.
     pub reach: Option<Reach>,
     /// When to tell the node again that each is needed.
     renew_at: BTreeMap<PeerId, Moment>,
@@ -81,8 +81,8 @@ impl<T> Controller<T> {
             None => teller.into_iter().for_each(|it| cx.send(it, Message::WantNews { epoch })),
             Some(links) if cx.now >= links.seek_after => {
                 links.seek_after = cx.now + MAX_RETRY_PAUSE;
-                let keeper = map.plan(GroupId::Map).likely_leaders().next();
-                let goal = keeper.and_then(|node| map.members.get(&node)).map_or(0, |it| it.id);
+                let leader = map.plan(GroupId::Map).likely_leaders().next();
+                let goal = leader.and_then(|node| map.members.get(&node)).map_or(0, |it| it.id);
                 cx.send(self.me, Message::Seek(Seek { goal, epoch, trail: Vec::new() }));
             }
             Some(_) => {}

@@ -26,7 +26,8 @@ use self::walk::Walk;
 use crate::base::limits::{MAX_CALLS, MAX_TIMEOUT};
 use crate::base::time::{Moment, earliest};
 use crate::format::{
-    Admin, Entry, Message, News, Op, Outcome, Phase, Question, Reply, RingMap, Tally,
+    Admin, Entry, Message, News, Op, Outcome, Phase, Program, Question, Reply, RingMap, Tally,
+    Version,
 };
 use crate::link::LinkEvent;
 use crate::ring::directory::Directory;
@@ -57,6 +58,16 @@ pub enum Call {
     Scan(u64, ScanStep),
     Admin(Admin),
     Status,
+    /// Gives the map if the ring's version has the feature. Otherwise it is refused, with the
+    /// names of the nodes that the ring waits for.
+    Require(Feature),
+}
+
+/// Something that a ring can do from some version on.
+#[derive(Clone, Copy, Debug)]
+pub struct Feature {
+    pub name: &'static str,
+    pub since: Version,
 }
 
 #[derive(Debug)]
@@ -250,10 +261,8 @@ impl<T> Controller<T> {
         }
         match call {
             Call::Connect => self.connecting.push((token, deadline)),
-            Call::Status if self.directory.is_some() => {
-                let id = self.new_id();
-                self.surveys.insert(id, Survey::new(token, cx.now, deadline));
-            }
+            Call::Status => self.start_survey(cx, token, None, deadline),
+            Call::Require(feature) => self.start_survey(cx, token, Some(feature), deadline),
             call => self.start_request(cx, token, call, deadline),
         }
     }
@@ -268,7 +277,12 @@ impl<T> Controller<T> {
             Message::Response(response) => self.on_response(cx, from, response),
             Message::Page(ticket, page) => self.scans.on_page(cx, ticket, page),
             Message::Report { call, report } => {
-                self.surveys.entry(call).and_modify(|survey| survey.add(from, report));
+                self.surveys
+                    .entry(call)
+                    .and_modify(|survey| survey.add(from, report, Program::first()));
+            }
+            Message::ProgramReport { call, report, program } => {
+                self.surveys.entry(call).and_modify(|survey| survey.add(from, report, *program));
             }
             Message::News(news) if self.directory.is_some() || self.contacts.is_seed(from) => {
                 self.learn(cx, news);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::format::{Plan, Report, Summary};
+use crate::format::{Plan, Program, Report, Summary};
 use crate::placement::shares;
 use crate::ring::directory::Directory;
 use crate::ring::status::{NodeStatus, ProcessStatus, ReplicaStatus, Status};
@@ -41,7 +41,11 @@ impl Observed<'_> {
     }
 }
 
-pub(super) fn status(directory: &Directory, reports: &BTreeMap<PeerId, Report>) -> Status {
+pub(super) fn status(
+    directory: &Directory,
+    reports: &BTreeMap<PeerId, Report>,
+    programs: &BTreeMap<PeerId, Program>,
+) -> Status {
     let map = &*directory.map;
     let summaries: BTreeMap<ReplicaId, &Summary> =
         reports.values().flat_map(|report| &report.replicas).map(|it| (it.replica, it)).collect();
@@ -82,6 +86,8 @@ pub(super) fn status(directory: &Directory, reports: &BTreeMap<PeerId, Report>) 
                 .collect(),
             share: shares.get(&node).map(|share| share.uncapped_replicas),
             capped: shares.get(&node).is_some_and(|share| share.is_capped()),
+            program: programs.get(&node).map(|program| program.release.clone()),
+            version: programs.get(&node).map(|program| program.version.0.into()),
         }
     });
     let intervals: BTreeMap<_, _> = map.intervals.iter().flat_map(|it| it.live()).collect();
@@ -102,7 +108,9 @@ pub(super) fn status(directory: &Directory, reports: &BTreeMap<PeerId, Report>) 
     let group_steps: usize = groups.iter().map(|(_, observed)| observed.steps_left()).sum();
     let keys: Vec<_> = processes.clone().map(|(_, observed)| observed.keys()).collect();
     let handovers = map.handovers_left(|process| *keys.get(process as usize)?);
-    let steps_left = (group_steps + unsettled_nodes.count() + handovers) as u64;
+    let is_newer = |node| programs.get(node).is_some_and(|it| it.version > map.version);
+    let rises = usize::from(map.members.keys().all(is_newer));
+    let steps_left = (group_steps + unsettled_nodes.count() + handovers + rises) as u64;
     Status {
         m: map.settings.m,
         replicas: map.settings.replicas,
@@ -117,6 +125,7 @@ pub(super) fn status(directory: &Directory, reports: &BTreeMap<PeerId, Report>) 
             .flatten(),
         steps_left,
         copied_bytes: summaries.values().map(|summary| summary.copied_bytes).sum(),
+        version: map.version.0.into(),
         nodes: nodes.collect(),
         processes: processes.clone().map(describe).collect(),
     }

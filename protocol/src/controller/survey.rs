@@ -1,38 +1,36 @@
 //! Asks every node for its report. It needs no majority, so it works when the ring does not.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use super::{Context, Controller, Done, report};
-use crate::PeerId;
+use itertools::Itertools;
+
+use super::{Context, Controller, Done, Feature, report};
 use crate::base::limits::{REPORT_PATIENCE, SILENT_AFTER};
 use crate::base::time::Moment;
-use crate::format::{Message, Report};
+use crate::format::{Message, Program, Reply, Report, RingMap};
+use crate::ring::directory::Directory;
+use crate::{Error, PeerId};
 
 pub(super) struct Survey<T> {
     pub token: T,
+    /// Set if it is only to find the nodes that keep the ring from having this.
+    feature: Option<Feature>,
     asked: BTreeSet<PeerId>,
     reports: BTreeMap<PeerId, Report>,
+    programs: BTreeMap<PeerId, Program>,
     /// Until then it waits for nodes to which the link is still being made.
     dialling_until: Option<Moment>,
     deadline: Moment,
 }
 
 impl<T> Survey<T> {
-    pub fn new(token: T, now: Moment, deadline: Moment) -> Self {
-        Self {
-            token,
-            asked: BTreeSet::new(),
-            reports: BTreeMap::new(),
-            dialling_until: Some(now + SILENT_AFTER),
-            deadline: deadline.min(now + REPORT_PATIENCE),
-        }
-    }
-
     pub fn wake_at(&self) -> Moment {
         self.dialling_until.map_or(self.deadline, |until| until.min(self.deadline))
     }
 
-    pub fn add(&mut self, from: PeerId, report: Report) {
+    pub fn add(&mut self, from: PeerId, report: Report, program: Program) {
+        self.programs.insert(from, program);
         self.reports.insert(from, report);
     }
 
@@ -42,6 +40,32 @@ impl<T> Survey<T> {
 }
 
 impl<T> Controller<T> {
+    pub(super) fn start_survey(
+        &mut self,
+        cx: &mut Context<'_, T>,
+        token: T,
+        feature: Option<Feature>,
+        deadline: Moment,
+    ) {
+        let Some(Directory { map, .. }) = &self.directory else {
+            return cx.complete(token, Err(self.contacts.why_unreachable()));
+        };
+        if feature.is_some_and(|feature| feature.since <= map.version) {
+            return cx.complete(token, Ok(Done::Reply(Reply::Map(map.clone()))));
+        }
+        let survey = Survey {
+            token,
+            feature,
+            asked: BTreeSet::new(),
+            reports: BTreeMap::new(),
+            programs: BTreeMap::new(),
+            dialling_until: Some(cx.now + SILENT_AFTER),
+            deadline: deadline.min(cx.now + REPORT_PATIENCE),
+        };
+        let id = self.new_id();
+        self.surveys.insert(id, survey);
+    }
+
     pub(super) fn tend_surveys(&mut self, cx: &mut Context<'_, T>) {
         let Some(directory) = &self.directory else { return };
         let (contacts, now) = (&self.contacts, cx.now);
@@ -62,12 +86,41 @@ impl<T> Controller<T> {
             !waits || now >= survey.deadline
         };
         for (_, survey) in self.surveys.extract_if(.., is_over) {
-            let result = match survey.reports.is_empty() {
-                true => Err(contacts.why_unreachable()),
-                false => Ok(Done::Status(Box::new(report::status(directory, &survey.reports)))),
+            let Survey { feature, reports, programs, .. } = &survey;
+            let result = match feature {
+                _ if reports.is_empty() => Err(contacts.why_unreachable()),
+                Some(feature) => feature.check(&directory.map, programs),
+                None => Ok(Done::Status(Box::new(report::status(directory, reports, programs)))),
             };
             cx.complete(survey.token, result);
         }
         questions.into_iter().for_each(|(node, message)| cx.send(node, message));
+    }
+}
+
+impl Feature {
+    fn check(
+        self,
+        map: &Arc<RingMap>,
+        programs: &BTreeMap<PeerId, Program>,
+    ) -> Result<Done, Error> {
+        let Self { name, since } = self;
+        if since <= map.version {
+            return Ok(Done::Reply(Reply::Map(map.clone())));
+        }
+        let awaited = map.in_id_order().filter_map(|(node, member)| match programs.get(&node) {
+            None => Some(format!("{} (down)", member.name)),
+            Some(program) => (program.version < since).then(|| member.name.clone()),
+        });
+        let need = format!("{name} needs ring version {since}, and the ring has {}", map.version);
+        Err(match awaited.format(", ").to_string() {
+            nobody if nobody.is_empty() => Error::Unavailable {
+                process: None,
+                cause: format!("{need} until the map has risen; try again"),
+            },
+            names => Error::Refused(format!(
+                "{need}; it waits for these nodes to run a newer ringkv: {names}"
+            )),
+        })
     }
 }

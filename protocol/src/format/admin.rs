@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Contact;
+use super::{Contact, Version};
 use crate::base::settings::StatedSettings;
 use crate::{PeerId, ProcessId};
 
@@ -20,6 +20,8 @@ pub enum Admin {
         capacity: f64,
         epoch: u64,
     },
+    /// Like [`Admin::Join`], which stands for the first version, with the applicant's version.
+    JoinAs(Box<Applicant>, u64, Version),
 }
 
 /// A node as its operator described it.

@@ -1,17 +1,12 @@
 //! The one encoding of messages and stored records.
 //!
-//! It is positional: an enum may gain variants at its end, and any other change to a type that is
-//! encoded needs a new version here.
+//! It is positional: an enum may gain variants at its end, and no other change to a released type
+//! can be read.
 
 use bytes::Bytes;
 use postcard::ser_flavors::Size;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-
-/// The version of everything that travels between peers.
-pub const WIRE_VERSION: u16 = 1;
-/// The version of everything in a data folder.
-pub const DATA_VERSION: u32 = 1;
 
 /// It is measured first, because growing a buffer costs more, and leaves it with room to spare.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Bytes {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Handover, Op, Parcel, ParcelId, Rules, Tenure};
+use super::{Handover, Op, Parcel, ParcelId, Rules, Tenure, Version};
 use crate::ProcessId;
 
 /// The part of a storage process's state that is not in its table.
@@ -20,7 +20,7 @@ pub struct Keyspace {
     pub(crate) sweep_from: Option<Bytes>,
     /// Only on an ordered ring.
     pub(crate) tenure: Option<Box<Tenure>>,
-    #[serde(skip)]
+    /// The last field, because in the first version it takes no bytes.
     pub(crate) rules: Rules,
 }
 
@@ -36,4 +36,6 @@ pub enum Command {
     Decide(Arc<Parcel>),
     /// The giver drops a parcel that was accepted, or takes a refused one back.
     Settle { id: ParcelId, accepted: bool },
+    /// The entries after this one follow the rules of this version.
+    SwitchRules(Version),
 }

@@ -62,3 +62,19 @@ pub struct Checkpoint {
     pub membership: Membership,
     pub service: Bytes,
 }
+
+/// What must be found of a replica's log.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct LogHead {
+    pub hard_state: HardState,
+    pub last_index: Option<u64>,
+}
+
+/// Ends every write to the file that all of a node's logs share. The engine may lose the end of
+/// its file, or of the file to which it moves old records. The count shows the first, and the sum
+/// over all heads the second.
+#[derive(Default, Serialize, Deserialize)]
+pub struct LogSeal {
+    pub batches: u64,
+    pub heads: u32,
+}

@@ -4,13 +4,16 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::Handover;
+use super::{Handover, Version, Versioned};
 use crate::{GroupId, PeerId, ProcessId, ReplicaId, RingId, Settings, State};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// It is encoded as its version has it, so a ring of the first version looks as it always did.
+#[derive(Clone, Debug, PartialEq)]
 pub struct RingMap {
+    /// Every member knows this version. It only ever rises.
+    pub version: Version,
     pub ring: RingId,
     pub settings: Settings,
     /// Rises by one with every change.
@@ -18,14 +21,59 @@ pub struct RingMap {
     pub members: BTreeMap<PeerId, Member>,
     /// Nodes that are gone without having been asked to leave, the latest last.
     pub evicted: VecDeque<PeerId>,
-    /// The epoch at which a node was last dropped from the members.
-    pub(crate) last_departure: u64,
+    /// A join must have been asked at this epoch or later. It is the one at which a node was last
+    /// dropped from the members, or the version last rose.
+    pub(crate) joins_from: u64,
     /// A replica with a lower id that has no seat is gone, so the map is its own tombstone.
     pub next_replica: ReplicaId,
     /// Only an ordered ring has them.
     pub intervals: Option<Arc<Intervals>>,
     pub(crate) plans: BTreeMap<GroupId, Plan>,
 }
+
+impl Serialize for RingMap {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self {
+            version,
+            ring,
+            settings,
+            epoch,
+            members,
+            evicted,
+            joins_from,
+            next_replica,
+            intervals,
+            plans,
+        } = self;
+        let ring = Versioned { version: *version, number: ring.0 };
+        (ring, settings, epoch, members, evicted, joins_from, next_replica, intervals, plans)
+            .serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for RingMap {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (ring, settings, epoch, members, evicted, joins_from, next_replica, intervals, plans) =
+            Deserialize::deserialize(deserializer)?;
+        let Versioned { version, number } = ring;
+        let ring = RingId(number);
+        Ok(Self {
+            version,
+            ring,
+            settings,
+            epoch,
+            members,
+            evicted,
+            joins_from,
+            next_replica,
+            intervals,
+            plans,
+        })
+    }
+}
+
+/// The `joins_from` of a map that was rewritten for an older program. No true map has it.
+pub(crate) const ABRIDGED: u64 = u64::MAX;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Member {
@@ -84,7 +132,8 @@ pub(crate) struct StoredMap(pub Option<Arc<RingMap>>);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Edit {
-    pub(crate) epoch: u64,
+    /// The epoch and the version of the map that it makes.
+    pub(crate) epoch: Versioned,
     pub(crate) members: BTreeMap<PeerId, Member>,
     pub(crate) evicted: VecDeque<PeerId>,
     pub(crate) next_replica: ReplicaId,

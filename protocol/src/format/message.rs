@@ -9,8 +9,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Answer, Ask, Count, HandedOver, Heartbeat, News, Packet, Page, PageTicket, Parcel, Reach,
-    Report, Request, Response, RingMap, Rumour, Seek, Verdict, ViewId, ViewRequest,
+    Answer, Ask, Count, HandedOver, Heartbeat, News, Packet, Page, PageTicket, Parcel, Program,
+    Reach, Report, Request, Response, RingMap, Rumour, Seek, Verdict, Version, ViewId, ViewRequest,
 };
 use crate::{GroupId, PeerId, ProcessId};
 
@@ -66,6 +66,14 @@ pub enum Message {
     Offer(ProcessId, Arc<Parcel>),
     Verdict(Verdict),
     HandedOver(Box<HandedOver>),
+    /// From a node to the map's replicas, while it knows a later version than the ring has.
+    Knows(Version),
+    /// Like [`Message::Report`], with what the node runs.
+    ProgramReport {
+        call: u64,
+        report: Report,
+        program: Box<Program>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -5,7 +5,11 @@
 
 mod admin;
 pub mod codec;
+#[cfg(test)]
+mod golden;
+pub mod greeting;
 mod handover;
+mod identity;
 mod keyspace;
 mod log;
 mod map;
@@ -19,10 +23,12 @@ mod report;
 mod request;
 pub(crate) mod rows;
 mod rules;
+mod version;
 mod visit;
 
 pub use self::admin::*;
 pub use self::handover::*;
+pub use self::identity::*;
 pub use self::keyspace::*;
 pub use self::log::*;
 pub use self::map::*;
@@ -36,4 +42,5 @@ pub use self::report::*;
 pub use self::request::*;
 pub use self::rows::{KeyRange, Row, RowKey};
 pub use self::rules::*;
+pub use self::version::*;
 pub use self::visit::*;

@@ -79,3 +79,25 @@ pub struct Seek {
     /// The nodes that it has passed. The answer goes back through them, over the same links.
     pub trail: Vec<PeerId>,
 }
+
+impl Contact {
+    /// For a digest. Plain sums of starts would be equal on nodes that have each restarted and
+    /// know only that.
+    pub(crate) fn hash(&self, node: PeerId) -> u64 {
+        stir(node, [self.start])
+    }
+}
+
+impl Rumour {
+    /// For a heartbeat's digest of rumours.
+    pub(crate) fn hash(self, node: PeerId) -> u64 {
+        let (phase, epoch) = self.up.map_or((0, 0), |(phase, epoch)| (phase as u64 + 1, epoch));
+        stir(node, [self.version, phase, epoch])
+    }
+}
+
+fn stir(node: PeerId, parts: impl IntoIterator<Item = u64>) -> u64 {
+    let mix = |hash: u64, by: u64| (hash ^ hash >> 32).wrapping_mul(by);
+    let stir = |hash, part| [0x9e37_79b9_7f4a_7c15; 3].into_iter().fold(hash ^ part, mix);
+    parts.into_iter().fold(stir(node.0, 1), stir)
+}

@@ -4,6 +4,10 @@
 //! these differs between them. So a released number never changes. A later version gets rules of
 //! its own, and each process switches to them at an entry of its log.
 
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::Version;
 use crate::base::limits::{KIB, MIB};
 
 /// A key's removal is remembered, for WATCH, in one of this many rows of its process.
@@ -13,6 +17,7 @@ pub(crate) const ENTRY_OVERHEAD: usize = 96;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rules {
+    pub version: Version,
     /// The longest that an operation may make a value.
     pub value_bytes: usize,
     /// The values that one request, and so one transaction, may read.
@@ -33,6 +38,7 @@ pub struct Rules {
 
 impl Rules {
     pub const FIRST: Self = Self {
+        version: Version::FIRST,
         value_bytes: 8 * MIB,
         reply_bytes: 32 * MIB,
         transaction_bytes: 128 * MIB,
@@ -42,10 +48,34 @@ impl Rules {
         reap_keys: 1000,
         parcel_bytes: 256 * KIB,
     };
+    const SECOND: Self = Self { version: Version::SECOND, ..Self::FIRST };
+    pub const NEWEST: Self = Self::SECOND;
+
+    /// `None` for a version that this program does not know.
+    pub fn of(version: Version) -> Option<Self> {
+        [Self::FIRST, Self::SECOND].into_iter().find(|rules| rules.version == version)
+    }
 }
 
 impl Default for Rules {
     fn default() -> Self {
         Self::FIRST
+    }
+}
+
+/// Only the version is stored, and for the first version nothing.
+impl Serialize for Rules {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.version {
+            Version::FIRST => serializer.serialize_unit(),
+            later => later.serialize(serializer),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Rules {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let version = Version::deserialize(deserializer).unwrap_or(Version::FIRST);
+        Self::of(version).ok_or_else(|| D::Error::custom("an unknown version"))
     }
 }

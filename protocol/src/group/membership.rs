@@ -5,14 +5,10 @@ use raft::eraftpb::{
     ConfChangeSingle, ConfChangeTransition, ConfChangeType, ConfChangeV2, ConfState,
 };
 
+use crate::ReplicaId;
 use crate::format::{Change, Membership, Step};
-use crate::{PeerId, ReplicaId};
 
 impl Membership {
-    pub(crate) fn sole(replica: ReplicaId, node: PeerId) -> Self {
-        Self { voters: vec![replica], nodes: [(replica, node)].into(), ..Self::default() }
-    }
-
     pub fn is_joint(&self) -> bool {
         !self.outgoing.is_empty()
     }

@@ -11,7 +11,7 @@ use crate::base::range::Order;
 use crate::base::time::WallMillis;
 use crate::format::codec::{decode, encode};
 use crate::format::rows::{self, Record, SWEEP_DUE};
-use crate::format::{self, Keyspace, RowKey, Rules, Tenure};
+use crate::format::{self, Keyspace, RowKey, Rules, Tenure, Version};
 use crate::storage::service::Stamp;
 use crate::storage::table::{Changes, Table};
 
@@ -43,6 +43,14 @@ impl<'a> Access<'a> {
 
     pub fn rules(&self) -> &Rules {
         &self.keyspace.rules
+    }
+
+    /// The version never falls.
+    pub fn switch_rules(&mut self, version: Version) -> Result<(), Fault> {
+        let unknown = || Fault(format!("its log switches to version {version}; upgrade ringkv"));
+        let version = version.max(self.rules().version);
+        self.keyspace.rules = Rules::of(version).ok_or_else(unknown)?;
+        Ok(())
     }
 
     pub fn keyspace(&self) -> &Keyspace {

@@ -11,6 +11,8 @@ mod listing;
 mod op;
 mod operation;
 mod page;
+#[cfg(test)]
+mod replay_tests;
 mod request;
 mod scan;
 mod string;
@@ -27,10 +29,10 @@ use crate::base::interval::Interval;
 use crate::base::range::Order;
 use crate::base::time::WallMillis;
 use crate::format::codec::encode;
-use crate::format::{Command, Entry, Keyspace, Op, Outcome, Row, Tenure, rows};
+use crate::format::{Command, Entry, Keyspace, Op, Outcome, RingMap, Row, Rules, Tenure, rows};
 use crate::storage::service::{Service, Stamp};
 use crate::storage::table::Table;
-use crate::{Fault, ProcessId, Settings};
+use crate::{Fault, ProcessId};
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Output {
@@ -44,10 +46,18 @@ pub enum Output {
 
 impl Keyspace {
     /// How a process starts in a new ring.
-    pub(crate) fn founding(settings: &Settings, process: ProcessId) -> Self {
+    pub(crate) fn founding(map: &RingMap, process: ProcessId) -> Self {
         let tenure =
             Tenure { interval: (process == 0).then(Interval::default), ..Tenure::default() };
-        Self { tenure: settings.is_ordered().then(|| Box::new(tenure)), ..Self::default() }
+        Self {
+            tenure: map.settings.is_ordered().then(|| Box::new(tenure)),
+            rules: Rules::of(map.version).unwrap_or_default(),
+            ..Self::default()
+        }
+    }
+
+    pub fn rules(&self) -> &Rules {
+        &self.rules
     }
 
     pub fn tenure(&self) -> Option<&Tenure> {
@@ -136,6 +146,7 @@ impl Service for Keyspace {
             Command::Decide(parcel) => {
                 return Ok(tenure::decide(access, parcel)?.map_or(Output::Nothing, Output::Decided));
             }
+            Command::SwitchRules(version) => access.switch_rules(version)?,
             Command::Reap => access.reap()?,
             Command::Seal(process, order) => tenure::seal(access, process, &order)?,
             Command::Settle { id, accepted } => tenure::settle(access, id, accepted)?,

@@ -9,13 +9,13 @@ use crate::storage::disk::DataWrite;
 use crate::{GroupId, ReplicaId};
 
 /// What the founder of a ring writes before it saves the map and starts.
-pub fn founding_writes(map: &Arc<RingMap>) -> impl Iterator<Item = (ReplicaId, DataWrite)> {
+pub(crate) fn founding_writes(map: &Arc<RingMap>) -> impl Iterator<Item = (ReplicaId, DataWrite)> {
     let seats = map.plans().flat_map(|(group, plan)| plan.seats.iter().map(move |it| (group, it)));
     seats.map(|(group, seat)| {
         let checkpoint = match group {
             GroupId::Map => MapReplica::founding_state(map, seat.replica),
             GroupId::Process(process) => {
-                let keyspace = Keyspace::founding(&map.settings, process);
+                let keyspace = Keyspace::founding(map, process);
                 Checkpoint::founding(seat.replica, seat.node, encode(&keyspace))
             }
         };

@@ -3,6 +3,7 @@
 
 use bytes::{Buf, BufMut, BytesMut};
 
+use super::Agreement;
 use crate::base::limits::{FRAME_BYTES, LINK_QUEUE_BYTES, LINK_WINDOW_BYTES, MAX_MESSAGE_BYTES};
 use crate::format::codec::{decode, encode_into, encoded_size};
 use crate::format::{Frame, Message};
@@ -15,6 +16,7 @@ pub struct Garbled;
 
 #[derive(Default)]
 pub struct Channel {
+    agreement: Agreement,
     /// Only the latest heartbeat matters, which bounds this lane.
     urgent: Option<Message>,
     outgoing: BytesMut,
@@ -26,8 +28,15 @@ pub struct Channel {
 }
 
 impl Channel {
-    /// Hands the message back if there is no room for it.
-    pub fn push(&mut self, message: Message) -> Option<Message> {
+    pub fn new(agreement: Agreement) -> Self {
+        Self { agreement, ..Self::default() }
+    }
+
+    /// Hands the message back if there is no room for it, or the peer is too old for it.
+    pub fn push(&mut self, mut message: Message) -> Option<Message> {
+        if !self.agreement.fit(&mut message) {
+            return Some(message);
+        }
         if message.is_urgent() {
             self.urgent = Some(message);
             return None;
@@ -83,6 +92,7 @@ impl Channel {
             release_if_large(&mut self.incoming, end);
         }
         messages.extend(frame.urgent);
+        messages.retain_mut(|message| self.agreement.admits(message));
         Ok(messages)
     }
 }

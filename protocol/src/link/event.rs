@@ -56,7 +56,7 @@ impl fmt::Display for DialFailure {
             Self::OtherVersion(theirs) => write!(
                 f,
                 "it speaks wire version {theirs} and this program {}; upgrade the older one",
-                crate::format::codec::WIRE_VERSION
+                crate::format::WIRE_VERSION
             ),
             Self::OtherCookie => f.write_str(
                 "it has another cookie; give both the same RINGKV_COOKIE or --cookie-file",

@@ -27,15 +27,17 @@ impl Message {
             | Self::Offer(to, _)
             | Self::Verdict(Verdict { to, .. }) => Recipient::Replica(GroupId::Process(*to)),
             Self::View(view, _) => Recipient::Replica(GroupId::Process(view.process)),
-            Self::MoveDone { .. } | Self::Census(_) | Self::HandedOver(_) => {
+            Self::MoveDone { .. } | Self::Census(_) | Self::HandedOver(_) | Self::Knows(_) => {
                 Recipient::Replica(GroupId::Map)
             }
             Self::Response(Response { ticket, .. }) if ticket.controller != here => {
                 Recipient::Peer(ticket.controller)
             }
-            Self::Response(_) | Self::Report { .. } | Self::Page(..) | Self::Reach(_) => {
-                Recipient::Controller
-            }
+            Self::Response(_)
+            | Self::Report { .. }
+            | Self::ProgramReport { .. }
+            | Self::Page(..)
+            | Self::Reach(_) => Recipient::Controller,
             Self::Heartbeat(_) | Self::News(_) => Recipient::NodeAndController,
             Self::Committed { .. }
             | Self::WantNews { .. }

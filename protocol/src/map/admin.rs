@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use crate::base::limits::REPLACE_NAMESAKE_AFTER;
 use crate::base::settings::{check_capacity, check_name};
 use crate::base::time::Moment;
-use crate::format::{Admin, Applicant, Intervals, Member, Plan, RingMap, Seat};
+use crate::format::{Admin, Applicant, Intervals, Member, Plan, RingMap, Seat, Version};
 use crate::placement::choose_id;
 use crate::ring::status::Move;
 use crate::ring::view::View;
@@ -53,16 +53,12 @@ impl RingMap {
     ) -> Result<(), Error> {
         match *admin {
             Admin::Read => Ok(()),
-            // It may be a late repeat from a node that has since been admitted, and is gone for good.
-            Admin::Join(ref applicant, epoch)
-                if epoch < self.last_departure && !self.members.contains_key(&applicant.node) =>
-            {
-                Err(Error::Unavailable {
-                    process: None,
-                    cause: "its members have just changed".into(),
-                })
+            Admin::Join(ref applicant, epoch) => {
+                self.admit(applicant, (epoch, Version::FIRST), view, now)
             }
-            Admin::Join(ref applicant, _) => self.admit(applicant, view, now),
+            Admin::JoinAs(ref applicant, epoch, version) => {
+                self.admit(applicant, (epoch, version), view, now)
+            }
             Admin::Leave(node) => self.begin_leave(node),
             Admin::Evict(node) if view.is_up(node) && self.members.contains_key(&node) => {
                 let name = self.name_of(node);
@@ -75,11 +71,29 @@ impl RingMap {
         }
     }
 
-    fn admit(&mut self, applicant: &Applicant, view: &View, now: Moment) -> Result<(), Error> {
+    fn admit(
+        &mut self,
+        applicant: &Applicant,
+        (asked_at, version): (u64, Version),
+        view: &View,
+        now: Moment,
+    ) -> Result<(), Error> {
+        // It may be a late repeat from a node that has since been admitted and is gone for good,
+        // or from one that had no way to state its version.
+        if asked_at < self.joins_from && !self.members.contains_key(&applicant.node) {
+            let cause = "its members have just changed".into();
+            return Err(Error::Unavailable { process: None, cause });
+        }
         applicant.check()?;
         applicant.stated.check_against(&self.settings)?;
         if self.members.contains_key(&applicant.node) {
             return Ok(());
+        }
+        if version < self.version {
+            return Err(Error::Refused(format!(
+                "the ring has version {}, and the program of node {} knows only version {version}; upgrade ringkv there",
+                self.version, applicant.name
+            )));
         }
         let replaced = self.dead_namesake(&applicant.name, view, now)?;
         let id = self.free_id(applicant.id, replaced)?;
@@ -216,7 +230,7 @@ impl RingMap {
 
 impl RingMap {
     /// A new ring, whose founder holds everything.
-    pub fn found(ring: RingId, founder: &Applicant) -> Result<Self, Error> {
+    pub fn found(ring: RingId, founder: &Applicant, version: Version) -> Result<Self, Error> {
         founder.check()?;
         let settings = founder.stated.or_defaults()?;
         let id = founder.id.unwrap_or(0);
@@ -232,12 +246,13 @@ impl RingMap {
         let mut member = founder.member(id);
         member.state.advance(State::Available);
         Ok(Self {
+            version,
             ring,
             settings,
             epoch: 1,
             members: [(node, member)].into(),
             evicted: VecDeque::new(),
-            last_departure: 0,
+            joins_from: 0,
             next_replica: plans.len() as u64 + 1,
             plans,
             intervals: settings

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use crate::format::{Edit, Plan, RingMap, StoredMap};
+use crate::format::{Edit, Plan, RingMap, StoredMap, Versioned};
 use crate::storage::service::{Service, Stamp};
 use crate::storage::table::Table;
 use crate::{Fault, GroupId};
@@ -11,14 +11,16 @@ use crate::{Fault, GroupId};
 impl Edit {
     /// `next` has the epoch after that of `current`. Gives `None` if nothing else differs.
     pub fn between(current: &RingMap, next: RingMap) -> Option<Self> {
-        let RingMap { epoch, members, evicted, next_replica, plans, intervals, .. } = next;
+        let RingMap { version, epoch, members, evicted, next_replica, plans, intervals, .. } = next;
         let changed_intervals = intervals.filter(|new| Some(new) != current.intervals.as_ref());
         let changed = |(group, plan): &(GroupId, Plan)| plan != current.plan(*group);
         let changed_plans: Vec<_> = plans.into_iter().filter(changed).collect();
-        let differs =
-            !changed_plans.is_empty() || changed_intervals.is_some() || members != current.members;
+        let differs = !changed_plans.is_empty()
+            || changed_intervals.is_some()
+            || members != current.members
+            || version != current.version;
         differs.then_some(Self {
-            epoch,
+            epoch: Versioned { version, number: epoch },
             members,
             evicted,
             next_replica,
@@ -34,14 +36,16 @@ impl Service for StoredMap {
     type Output = bool;
 
     fn apply(&mut self, _: &mut Table, _: Stamp, edit: Edit) -> Result<bool, Fault> {
-        let Some(map) = self.0.as_mut().filter(|map| map.epoch + 1 == edit.epoch) else {
+        let Versioned { version, number: epoch } = edit.epoch;
+        let Some(map) = self.0.as_mut().filter(|map| map.epoch + 1 == epoch) else {
             return Ok(false);
         };
         let map = Arc::make_mut(map);
-        map.epoch = edit.epoch;
-        if map.members.keys().any(|node| !edit.members.contains_key(node)) {
-            map.last_departure = edit.epoch;
+        if version > map.version || map.members.keys().any(|node| !edit.members.contains_key(node))
+        {
+            map.joins_from = epoch;
         }
+        (map.version, map.epoch) = (version, epoch);
         map.members = edit.members;
         map.evicted = edit.evicted;
         map.next_replica = edit.next_replica;

@@ -1,4 +1,5 @@
-//! A replica of the ring map. Its leader admits nodes, steers moves, and orders handovers.
+//! A replica of the ring map. Its leader admits nodes, steers moves, orders handovers, and
+//! raises the version.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,12 +10,12 @@ use crate::base::time::{Moment, earliest};
 use crate::format::codec::encode;
 use crate::format::{
     Admin, Checkpoint, Count, Edit, HandedOver, Message, Rejection, Reply, Request, RingMap,
-    StoredMap, Summary, Ticket, Work,
+    StoredMap, Summary, Ticket, Version, Work,
 };
 use crate::group::replica::{Context, Input, Replica};
 use crate::group::{Group, Resolved};
 use crate::storage::disk::Stored;
-use crate::{Error, Fault, GroupId, ProcessId, ReplicaId};
+use crate::{Error, Fault, GroupId, PeerId, ProcessId, ReplicaId};
 
 type Verdicts = Vec<(Ticket, Result<(), Error>)>;
 
@@ -33,6 +34,7 @@ pub struct MapReplica {
     done: BTreeMap<GroupId, u64>,
     handed_over: BTreeMap<ProcessId, HandedOver>,
     counts: BTreeMap<ProcessId, Count>,
+    versions: BTreeMap<PeerId, Version>,
     steer_at: Option<Moment>,
     announced_epoch: u64,
 }
@@ -52,6 +54,7 @@ impl MapReplica {
             done: BTreeMap::new(),
             handed_over: BTreeMap::new(),
             counts: BTreeMap::new(),
+            versions: BTreeMap::new(),
             steer_at: Some(cx.now.mono),
             announced_epoch: 0,
         })
@@ -101,6 +104,7 @@ impl MapReplica {
         let Some(map) = self.map().filter(|map| map.epoch > self.announced_epoch) else { return };
         self.announced_epoch = map.epoch;
         self.steer_at = Some(cx.now.mono);
+        self.versions.retain(|node, _| map.members.contains_key(node));
         self.done.retain(|&group, _| map.plan(group).is_moving());
         self.handed_over
             .retain(|&from, it| map.handover_from(from).is_some_and(|due| due.order == it.order));
@@ -127,6 +131,7 @@ impl MapReplica {
         next.evict_the_silent(cx.view, now, self.evict_after);
         next.steer(cx.view, &self.done);
         next.balance(cx.view, self.handed_over.values(), |it| Some(self.counts.get(&it)?.keys));
+        next.raise_version(&self.versions);
         let Some(edit) = Edit::between(&current, next) else {
             verdicts.into_iter().for_each(|(ticket, verdict)| self.answer(cx, ticket, verdict));
             return false;
@@ -175,6 +180,13 @@ impl Replica for MapReplica {
                 let order = self.map().and_then(|map| Some(map.handover_from(report.from)?.order));
                 if order == Some(report.order) {
                     self.handed_over.insert(report.from, *report);
+                    self.steer_at = Some(cx.now.mono);
+                }
+            }
+            Input::Message(node, Message::Knows(version)) => {
+                let is_member = self.map().is_some_and(|map| map.members.contains_key(&node));
+                if is_member && self.versions.get(&node) < Some(&version) {
+                    self.versions.insert(node, version);
                     self.steer_at = Some(cx.now.mono);
                 }
             }

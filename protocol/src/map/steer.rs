@@ -8,7 +8,7 @@ use itertools::Itertools;
 use crate::base::fingers::neighbours;
 use crate::base::limits::{EVICTIONS_REMEMBERED, MAP_REPLICAS, MAX_MOVES, MIN_MOVES};
 use crate::base::time::Moment;
-use crate::format::{Plan, RingMap, Seat};
+use crate::format::{Plan, RingMap, Seat, Version};
 use crate::ring::view::View;
 use crate::{GroupId, PeerId, State, placement};
 
@@ -37,6 +37,13 @@ impl RingMap {
         {
             plan.target = target;
         }
+    }
+
+    /// `known` has the version that each member has said it knows. None of them can go back on
+    /// that, since an older program refuses the folder.
+    pub(super) fn raise_version(&mut self, known: &BTreeMap<PeerId, Version>) {
+        let lowest = self.members.keys().map(|node| known.get(node)).min().flatten();
+        self.version = lowest.map_or(self.version, |&lowest| lowest.max(self.version));
     }
 
     pub(super) fn evict_the_silent(&mut self, view: &View, now: Moment, evict_after: Duration) {

@@ -1,50 +1,105 @@
-//! Keeps the running replicas in line with the seats that the map gives this node.
+//! Keeps the running replicas in line with the seats that the map gives this node, and
+//! restarts from its disk any that fails.
 
 use std::collections::BTreeSet;
 
 use super::{Context, Effect, Node};
-use crate::base::limits::{READERS_PATIENCE, RETIRE_PATIENCE};
+use crate::base::limits::{
+    MAX_RESTARTS, READERS_PATIENCE, RESTART_WINDOW, RETIRE_PATIENCE, STOP_PATIENCE,
+};
 use crate::base::time::Moment;
 use crate::format::{Plan, Summary};
 use crate::group::replica::Input;
 use crate::ring::view::View;
-use crate::{GroupId, PeerId, ReplicaId, State};
+use crate::{Error, GroupId, PeerId, ReplicaId, State};
 
 pub(super) struct Hosted {
     replica: ReplicaId,
     state: State,
-    /// Set once it has lost its seat.
-    unseated_at: Option<Moment>,
+    stage: Stage,
+    /// When it has failed lately.
+    failures: Vec<Moment>,
+}
+
+#[derive(Clone, Copy)]
+enum Stage {
+    Seated,
+    /// It has lost its seat, and stays for those who wait for it.
+    Unseated {
+        since: Moment,
+    },
+    /// Its data, and its name, stay until it has ended.
+    Stopping {
+        kill_at: Moment,
+    },
+    Killed,
+}
+
+impl Hosted {
+    /// Takes a replica that has no seat one step towards its end.
+    fn retire(&mut self, cx: &mut Context<'_>, group: GroupId) {
+        let since = match self.stage {
+            Stage::Seated => cx.now,
+            Stage::Unseated { since } => since,
+            Stage::Stopping { kill_at } if cx.now >= kill_at => {
+                self.stage = Stage::Killed;
+                return cx.effects.push(Effect::Kill(group));
+            }
+            Stage::Stopping { .. } | Stage::Killed => return,
+        };
+        let is_needed = |summary: Summary| {
+            (summary.owes_answers && cx.now < since + RETIRE_PATIENCE)
+                || (summary.open_views > 0 && cx.now < since + READERS_PATIENCE)
+        };
+        if cx.surroundings.summary(group).is_some_and(is_needed) {
+            self.stage = Stage::Unseated { since };
+        } else {
+            self.stage = Stage::Stopping { kill_at: cx.now + STOP_PATIENCE };
+            cx.effects.push(Effect::Stop(group));
+        }
+    }
 }
 
 impl Node {
+    pub(super) fn on_replica_ended(&mut self, cx: &mut Context<'_>, group: GroupId, cause: &str) {
+        let Some(hosted) = self.hosted.get_mut(&group) else { return };
+        if let Stage::Stopping { .. } | Stage::Killed = hosted.stage {
+            tracing::info!("the replica of {group} is gone");
+            cx.effects.push(Effect::Delete(hosted.replica));
+            self.hosted.remove(&group);
+            return self.host(cx);
+        }
+        hosted.failures.retain(|&at| cx.now < at + RESTART_WINDOW);
+        hosted.failures.push(cx.now);
+        if hosted.failures.len() > MAX_RESTARTS {
+            let error = Error::Io(format!("the replica of {group} keeps failing: {cause}"));
+            return self.finish(cx, Err(error));
+        }
+        tracing::warn!("the replica of {group} failed, and restarts from its disk: {cause}");
+        cx.effects.push(Effect::Start(group, hosted.replica));
+    }
+
     pub(super) fn host(&mut self, cx: &mut Context<'_>) {
         let map = self.directory().map.clone();
         self.retiring = false;
-        self.hosted.retain(|&group, hosted| {
-            if map.plan(group).seats.iter().any(|seat| seat.replica == hosted.replica) {
-                return true;
-            }
-            let unseated_for = cx.now - *hosted.unseated_at.get_or_insert(cx.now);
-            let is_needed = |summary: Summary| {
-                (summary.owes_answers && unseated_for < RETIRE_PATIENCE)
-                    || (summary.open_views > 0 && unseated_for < READERS_PATIENCE)
-            };
-            if cx.surroundings.summary(group).is_some_and(is_needed) {
+        for (&group, hosted) in &mut self.hosted {
+            if map.plan(group).seats.iter().all(|seat| seat.replica != hosted.replica) {
+                hosted.retire(cx, group);
                 self.retiring = true;
-                return true;
             }
-            tracing::info!("the replica of {group} is gone");
-            cx.effects.push(Effect::Retire(group, hosted.replica));
-            false
-        });
+        }
         for (group, seat) in map.seats_on(self.me) {
             let hosted = self.hosted.entry(group).or_insert_with(|| {
                 cx.effects.push(Effect::Start(group, seat.replica));
                 if seat.state == State::Joining {
                     tracing::info!("the replica of {group} is joining");
                 }
-                Hosted { replica: seat.replica, state: seat.state, unseated_at: None }
+                Hosted {
+                    replica: seat.replica,
+                    state: seat.state,
+                    stage: Stage::Seated,
+                    failures: Vec::new(),
+                }
             });
             if hosted.replica == seat.replica && hosted.state != seat.state {
                 tracing::info!("the replica of {group} is {}", seat.state);
@@ -62,10 +117,12 @@ impl Node {
         log_changes(old, new, &changed);
         if !changed.is_empty() || old.map().epoch != new.map().epoch {
             let touched = |plan: &Plan| plan.seats.iter().any(|seat| changed.contains(&seat.node));
+            let has_risen = old.map().version != new.map().version;
             for &group in self.hosted.keys() {
                 let has_new_order = matches!(group, GroupId::Process(process)
                     if old.map().handover_from(process) != new.map().handover_from(process));
-                if old.plan(group) != new.plan(group) || touched(new.plan(group)) || has_new_order {
+                let has_new_plan = old.plan(group) != new.plan(group);
+                if has_new_plan || touched(new.plan(group)) || has_new_order || has_risen {
                     cx.effects.push(Effect::Tell(group, Input::Refresh));
                 }
             }
@@ -77,6 +134,9 @@ impl Node {
 }
 
 fn log_changes(old: &View, new: &View, changed: &BTreeSet<PeerId>) {
+    if old.map().version != new.map().version {
+        tracing::info!("the ring has risen to version {}", new.map().version);
+    }
     for (&node, member) in &new.map().members {
         if old.map().members.get(&node).is_none_or(|was| was.state != member.state) {
             let how = if member.evicted { ", evicted" } else { "" };

@@ -6,7 +6,7 @@ use super::{Context, Effect, Ending, Node};
 use crate::base::limits::{CATCH_UP_PATIENCE, SILENT_AFTER, STOP_PATIENCE};
 use crate::base::time::Moment;
 use crate::format::{Phase, Summary};
-use crate::{PeerId, State};
+use crate::{Error, PeerId, State};
 
 pub(super) enum Life {
     Starting { ready_by: Moment },
@@ -48,6 +48,11 @@ impl Node {
         }
     }
 
+    pub(super) fn finish(&mut self, cx: &mut Context<'_>, ending: Result<Ending, Error>) {
+        self.life = Life::Finished;
+        cx.effects.push(Effect::Finish(ending));
+    }
+
     fn close(&mut self, cx: &Context<'_>, ending: Ending) {
         // A peer that takes longer than this to answer is not listening.
         let until = cx.now + SILENT_AFTER;
@@ -61,8 +66,7 @@ impl Node {
             Life::Closing { ending, until, ref released } => {
                 let mut peers = cx.surroundings.linked().into_iter().chain([self.me]);
                 if cx.now >= until || peers.all(|peer| released.contains(&peer)) {
-                    self.life = Life::Finished;
-                    cx.effects.push(Effect::Finish(ending));
+                    self.finish(cx, Ok(ending));
                 }
             }
             Life::Finished => {}

@@ -5,6 +5,7 @@ mod hosting;
 mod life;
 mod open;
 mod overlay;
+mod upgrade;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,16 +17,21 @@ pub use self::open::open_replica;
 pub use self::overlay::Overlay;
 use crate::base::limits::WATCH_EVERY;
 use crate::base::time::Moment;
-use crate::format::{Contact, Message, Report, RingMap, Summary};
+use crate::format::{Contact, Message, Program, Report, RingMap, Summary};
 use crate::group::replica;
 use crate::ring::directory::Directory;
 use crate::ring::view::{Health, View};
-use crate::{GroupId, PeerId, ReplicaId};
+use crate::{Error, GroupId, PeerId, ReplicaId};
 
 #[derive(Debug)]
 pub enum Input {
     Message(PeerId, Message),
     LinkLost(PeerId),
+    /// A replica has ended, and its name is free. `cause` says why, if it was not told to stop.
+    ReplicaEnded {
+        group: GroupId,
+        cause: String,
+    },
     /// Hand over and stop, without leaving.
     Stop,
     Timer,
@@ -42,12 +48,16 @@ pub enum Effect {
     /// A data write: it must be durable no later than the data writes that follow it.
     SaveMap(Arc<RingMap>),
     Start(GroupId, ReplicaId),
-    /// Stop the replica, then delete all that the disk has of it.
-    Retire(GroupId, ReplicaId),
+    /// The replica gets no more inputs, and ends after those that it has. Nobody waits for that.
+    Stop(GroupId),
+    /// End a replica that was told to stop, and has not.
+    Kill(GroupId),
+    /// Delete all that the disk has of a replica that has ended.
+    Delete(ReplicaId),
     Tell(GroupId, replica::Input),
     /// The node is available, and has caught up as far as it can.
     Ready,
-    Finish(Ending),
+    Finish(Result<Ending, Error>),
 }
 
 /// Why a node stopped.
@@ -84,6 +94,8 @@ impl Context<'_> {
 
 pub struct Node {
     me: PeerId,
+    program: Program,
+    state_version_at: Moment,
     overlay: Overlay,
     life: Life,
     census: Census,
@@ -98,9 +110,17 @@ pub struct Node {
 
 impl Node {
     /// `map` is the one on disk.
-    pub fn new(cx: &mut Context<'_>, me: PeerId, contact: Contact, map: Arc<RingMap>) -> Self {
+    pub fn new(
+        cx: &mut Context<'_>,
+        me: PeerId,
+        program: Program,
+        contact: Contact,
+        map: Arc<RingMap>,
+    ) -> Self {
         let mut node = Self {
             me,
+            program,
+            state_version_at: cx.now,
             overlay: Overlay::new(cx.now, me, contact, map),
             life: Life::new(cx.now),
             census: Census::default(),
@@ -126,6 +146,7 @@ impl Node {
         match input {
             Input::Message(from, message) => self.on_message(cx, from, message),
             Input::LinkLost(peer) => self.overlay.on_link_lost(peer, cx.now),
+            Input::ReplicaEnded { group, cause } => self.on_replica_ended(cx, group, &cause),
             Input::Stop => self.stop(cx),
             Input::Timer => {}
         }
@@ -138,6 +159,7 @@ impl Node {
         self.publish(cx);
         self.overlay.announce(cx, self.life.phase());
         self.take_census(cx);
+        self.state_version(cx);
         let due = self.census.due_at.into_iter().fold(self.overlay.wake_at(), Moment::min);
         let watching = self.retiring || self.life.is_watching();
         self.wake_at = if watching { due.min(cx.now + WATCH_EVERY) } else { due };
@@ -164,7 +186,8 @@ impl Node {
                 if epoch < self.directory().map.epoch {
                     cx.send(from, Message::News(self.directory().news_since(epoch)));
                 }
-                cx.send(from, Message::Report { call, report: self.report(cx) });
+                let (report, program) = (self.report(cx), Box::new(self.program.clone()));
+                cx.send(from, Message::ProgramReport { call, report, program });
             }
             Message::Released => self.life.release(from),
             other => self.overlay.on_message(cx, from, other),

@@ -15,6 +15,7 @@ pub(super) enum Waiter {
     Keys(keys::Waiter),
     Question(Wave),
     Ordered(ordered::Waiter),
+    Upgrade,
 }
 
 /// Why a leader logs writes and applies none.

@@ -5,15 +5,16 @@ mod keys;
 mod ordered;
 mod questions;
 mod route;
+mod upgrade;
 mod views;
 
 use self::core::{Core, Waiter};
 use self::keys::Reaper;
 use self::ordered::Ordered;
 use self::questions::Questions;
+use self::upgrade::Upgrade;
 use crate::base::time::{Moment, earliest};
-use crate::format::Summary;
-use crate::format::{COORDINATOR, Message, Rejection, Request, Tenure, Ticket, Work};
+use crate::format::{COORDINATOR, Message, Rejection, Request, Summary, Tenure, Ticket, Work};
 use crate::group::replica::{Context, Input, Replica};
 use crate::group::{Group, Resolved};
 use crate::keyspace::Output;
@@ -25,6 +26,7 @@ pub(crate) struct StorageProcess {
     reaper: Reaper,
     questions: Questions,
     ordered: Ordered,
+    upgrade: Upgrade,
 }
 
 impl StorageProcess {
@@ -39,6 +41,7 @@ impl StorageProcess {
             reaper: Reaper::default(),
             questions: Questions::default(),
             ordered: Ordered::default(),
+            upgrade: Upgrade::default(),
         })
     }
 
@@ -83,6 +86,10 @@ impl StorageProcess {
                 self.questions.waves.resolve(cx, core, wave, result.map(drop))
             }
             Waiter::Ordered(waiter) => self.ordered.resolve(cx, core, waiter, result),
+            Waiter::Upgrade => {
+                self.upgrade.logged(cx.now.mono, result.is_ok());
+                Ok(())
+            }
         }
     }
 
@@ -90,6 +97,7 @@ impl StorageProcess {
     fn tend(&mut self, cx: &mut Context<'_>) -> Result<bool, Fault> {
         let core = &mut self.core;
         Ok(self.ordered.visits.resume_parked(cx, core)
+            || self.upgrade.tend(cx, core)
             || self.reaper.tend(cx, core)?
             || self.ordered.handovers.tend(cx, core)?
             || self.questions.tend(cx, core))
@@ -147,6 +155,7 @@ impl Replica for StorageProcess {
             self.reaper.wake_at(),
             self.questions.wake_at(),
             self.ordered.wake_at(),
+            self.upgrade.wake_at(),
         ])
     }
 

@@ -9,12 +9,12 @@ use raft::eraftpb::EntryType;
 use crate::base::limits::COPY_CHUNK_BYTES;
 use crate::base::range::Range;
 use crate::format::codec::{decode, encode};
-use crate::format::{Allowance, Checkpoint, Keyspace, Parcel, Rest, Row, Seat};
+use crate::format::{Allowance, Checkpoint, Keyspace, Parcel, Rest, RingMap, Row, Seat};
 use crate::group::{continuing_entries, replay};
 use crate::keyspace::read_page;
 use crate::storage::disk::{DataWrite, Stored};
 use crate::storage::table::Table;
-use crate::{Fault, ReplicaId, Settings};
+use crate::{Fault, ReplicaId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Completeness {
@@ -26,7 +26,7 @@ pub enum Completeness {
     Lost,
 }
 
-pub struct Salvage {
+pub(super) struct Salvage {
     keyspace: Keyspace,
     table: Table,
     copied_through: Option<Bytes>,
@@ -85,7 +85,7 @@ impl Salvage {
 
 /// An ordered ring's copies may be of different ages, so that their intervals overlap or leave
 /// gaps. All their keys go to process 0 of the new ring, which then splits.
-pub struct Reunion {
+pub(super) struct Reunion {
     keyspace: Keyspace,
     tables: Vec<Table>,
     /// What is left to copy, each with its place in `tables`.
@@ -94,7 +94,7 @@ pub struct Reunion {
 }
 
 impl Reunion {
-    pub fn new(settings: &Settings, salvages: Vec<Salvage>) -> Result<Self, Fault> {
+    pub fn new(map: &RingMap, salvages: Vec<Salvage>) -> Result<Self, Fault> {
         let (mut tables, mut claims) = (Vec::new(), Vec::new());
         for Salvage { keyspace, table, .. } in salvages {
             let Some(tenure) = keyspace.tenure() else { continue };
@@ -117,7 +117,7 @@ impl Reunion {
             ))
         };
         let pieces = edges.iter().enumerate().filter_map(latest_at).rev().collect();
-        Ok(Self { keyspace: Keyspace::founding(settings, 0), tables, pieces, is_first: true })
+        Ok(Self { keyspace: Keyspace::founding(map, 0), tables, pieces, is_first: true })
     }
 
     /// How many have been copied so far.

@@ -12,7 +12,7 @@ pub struct Directory {
     pub map: Arc<RingMap>,
     /// Addresses spread without the map's group, which may need them to find its majority.
     contacts: Contacts,
-    /// The sum of their [`fingerprint`]s.
+    /// The sum of their hashes.
     starts: u64,
     ask_after: Moment,
 }
@@ -21,8 +21,7 @@ impl Directory {
     pub fn new(map: Arc<RingMap>) -> Self {
         let contacts = map.members.iter().map(|(&node, it)| (node, it.contact.clone()));
         let contacts = Contacts::new(contacts.collect());
-        let starts =
-            contacts.iter().fold(0u64, |sum, (&node, it)| sum.wrapping_add(fingerprint(node, it)));
+        let starts = contacts.iter().fold(0u64, |sum, (&node, it)| sum.wrapping_add(it.hash(node)));
         Self { map, contacts, starts, ask_after: Moment::ZERO }
     }
 
@@ -88,12 +87,7 @@ impl Directory {
 
     fn set_contact(&mut self, node: PeerId, contact: &Contact) {
         let old = Arc::make_mut(&mut self.contacts).insert(node, contact.clone());
-        let old = old.map_or(0, |old| fingerprint(node, &old));
-        self.starts = self.starts.wrapping_sub(old).wrapping_add(fingerprint(node, contact));
+        let old = old.map_or(0, |old| old.hash(node));
+        self.starts = self.starts.wrapping_sub(old).wrapping_add(contact.hash(node));
     }
-}
-
-/// Plain sums of starts would be equal on nodes that have each restarted and know only that.
-fn fingerprint(node: PeerId, contact: &Contact) -> u64 {
-    node.stirred_with([contact.start])
 }

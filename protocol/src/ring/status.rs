@@ -23,8 +23,8 @@ pub struct Status {
     pub m: u32,
     /// How many copies of each process the ring keeps, when it has that many nodes.
     pub replicas: u32,
-    /// Whether every process has its target leader and all its replicas, and no move, split or
-    /// merge is due.
+    /// Whether every process has its target leader and all its replicas, and no move, split,
+    /// merge or rise of the version is due.
     pub settled: bool,
     /// The one in force: a live process holds from this many keys to twice as many. Only ordered
     /// rings have one.
@@ -40,6 +40,8 @@ pub struct Status {
     pub steps_left: u64,
     /// The bytes that the running replicas have received as copies. It shows a long move advancing.
     pub copied_bytes: u64,
+    /// The ring's version. It rises by itself once every node knows a later one.
+    pub version: u32,
     /// In id order.
     pub nodes: Vec<NodeStatus>,
     /// In id order.
@@ -73,6 +75,10 @@ pub struct NodeStatus {
     pub share: Option<f64>,
     /// Whether that share cannot be met, because a node holds at most one copy of each process.
     pub capped: bool,
+    /// The release of ringkv that it runs, such as `0.2.0`. `None` if it did not answer.
+    pub program: Option<String>,
+    /// The newest version of a ring that its program knows. `None` if it did not answer.
+    pub version: Option<u32>,
 }
 
 /// One storage process in a [`Status`].

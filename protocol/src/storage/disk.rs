@@ -14,7 +14,9 @@ use crate::{PeerId, ReplicaId};
 impl Checkpoint {
     /// It stands at index 1, so that no later replica can be built from the log alone.
     pub(crate) fn founding(replica: ReplicaId, node: PeerId, service: Bytes) -> Self {
-        Self { index: 1, term: 1, membership: Membership::sole(replica, node), service }
+        let (voters, nodes) = (vec![replica], [(replica, node)].into());
+        let membership = Membership { voters, nodes, ..Membership::default() };
+        Self { index: 1, term: 1, membership, service }
     }
 }
 

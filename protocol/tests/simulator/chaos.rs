@@ -5,7 +5,7 @@ use std::time::Duration;
 use ringkv_protocol::base::limits::{DEFAULT_TIMEOUT, MAP_REPLICAS};
 use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::controller::Call;
-use ringkv_protocol::format::Admin;
+use ringkv_protocol::format::{Admin, Program};
 use ringkv_protocol::node::Ending;
 use ringkv_protocol::{Partition, Placement, State};
 
@@ -32,10 +32,12 @@ enum Fault {
     Leave,
     Evict,
     Wipe,
+    Upgrade,
 }
 
 enum Repair {
     Restart(HostId),
+    Upgrade(HostId),
     Resume(HostId),
     Heal,
     Calm,
@@ -133,6 +135,9 @@ fn random_ring(seed: u64, sabotage: Option<Sabotage>) -> World {
         world.evict_after = ms(rng.u64(1000..5000));
     }
     let nodes = rng.choice([1, 2, 3, 3, 3, 4, 4, 5, 8]).unwrap().min(1 << m);
+    if world.chance(0.3) {
+        world.program = Program::first();
+    }
     world.uneven = true;
     world.grow(nodes);
     world.client();
@@ -197,6 +202,9 @@ impl Nemesis {
         // A ring that shrinks around a lost folder may lose its majority for good.
         faults.extend(if world.chance(0.2) { &[Wipe, Wipe][..] } else { &[Leave, Leave, Evict] });
         faults.retain(|_| world.chance(0.6));
+        if world.program != Program::this() {
+            faults.extend([Upgrade; 4]);
+        }
         Self { faults, repairs: Vec::new() }
     }
 
@@ -267,7 +275,24 @@ impl Nemesis {
                     world.restart_replica(host, group);
                 }
             }
-            Fault::Join if running.len() < MOST_NODES => _ = world.join(),
+            Fault::Join if running.len() < MOST_NODES => {
+                let joiner = world.add_node();
+                if world.rng.bool() {
+                    world.hosts[joiner].program = Program::this();
+                }
+                self.start(world, joiner);
+            }
+            Fault::Upgrade => {
+                let is_old = |it: &HostId| world.hosts[*it].program != Program::this();
+                if let Some(old) = running.into_iter().find(is_old) {
+                    if world.rng.bool() {
+                        world.stop(old)
+                    } else {
+                        world.kill(old)
+                    }
+                    repair(Repair::Upgrade(old));
+                }
+            }
             Fault::Resize => {
                 let capacity = world.rng.choice([0.1, 1.0, 2.0, 9.0]).unwrap();
                 administer(world, world.resize(host, capacity));
@@ -288,8 +313,18 @@ impl Nemesis {
         }
     }
 
+    /// Some starts are killed part of the way through, and made again.
+    fn start(&mut self, world: &mut World, host: HostId) {
+        if world.chance(0.15) {
+            world.hosts[host].steps_to_live = Some(world.rng.usize(..7));
+            self.repairs.push((world.now + ms(world.rng.u64(..1500)), Repair::Restart(host)));
+        }
+        world.restart(host);
+    }
+
     fn repair(&mut self, world: &mut World, due_by: Duration) {
-        for (_, repair) in self.repairs.extract_if(.., |(at, _)| *at <= due_by) {
+        for (_, repair) in self.repairs.extract_if(.., |(at, _)| *at <= due_by).collect::<Vec<_>>()
+        {
             match repair {
                 Repair::Restart(host) if world.hosts[host].is_running() => {}
                 Repair::Restart(host) => {
@@ -297,7 +332,12 @@ impl Nemesis {
                         world.trace.count("restarts on new addresses");
                         world.readdress(host);
                     }
-                    world.restart(host);
+                    self.start(world, host);
+                }
+                Repair::Upgrade(host) => {
+                    world.kill(host);
+                    world.hosts[host].program = Program::this();
+                    self.start(world, host);
                 }
                 Repair::Resume(host) => world.resume(host),
                 Repair::Heal => {

@@ -11,10 +11,13 @@ mod cases {
     mod failures;
     mod hosting;
     mod interleavings;
+    mod lifecycle;
     mod ordered;
     mod overlay;
     mod ranges;
+    mod recovery;
     mod routing;
     mod seeds;
     mod support;
+    mod versions;
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use itertools::Itertools;
 use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::format::{
-    Applicant, Contact, Member, Message, Phase, Reach, RingMap, Seek, Summary,
+    Applicant, Contact, Member, Message, Phase, Reach, RingMap, Seek, Summary, Version,
 };
 use ringkv_protocol::node::{Context, Effect, Overlay, Surroundings};
 use ringkv_protocol::{GroupId, PeerId, ProcessId, RingId};
@@ -59,7 +59,7 @@ pub fn empty_map() -> (RingMap, Member) {
     let (node, stated) = (PeerId(0), StatedSettings { m: Some(M), ..Default::default() });
     let contact = contact(node, 1);
     let founder = Applicant { node, name: "n".into(), id: None, capacity: None, contact, stated };
-    let mut map = RingMap::found(RingId(1), &founder).unwrap();
+    let mut map = RingMap::found(RingId(1), &founder, Version::NEWEST).unwrap();
     let model = map.members.remove(&node).unwrap();
     (map, model)
 }

@@ -50,7 +50,7 @@ async fn page(server: &Server, place: Place, prefix: &Bytes, most: usize) -> Ans
     let op = Op::List {
         prefix: prefix.clone(),
         from: place.from,
-        most: most.min(Rules::FIRST.listing_keys) as u32,
+        most: most.min(Rules::NEWEST.listing_keys) as u32,
     };
     match read(server, place.process, op).await? {
         Outcome::Page(page) => Ok(*page),
@@ -90,7 +90,8 @@ pub(super) async fn scan(session: &mut Session, arguments: &[Bytes]) -> Answer {
 
     let (mut next, mut keys, mut bytes) = (places.next().filter(|_| wants_strings), Vec::new(), 0);
     for _ in 0..REDIS_PROCESSES_AT_ONCE {
-        let Some(place) = next.take_if(|_| wanted > 0 && bytes < Rules::FIRST.listing_bytes) else {
+        let Some(place) = next.take_if(|_| wanted > 0 && bytes < Rules::NEWEST.listing_bytes)
+        else {
             break;
         };
         let process = place.process;
@@ -117,7 +118,7 @@ pub(super) async fn keys(session: &mut Session, arguments: &[Bytes]) -> Answer {
         let mut next = Some(Bytes::new());
         while let Some(from) = next {
             let page =
-                page(server, Place { process, from }, &glob.prefix, Rules::FIRST.listing_keys)
+                page(server, Place { process, from }, &glob.prefix, Rules::NEWEST.listing_keys)
                     .await?;
             for key in page.keys.into_iter().filter(|key| glob.matches(key)).map(Reply::Bulk) {
                 bytes += key.size();
@@ -153,7 +154,7 @@ pub(super) async fn randomkey(session: &mut Session) -> Answer {
         let mut next = Some(Bytes::new());
         while let Some(from) = next {
             let mut page =
-                page(server, Place { process, from }, &Bytes::new(), Rules::FIRST.listing_keys)
+                page(server, Place { process, from }, &Bytes::new(), Rules::NEWEST.listing_keys)
                     .await?;
             if let Some(key) = page.keys.pop() {
                 return Ok(Reply::Bulk(key));

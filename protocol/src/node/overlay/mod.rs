@@ -209,8 +209,8 @@ impl Overlay {
 
     /// After an outage the nodes come back one by one, and the first must not evict the rest.
     fn note_majority(&mut self, now: Moment) {
-        let keepers = self.directory.map.plan(GroupId::Map);
-        let is_cut_off = !keepers.has_majority_among(|node| self.peers.is_up(node));
+        let plan = self.directory.map.plan(GroupId::Map);
+        let is_cut_off = !plan.has_majority_among(|node| self.peers.is_up(node));
         if std::mem::replace(&mut self.is_cut_off, is_cut_off) && !is_cut_off {
             self.peers.forgive(now);
         }

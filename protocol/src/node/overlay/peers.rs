@@ -14,11 +14,6 @@ impl Rumour {
     fn rank(self) -> (u64, bool, Option<(Phase, u64)>) {
         (self.version, self.up.is_none(), self.up)
     }
-
-    fn hash(self, node: PeerId) -> u64 {
-        let (phase, epoch) = self.up.map_or((0, 0), |(phase, epoch)| (phase as u64 + 1, epoch));
-        node.stirred_with([self.version, phase, epoch])
-    }
 }
 
 pub(super) struct Peers {

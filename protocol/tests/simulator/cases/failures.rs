@@ -380,7 +380,8 @@ fn a_late_repeat_of_a_join_does_not_bring_back_a_node_that_has_left() {
     let request = Rc::new(Cell::new(None));
     let copy = request.clone();
     world.set_rule(move |_, _, message| {
-        if let Message::Request(Request { work: Work::Admin(join @ Admin::Join(..)), .. }) = message
+        if let Message::Request(Request { work: Work::Admin(join), .. }) = message
+            && matches!(join, Admin::Join(..) | Admin::JoinAs(..))
         {
             copy.set(Some(join.clone()));
         }

@@ -12,7 +12,7 @@ use ringkv_protocol::format::{Checkpoint, HardState, KeyRange, RingMap};
 use ringkv_protocol::group::replica::Input;
 use ringkv_protocol::storage::disk::{DataWrite, LogWrite, Stored};
 use ringkv_protocol::storage::table::{Rows, Store};
-use ringkv_protocol::{Fault, GroupId, PeerId, ReplicaId};
+use ringkv_protocol::{Fault, GroupId, ReplicaId};
 
 use super::{Event, HostId, Sabotage, World};
 
@@ -156,13 +156,11 @@ impl Disk {
         }
     }
 
-    /// Deletes what a crash left behind of replicas that the map shows to be gone.
-    pub(super) fn sweep(&mut self, map: &RingMap, me: PeerId) {
-        let kept = |replica| {
-            replica >= map.next_replica || map.seats_on(me).any(|(_, it)| it.replica == replica)
-        };
-        self.logs.retain(|&replica, _| kept(replica));
-        self.data.retain(|&replica, _| kept(replica));
+    /// For a start or a recovery, which waits for them.
+    pub(super) fn write_at_once(&mut self, writes: Vec<(ReplicaId, DataWrite)>) {
+        for (replica, write) in writes {
+            self.data.entry(replica).or_default().write(write);
+        }
     }
 }
 

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ringkv_protocol::controller::Controller;
-use ringkv_protocol::format::Summary;
+use ringkv_protocol::format::{Identity, Program, Summary};
+use ringkv_protocol::launch::Launch;
 use ringkv_protocol::link::Dialler;
 use ringkv_protocol::node::{Ending, Node, Surroundings};
 use ringkv_protocol::ring::view::View;
-use ringkv_protocol::{Error, GroupId, PeerId, ProcessId, RingId};
+use ringkv_protocol::{Error, GroupId, PeerId, ProcessId};
 
 use super::clock::{Alarm, Clock};
-use super::disk::Disk;
+use super::disk::{Disk, Writer};
 use super::network::Link;
 use super::replicas::Actor;
 use super::{Event, Token};
@@ -26,6 +27,10 @@ pub struct Host {
     pub address: Option<String>,
     pub id: Option<ProcessId>,
     pub capacity: Option<f64>,
+    /// An older one is these same machines, held to its version.
+    pub program: Program,
+    /// If set, its next start is killed after this many steps.
+    pub steps_to_live: Option<usize>,
     pub clock: Clock,
     pub identity: Identity,
     pub disk: Disk,
@@ -34,19 +39,14 @@ pub struct Host {
     pub ending: Option<Result<Ending, Error>>,
 }
 
-pub struct Identity {
-    pub peer: PeerId,
-    pub starts: u64,
-    pub ring: Option<RingId>,
-    pub rejoin_through: Vec<String>,
-}
-
 /// One run of the program.
 pub(super) struct Run {
     pub id: u64,
     pub seeds: Vec<String>,
     pub controller: Controller<Token>,
     pub controller_alarm: Alarm,
+    /// Set while the start waits for a call or a pause.
+    pub launch: Option<Launch>,
     pub node: Option<Node>,
     pub node_alarm: Alarm,
     pub ready: bool,
@@ -63,6 +63,8 @@ pub(super) struct Run {
 #[derive(Default)]
 pub(super) struct Post {
     pub replicas: BTreeMap<GroupId, Actor>,
+    /// The actors that have been told to stop, and have not ended.
+    pub stopping: BTreeMap<GroupId, Writer>,
     pub links: BTreeMap<PeerId, Link>,
 }
 
@@ -76,15 +78,9 @@ impl Surroundings for Post {
     }
 }
 
-impl Identity {
-    pub fn fresh(rng: &mut fastrand::Rng) -> Self {
-        Self { peer: PeerId(rng.u64(..)), starts: 0, ring: None, rejoin_through: Vec::new() }
-    }
-}
-
 impl Host {
     pub fn peer(&self) -> PeerId {
-        self.identity.peer
+        self.identity.node
     }
 
     pub fn is_running(&self) -> bool {

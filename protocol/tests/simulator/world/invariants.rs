@@ -61,6 +61,7 @@ impl Invariants {
             return assert_eq!(map, known, "two maps have one epoch");
         }
         assert_eq!(map.epoch, last.epoch + 1, "the map skipped an epoch");
+        assert!(map.version >= last.version, "the ring's version fell");
         check_hosting(map);
         check_transitions(last, map);
         self.maps.push(map.clone());

@@ -1,51 +1,70 @@
-//! How a host's program starts (founding, joining or resuming), pauses and ends.
+//! How a host's program starts, pauses and ends.
 
-use std::mem::take;
+use std::mem::{replace, take};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ringkv_protocol::base::limits::{
-    DEFAULT_TIMEOUT, KEEP_ALIVE_EVERY, MAX_RETRY_PAUSE, SILENT_AFTER,
-};
-use ringkv_protocol::controller::{self, Call, Controller, Done};
-use ringkv_protocol::format::{Admin, Applicant, Contact, RingMap};
-use ringkv_protocol::launch::founding_writes;
+use ringkv_protocol::base::limits::{DEFAULT_TIMEOUT, KEEP_ALIVE_EVERY, MAX_RETRY_PAUSE};
+use ringkv_protocol::controller::{self, Call, Controller};
+use ringkv_protocol::format::{Applicant, Contact, Identity, RingMap};
+use ringkv_protocol::launch::{Launch, Outcome, Setup, Step};
 use ringkv_protocol::node::{self, Ending, Node};
-use ringkv_protocol::{Error, RingId};
+use ringkv_protocol::{Error, PeerId, RingId};
 
 use super::clock::{Alarm, Clock};
-use super::disk::Disk;
-use super::host::{Identity, Post, Run};
-use super::{Event, HostId, Sabotage, Token, World, secs};
+use super::disk::{Disk, Job};
+use super::host::{Post, Run};
+use super::{Event, HostId, Lane, Sabotage, Token, World, secs};
 
 impl World {
     /// A node with an empty folder founds a ring if it has no seeds, and joins theirs otherwise.
     pub fn start(&mut self, host: HostId, seeds: &[HostId]) {
         assert!(!self.hosts[host].is_running());
         self.note(host, || "starts".into());
-        let mut seeds: Vec<_> =
+        let seeds: Vec<_> =
             seeds.iter().filter_map(|&seed| self.hosts[seed].address.clone()).collect();
-        seeds.extend(self.hosts[host].identity.rejoin_through.iter().cloned());
         // The rates stay within the 25% that leases allow for.
         let rate = if self.uneven { self.rng.u64(900..=1120) } else { 1000 };
         let clock = Clock::new(secs(self.rng.u64(1..1000)), self.now, rate);
-        let (id, first_call) = (self.next_serial(), self.rng.u64(..) >> 1);
         let here = &mut self.hosts[host];
         (here.clock, here.ending) = (clock, None);
-        if here.identity.ring.is_none() {
-            here.disk = Disk::default();
-            if seeds.is_empty() {
-                self.found(host);
-            }
+        if here.address.is_none() {
+            self.start_controller(host, seeds, None);
+            return self.connect_client(host);
         }
+        let contact = Contact { start: 0, address: here.address.clone(), redis_cluster: None };
+        let (name, id, capacity) = (here.name.clone(), here.id, here.capacity);
+        let setup = Setup {
+            applicant: Applicant {
+                node: PeerId(0),
+                name,
+                id,
+                capacity,
+                contact,
+                stated: self.stated,
+            },
+            version: here.program.version,
+            seeds: Some(seeds),
+            folder: here.name.clone(),
+            new_ring: RingId(self.rng.u64(1..)),
+        };
+        match Launch::new(setup, here.identity.clone()) {
+            Ok(launch) => self.follow(host, launch, Outcome::Done),
+            Err(refusal) => here.ending = Some(Err(refusal)),
+        }
+    }
+
+    fn start_controller(&mut self, host: HostId, seeds: Vec<String>, map: Option<Arc<RingMap>>) {
+        let (id, first_call) = (self.next_serial(), self.rng.u64(..) >> 1);
         let (here, mut effects) = (&mut self.hosts[host], Vec::new());
-        let mut cx = controller::Context { now: clock.read(self.now).mono, effects: &mut effects };
-        let (map, is_node) = (here.disk.map.clone(), here.address.is_some());
+        let (now, is_node) = (here.clock.read(self.now).mono, here.address.is_some());
+        let mut cx = controller::Context { now, effects: &mut effects };
         here.run = Some(Run {
             id,
             seeds: seeds.clone(),
             controller: Controller::new(&mut cx, here.peer(), is_node, seeds, map, first_call),
             controller_alarm: Alarm::default(),
+            launch: None,
             node: None,
             node_alarm: Alarm::default(),
             ready: false,
@@ -59,7 +78,6 @@ impl World {
         });
         self.carry_out_for_controller(host, effects);
         self.schedule(host, KEEP_ALIVE_EVERY, Event::KeepAlive);
-        self.schedule(host, Duration::ZERO, Event::Connect);
     }
 
     /// As on SIGTERM.
@@ -87,7 +105,8 @@ impl World {
     pub fn wipe(&mut self, host: HostId) {
         assert!(!self.hosts[host].is_running());
         self.note(host, || "is wiped".into());
-        self.hosts[host].identity = Identity::fresh(&mut self.rng);
+        self.hosts[host].identity =
+            Identity::fresh(PeerId(self.rng.u64(..)), self.hosts[host].name.clone());
         self.hosts[host].disk = Disk::default();
     }
 
@@ -118,86 +137,84 @@ impl World {
         }
     }
 
-    fn applicant(&self, host: HostId) -> Applicant {
-        let here = &self.hosts[host];
-        let (start, address) = (here.identity.starts + 1, here.address.clone());
-        Applicant {
-            node: here.peer(),
-            name: here.name.clone(),
-            id: here.id,
-            capacity: here.capacity,
-            contact: Contact { start, address, redis_cluster: None },
-            stated: self.stated,
-        }
+    fn connect_client(&mut self, host: HostId) {
+        self.call_for_start(host, Call::Connect, DEFAULT_TIMEOUT);
     }
 
-    fn found(&mut self, host: HostId) {
-        let map = RingMap::found(RingId(self.rng.u64(1..)), &self.applicant(host));
-        let map = Arc::new(map.expect("the settings are valid"));
-        self.invariants.on_founded(&map);
-        let here = &mut self.hosts[host];
-        for (replica, write) in founding_writes(&map) {
-            here.disk.data.entry(replica).or_default().write(write);
-        }
-        (here.identity.ring, here.disk.map) = (Some(map.ring), Some(map));
-    }
-
-    fn call_for_launch(&mut self, host: HostId, token: Token, call: Call, timeout: Duration) {
-        let input = controller::Input::Call(token, call, timeout);
+    fn call_for_start(&mut self, host: HostId, call: Call, timeout: Duration) {
+        let input = controller::Input::Call(Token::Start, call, timeout);
         self.schedule(host, Duration::ZERO, Event::Controller(input));
     }
 
-    pub(super) fn connect(&mut self, host: HostId) {
-        let resumes = self.hosts[host].identity.ring.is_some();
-        let timeout = if resumes { SILENT_AFTER } else { DEFAULT_TIMEOUT };
-        self.call_for_launch(host, Token::Connected, Call::Connect, timeout);
-    }
-
-    pub(super) fn on_connected(&mut self, host: HostId, result: Result<Done, Error>) {
-        let here = &mut self.hosts[host];
-        match (result, here.disk.map.clone()) {
-            (Err(refusal @ Error::Refused(_)), _) => self.finish(host, Err(refusal)),
-            (_, Some(map)) => {
-                here.disk.sweep(&map, here.identity.peer);
-                self.run_node(host, map);
-            }
-            (Ok(_), None) if here.address.is_none() => here.running().ready = true,
-            (Ok(known), None) => {
-                let epoch = known.into_map().unwrap().epoch;
-                let join = Call::Admin(Admin::Join(Box::new(self.applicant(host)), epoch));
-                self.call_for_launch(host, Token::Admitted, join, DEFAULT_TIMEOUT);
-            }
-            (Err(_), None) => self.schedule(host, MAX_RETRY_PAUSE, Event::Connect),
+    /// For when a call or a pause of the start is over.
+    pub(super) fn go_on_starting(&mut self, host: HostId, outcome: Outcome) {
+        match (self.hosts[host].running().launch.take(), outcome) {
+            (Some(launch), outcome) => self.follow(host, launch, outcome),
+            (None, Outcome::Answered(Ok(_))) => self.hosts[host].running().ready = true,
+            (None, Outcome::Answered(Err(it @ Error::Refused(_)))) => self.finish(host, Err(it)),
+            (None, Outcome::Answered(_)) => self.schedule(host, MAX_RETRY_PAUSE, Event::Paused),
+            (None, _) => self.connect_client(host),
         }
     }
 
-    pub(super) fn on_admitted(&mut self, host: HostId, result: Result<Done, Error>) {
-        match result.and_then(Done::into_map) {
-            Ok(map) => {
-                self.hosts[host].disk.map = Some(map.clone());
-                self.run_node(host, map);
+    fn follow(&mut self, host: HostId, mut launch: Launch, mut outcome: Outcome) {
+        loop {
+            let here = &mut self.hosts[host];
+            if here.steps_to_live.take_if(|steps| *steps == 0).is_some() {
+                self.trace.count("kills during a start");
+                return self.kill(host);
             }
-            Err(
-                Error::Unreachable(_) | Error::Unavailable { .. } | Error::Unknown(_) | Error::Busy,
-            ) => self.schedule(host, MAX_RETRY_PAUSE, Event::Connect),
-            Err(refusal) => self.finish(host, Err(refusal)),
+            here.steps_to_live = here.steps_to_live.map(|steps| steps - 1);
+            match launch.next(replace(&mut outcome, Outcome::Done)) {
+                Ok(Step::SaveIdentity(identity)) => {
+                    let is_new = identity.ring != here.identity.ring;
+                    here.identity = identity;
+                    if let Some(map) = here.disk.map.as_ref().filter(|it| is_new && it.epoch == 1) {
+                        self.invariants.on_founded(map);
+                    }
+                }
+                Ok(Step::CreateStores { writes, map }) => {
+                    here.disk = Disk::default();
+                    here.disk.write_at_once(writes);
+                    here.disk.map = Some(map);
+                }
+                Ok(Step::OpenStores) => {
+                    let replicas = here.disk.logs.keys().chain(here.disk.data.keys()).copied();
+                    outcome = Outcome::Opened {
+                        map: here.disk.map.clone(),
+                        replicas: replicas.collect(),
+                    };
+                }
+                Ok(Step::Delete(replicas)) => {
+                    for replica in replicas {
+                        self.trace.count("leftovers swept");
+                        self.queue_job(host, Lane::Data, Job::DeleteData(replica));
+                    }
+                }
+                Ok(Step::StartController { seeds, map }) => self.start_controller(host, seeds, map),
+                Ok(Step::Call(call, timeout)) => break self.call_for_start(host, call, timeout),
+                Ok(Step::Pause(pause)) => break self.schedule(host, pause, Event::Paused),
+                Ok(Step::RunNode { contact, map }) => return self.run_node(host, contact, map),
+                Err(refusal) if here.is_running() => return self.finish(host, Err(refusal)),
+                Err(refusal) => return here.ending = Some(Err(refusal)),
+            }
         }
+        self.hosts[host].running().launch = Some(launch);
     }
 
-    fn run_node(&mut self, host: HostId, map: Arc<RingMap>) {
-        let Applicant { node: me, contact, .. } = self.applicant(host);
+    fn run_node(&mut self, host: HostId, contact: Contact, map: Arc<RingMap>) {
         let (here, mut effects) = (&mut self.hosts[host], Vec::new());
-        let (starts, ring) = (contact.start, Some(map.ring));
-        here.identity = Identity { peer: me, starts, ring, rejoin_through: Vec::new() };
+        here.steps_to_live = None;
+        let (me, program) = (here.peer(), here.program.clone());
         let (now, run) = (here.clock.read(self.now).mono, here.running());
         let mut cx = node::Context { now, surroundings: &run.post, effects: &mut effects };
-        run.node = Some(Node::new(&mut cx, me, contact, map));
+        run.node = Some(Node::new(&mut cx, me, program, contact, map));
         self.carry_out_for_node(host, effects);
     }
 
     pub(super) fn finish(&mut self, host: HostId, ending: Result<Ending, Error>) {
         self.note(host, || format!("ends: {ending:?}"));
-        self.hosts[host].groups().into_iter().for_each(|group| self.stop_replica(host, group));
+        self.hosts[host].groups().into_iter().for_each(|group| self.drain_replica(host, group));
         let (now, mut effects) = (self.hosts[host].clock.read(self.now).mono, Vec::new());
         let run = self.hosts[host].running();
         run.controller.abandon(&mut controller::Context { now, effects: &mut effects });
@@ -208,19 +225,17 @@ impl World {
             }
         }
         self.end_run(host, false, true);
-        if let (Ok(how @ (Ending::Left | Ending::Evicted)), Some(directory)) = (&ending, directory)
+        let (here, next) = (&mut self.hosts[host], PeerId(self.rng.u64(..)));
+        if let (Ok(how), Some(directory)) = (&ending, directory)
+            && let Some(identity) = here.identity.after(*how, &directory, next)
         {
-            self.invariants.on_gone(self.hosts[host].peer());
-            let here = &mut self.hosts[host];
-            (here.identity, here.disk) = (Identity::fresh(&mut self.rng), Disk::default());
-            if *how == Ending::Evicted {
-                self.trace.count("nodes told of their eviction");
-                let members = directory.map.members.keys();
-                here.identity.rejoin_through =
-                    members.filter_map(|&node| directory.address(node)).cloned().collect();
+            self.invariants.on_gone(here.peer());
+            (here.identity, here.disk) = (identity, Disk::default());
+            self.trace.count(if *how == Ending::Evicted {
+                "nodes told of their eviction"
             } else {
-                self.trace.count("nodes that left");
-            }
+                "nodes that left"
+            });
         }
         self.hosts[host].ending = Some(ending);
     }

@@ -9,6 +9,7 @@ mod network;
 mod operator;
 mod ownership;
 mod post;
+mod recovery;
 mod replicas;
 mod sabotage;
 mod settling;
@@ -24,6 +25,8 @@ use ringkv_protocol::base::limits::DEFAULT_EVICT_AFTER;
 use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::base::time::Moment;
 use ringkv_protocol::controller::{self, Done};
+use ringkv_protocol::format::Program;
+use ringkv_protocol::launch::Outcome;
 use ringkv_protocol::{Error, GroupId, PeerId, node};
 
 pub use self::disk::Lane;
@@ -57,25 +60,42 @@ pub struct CallRecord {
 #[derive(Clone, Copy, Debug)]
 enum Token {
     Call(CallId),
-    Connected,
-    Admitted,
+    Start,
 }
 
 enum Event {
-    Arrive { from: PeerId, bytes: Bytes },
+    Arrive {
+        from: PeerId,
+        bytes: Bytes,
+    },
     Dialled(String),
     DialTimedOut(String),
     Redial,
     KeepAlive,
-    Closed { peer: PeerId, link: u64 },
+    Closed {
+        peer: PeerId,
+        link: u64,
+    },
     Node(node::Input),
     NodeTimer(Moment),
     Controller(controller::Input<Token>),
     ControllerTimer(Moment),
-    Turn { group: GroupId, actor: u64 },
-    ReplicaTimer { group: GroupId, actor: u64, at: Moment },
+    Turn {
+        group: GroupId,
+        actor: u64,
+    },
+    ReplicaTimer {
+        group: GroupId,
+        actor: u64,
+        at: Moment,
+    },
     Synced(Lane),
-    Connect,
+    /// A pause of the host's start is over.
+    Paused,
+    ReplicaEnded {
+        group: GroupId,
+        actor: u64,
+    },
 }
 
 pub struct World {
@@ -85,6 +105,10 @@ pub struct World {
     pub evict_after: Duration,
     /// Whether clocks run at different rates, and actors are kept waiting now and then.
     pub uneven: bool,
+    /// What new hosts run.
+    pub program: Program,
+    /// How much longer than usual a replica takes to stop.
+    pub stop_delay: Duration,
     pub sabotage: Option<Sabotage>,
     pub hosts: Vec<Host>,
     pub network: Network,
@@ -110,6 +134,8 @@ impl World {
             stated,
             evict_after: DEFAULT_EVICT_AFTER,
             uneven: false,
+            program: Program::this(),
+            stop_delay: Duration::ZERO,
             sabotage: None,
             hosts: Vec::new(),
             network: Network::default(),
@@ -214,7 +240,8 @@ impl World {
                 self.take_turn(host, group, actor, Some(at));
             }
             Event::Synced(lane) => self.finish_batch(host, lane),
-            Event::Connect => self.connect(host),
+            Event::Paused => self.go_on_starting(host, Outcome::Done),
+            Event::ReplicaEnded { group, actor } => self.end_replica(host, group, actor),
         }
     }
 }

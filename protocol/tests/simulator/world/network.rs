@@ -8,7 +8,7 @@ use bytes::Bytes;
 use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
 use ringkv_protocol::format::codec::{decode, encode};
 use ringkv_protocol::format::{Message, Op, Request, Work};
-use ringkv_protocol::link::{DialFailure, LinkEvent};
+use ringkv_protocol::link::{Agreement, DialFailure, LinkEvent};
 use ringkv_protocol::{PeerId, controller, node};
 
 use super::{Event, HostId, World};
@@ -52,6 +52,7 @@ pub(super) struct Link {
     run: u64,
     heard_at: Duration,
     last_arrival: Duration,
+    agreement: Agreement,
 }
 
 fn may_repeat(message: &Message) -> bool {
@@ -105,12 +106,20 @@ impl World {
         }
     }
 
-    /// Hands the message back if there is no link.
-    pub(super) fn transmit(&mut self, host: HostId, to: PeerId, it: Message) -> Option<Message> {
+    /// Hands the message back if there is no link, or the peer is too old for it.
+    pub(super) fn transmit(
+        &mut self,
+        host: HostId,
+        to: PeerId,
+        mut it: Message,
+    ) -> Option<Message> {
         let (from, arrival) = (self.hosts[host].peer(), self.now + self.micros(50..400));
         let Some(link) = self.hosts[host].running().post.links.get_mut(&to) else {
             return Some(it);
         };
+        if !link.agreement.fit(&mut it) {
+            return Some(it);
+        }
         link.last_arrival = link.last_arrival.max(arrival);
         let (link, bytes) = (*link, encode(&it));
         self.trace.on_wire(self.now, &bytes);
@@ -145,7 +154,12 @@ impl World {
     }
 
     pub(super) fn arrive(&mut self, host: HostId, from: PeerId, bytes: &[u8]) {
-        self.deliver(host, from, decode(bytes).expect("what was encoded decodes"));
+        let mut message: Message = decode(bytes).expect("what was encoded decodes");
+        let version = self.hosts[host].program.version;
+        assert!(message.since() <= version, "version {version} cannot decode {message:?}");
+        if Agreement::new(version, version).admits(&mut message) {
+            self.deliver(host, from, message);
+        }
     }
 
     pub(super) fn reach(&mut self, host: HostId, addresses: BTreeMap<String, Option<PeerId>>) {
@@ -201,8 +215,10 @@ impl World {
         if self.hosts[host].running().post.links.get(&peer).is_some_and(|old| old.id != id) {
             self.close_link(host, peer);
         }
+        let agreement =
+            Agreement::new(self.hosts[host].program.version, self.hosts[other].program.version);
         let here = self.hosts[host].running();
-        let link = Link { id, host: other, run, heard_at: now, last_arrival: now };
+        let link = Link { id, host: other, run, heard_at: now, last_arrival: now, agreement };
         here.post.links.entry(peer).or_insert(link);
         here.dialled.extend(dialled.clone().map(|address| (address, peer)));
         self.announce(host, LinkEvent::Up { peer, dialled });

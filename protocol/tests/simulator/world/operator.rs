@@ -7,12 +7,11 @@ use bytes::Bytes;
 use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
 use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::controller::{self, Call, Done};
-use ringkv_protocol::format::{Admin, Op, RingMap};
+use ringkv_protocol::format::{Admin, Identity, Op, RingMap};
 use ringkv_protocol::{Error, GroupId, PeerId};
 
 use super::clock::Clock;
 use super::disk::Disk;
-use super::host::Identity;
 use super::{CallId, CallRecord, Event, Host, HostId, Token, World, secs};
 
 pub fn keyed(op: Op) -> Call {
@@ -69,12 +68,14 @@ impl World {
 
     fn add_host(&mut self, name: String) -> HostId {
         self.hosts.push(Host {
+            identity: Identity::fresh(PeerId(self.rng.u64(..)), name.clone()),
             name,
+            program: self.program.clone(),
+            steps_to_live: None,
             address: None,
             id: None,
             capacity: None,
             clock: Clock::new(Duration::ZERO, self.now, 1000),
-            identity: Identity::fresh(&mut self.rng),
             disk: Disk::default(),
             run: None,
             ending: None,

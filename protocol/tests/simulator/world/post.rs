@@ -5,17 +5,22 @@ use std::time::Duration;
 use ringkv_protocol::controller::{self, Done};
 use ringkv_protocol::format::Message;
 use ringkv_protocol::group::replica;
+use ringkv_protocol::launch::Outcome;
 use ringkv_protocol::link::Recipient;
 use ringkv_protocol::{Error, PeerId, node};
 
 use super::disk::Job;
-use super::{CallId, Event, HostId, Lane, Token, World};
+use super::{CallId, Event, Host, HostId, Lane, Token, World};
 
 impl World {
     pub(super) fn send(&mut self, host: HostId, to: PeerId, message: Message) {
         self.note_message(host, to, &message);
         if let Message::Committed { map, .. } = &message {
             self.invariants.on_map(map);
+            for member in map.members.keys().filter_map(|&node| self.host_of(node)) {
+                let Host { name, program, .. } = &self.hosts[member];
+                assert!(program.version >= map.version, "the ring has risen above {name}");
+            }
         }
         let me = self.hosts[host].peer();
         if to == me {
@@ -80,18 +85,15 @@ impl World {
                 }
                 node::Effect::SaveMap(map) => self.queue_job(host, Lane::Data, Job::SaveMap(map)),
                 node::Effect::Start(group, replica) => self.start_replica(host, group, replica),
-                node::Effect::Retire(group, replica) => {
-                    self.note(host, || format!("deletes its replica of {group}"));
-                    self.invariants.on_retired(group, replica);
-                    self.stop_replica(host, group);
-                    self.queue_job(host, Lane::Data, Job::DeleteData(replica));
-                }
+                node::Effect::Stop(group) => self.stop_replica(host, group),
+                node::Effect::Kill(group) => self.kill_replica(host, group),
+                node::Effect::Delete(replica) => self.delete_replica(host, replica),
                 node::Effect::Tell(group, input) => drop(self.tell_replica(host, group, input)),
                 node::Effect::Ready => {
                     self.note(host, || "is ready".into());
                     self.hosts[host].running().ready = true;
                 }
-                node::Effect::Finish(ending) => return self.finish(host, Ok(ending)),
+                node::Effect::Finish(ending) => return self.finish(host, ending),
             }
         }
         let run = self.hosts[host].running();
@@ -119,8 +121,7 @@ impl World {
                 controller::Effect::Reach(addresses) => self.reach(host, addresses),
                 controller::Effect::Complete(token, result) => match token {
                     Token::Call(call) => self.end_call(call, result),
-                    Token::Connected => self.on_connected(host, result),
-                    Token::Admitted => self.on_admitted(host, result),
+                    Token::Start => self.go_on_starting(host, Outcome::Answered(result)),
                 },
             }
         }

@@ -1,17 +1,19 @@
 //! The replicas' actors: each loads its machine, and flushes it after a run of inputs.
 
 use std::mem::{replace, take};
+use std::time::Duration;
 
 use ringkv_protocol::base::limits::WRITE_BACK_BYTES;
 use ringkv_protocol::base::time::Moment;
 use ringkv_protocol::format::Summary;
 use ringkv_protocol::group::replica::{Context, Effect, Input, Replica};
-use ringkv_protocol::node::open_replica;
+use ringkv_protocol::node::{self, open_replica};
 use ringkv_protocol::storage::disk::{DataWrite, LogWrite};
 use ringkv_protocol::{Fault, GroupId, ReplicaId};
 
 use super::clock::Alarm;
 use super::disk::{Job, Writer};
+use super::host::Post;
 use super::{Event, HostId, Lane, World};
 
 pub(super) struct Actor {
@@ -26,11 +28,12 @@ pub(super) struct Actor {
 }
 
 impl World {
-    /// As after a panic: the actor and its mailbox are lost, and the node starts another.
+    /// As after a panic: the actor and its mailbox are lost, and the node is told.
     pub fn restart_replica(&mut self, host: HostId, group: GroupId) {
         self.note(host, || format!("restarts its replica of {group}"));
-        if let Some(actor) = self.hosts[host].running().post.replicas.remove(&group) {
-            self.start_replica(host, group, actor.writer.replica);
+        if self.hosts[host].running().post.replicas.remove(&group).is_some() {
+            let ended = node::Input::ReplicaEnded { group, cause: "it panicked".into() };
+            self.schedule(host, Duration::ZERO, Event::Node(ended));
         }
     }
 
@@ -45,14 +48,53 @@ impl World {
             has_turn: false,
             alarm: Alarm::default(),
         };
-        let namesake = self.hosts[host].running().post.replicas.insert(group, actor);
+        let post = &mut self.hosts[host].running().post;
+        let namesake =
+            post.replicas.insert(group, actor).map(|it| it.writer).or(post.stopping.remove(&group));
         assert!(namesake.is_none(), "S17: two actors of {group} on one node");
         self.queue_job(host, Lane::Log, Job::Load(writer));
         self.queue_job(host, Lane::Data, Job::Load(writer));
     }
 
-    /// The inputs in its mailbox come first.
     pub(super) fn stop_replica(&mut self, host: HostId, group: GroupId) {
+        let post = &mut self.hosts[host].running().post;
+        // One that has just failed has ended already, and the node is about to hear of it.
+        let Some(writer) = post.replicas.get(&group).map(|actor| actor.writer) else { return };
+        post.stopping.insert(group, writer);
+        self.note(host, || format!("deletes its replica of {group}"));
+        self.invariants.on_retired(group, writer.replica);
+        self.drain_replica(host, group);
+        let is_stuck = self.uneven && self.chance(0.02);
+        let delay = self.stop_delay + self.micros(if is_stuck { 0..6_000_000 } else { 1..60 });
+        self.schedule(host, delay, Event::ReplicaEnded { group, actor: writer.actor });
+    }
+
+    pub(super) fn kill_replica(&mut self, host: HostId, group: GroupId) {
+        self.trace.count("replicas killed");
+        if let Some(&Writer { actor, .. }) = self.hosts[host].running().post.stopping.get(&group) {
+            self.schedule(host, Duration::ZERO, Event::ReplicaEnded { group, actor });
+        }
+    }
+
+    pub(super) fn end_replica(&mut self, host: HostId, group: GroupId, actor: u64) {
+        let stopping = &mut self.hosts[host].running().post.stopping;
+        if stopping.extract_if(.., |_, writer| writer.actor == actor).count() > 0 {
+            self.drive_node(
+                host,
+                node::Input::ReplicaEnded { group, cause: "it was stopped".into() },
+            );
+        }
+    }
+
+    pub(super) fn delete_replica(&mut self, host: HostId, replica: ReplicaId) {
+        let Post { replicas, stopping, .. } = &self.hosts[host].running().post;
+        let mut actors = replicas.values().map(|actor| &actor.writer).chain(stopping.values());
+        assert!(actors.all(|it| it.replica != replica), "a replica was deleted before it ended");
+        self.queue_job(host, Lane::Data, Job::DeleteData(replica));
+    }
+
+    /// The inputs in its mailbox come first.
+    pub(super) fn drain_replica(&mut self, host: HostId, group: GroupId) {
         let Some(mut actor) = self.hosts[host].running().post.replicas.remove(&group) else {
             return;
         };

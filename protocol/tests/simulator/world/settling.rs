@@ -2,6 +2,8 @@
 
 use itertools::Itertools;
 use ringkv_protocol::base::limits::{CHECKPOINT_AFTER, QUIET_AFTER};
+use ringkv_protocol::format::Keyspace;
+use ringkv_protocol::format::codec::decode;
 use ringkv_protocol::{GroupId, Placement, ProcessId, State};
 
 use super::{World, describe, ms, secs};
@@ -54,6 +56,12 @@ impl World {
             if !current || member.state != State::Available {
                 return Some(format!("{} is {}, or behind", member.name, member.state));
             }
+        }
+        let is_newer = |&node| {
+            self.host_of(node).is_some_and(|it| self.hosts[it].program.version > map.version)
+        };
+        if map.members.keys().all(is_newer) {
+            return Some("the version has not risen".into());
         }
         for (group, plan) in map.plans() {
             let summary = |node| self.hosts[self.host_of(node)?].summary(group);
@@ -112,6 +120,10 @@ impl World {
                 saved.unwrap_or_else(|| panic!("{group} rests unevenly\n{}", self.report()));
             let seats = plan.seats.iter().map(|seat| seat.replica).sorted().collect_vec();
             assert_eq!(saved.membership.voters, seats, "the voters of {group} are not its seats");
+            if group != GroupId::Map {
+                let rules = *decode::<Keyspace>(&saved.service).unwrap().rules();
+                assert_eq!(rules.version, map.version, "{group} follows other rules than the ring");
+            }
         }
         for &node in map.members.keys() {
             let seated = map.seats_on(node).map(|(_, seat)| seat.replica).sorted();
@@ -124,7 +136,11 @@ impl World {
     fn has_unseated_replicas(&self) -> bool {
         let mut running = self.hosts.iter().filter(|host| host.is_running());
         running.any(|host| {
-            host.groups().into_iter().any(|it| self.map().plan(it).seat_on(host.peer()).is_none())
+            host.run.as_ref().is_some_and(|run| !run.post.stopping.is_empty())
+                || host
+                    .groups()
+                    .into_iter()
+                    .any(|it| self.map().plan(it).seat_on(host.peer()).is_none())
         })
     }
 

@@ -93,6 +93,9 @@ impl World {
                 _ => {}
             },
             Message::Committed { map, .. } if map.epoch > self.map().epoch => {
+                if map.version > self.map().version {
+                    self.trace.count("versions raised");
+                }
                 self.note(host, || format!("commits {}", describe(map)));
             }
             _ => {}

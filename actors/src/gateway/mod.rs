@@ -1,72 +1,41 @@
 //! The one actor of a peer that others can see. It packs each peer's messages into frames, and
-//! keeps the links alive.
+//! keeps the links alive. Each link is a ractor_cluster session over a socket that we own.
 
-use std::collections::BTreeMap;
+mod session;
+mod sockets;
+
 use std::net::Shutdown;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use ractor::message::{BoxedDowncastErr, SerializedMessage};
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
 use ringkv_protocol::PeerId;
 use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
 use ringkv_protocol::base::time::{Moment, earliest};
 use ringkv_protocol::format::codec::{decode, encode_to_vec};
+use ringkv_protocol::format::greeting::Introduction;
 use ringkv_protocol::format::{Frame, Message};
 use ringkv_protocol::link::{Channel, DialFailure, Dialler, LinkEvent};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 
-use super::Network;
-use super::door::{Door, too_slow};
-use super::greeting::{Greeted, Greeting};
-use super::session::SessionKeeper;
+use self::session::SessionSupervisor;
+use self::sockets::{Sockets, too_slow};
 use crate::clock::{self, Alarm};
-use crate::post::Post;
+use crate::mail::GatewayMessage;
+use crate::net::{Greeted, Network};
+use crate::router::Router;
+use crate::system;
 use crate::turn::AtEndOfTurn;
 
 const KEPT_OUTBOX_MESSAGES: usize = 256;
-
-pub(crate) enum GatewayMessage {
-    /// The only one that crosses the network: a link's token and a frame.
-    Frame(Vec<u8>),
-    /// The outbox has messages.
-    Flush,
-    Reach(BTreeMap<String, Option<PeerId>>),
-    HangUp(PeerId),
-    Accepted(Box<Greeted>, OwnedSemaphorePermit),
-    Dialled(String, Result<Box<Greeted>, DialFailure>),
-    /// The link's session is up, and this is the proxy of the peer's gateway.
-    Ready(u64, ActorRef<GatewayMessage>),
-    Timer,
-}
-
-impl ractor::Message for GatewayMessage {
-    fn serializable() -> bool {
-        true
-    }
-
-    fn serialize(self) -> Result<SerializedMessage, BoxedDowncastErr> {
-        let Self::Frame(args) = self else { return Err(BoxedDowncastErr) };
-        Ok(SerializedMessage::Cast { variant: String::new(), args, metadata: None })
-    }
-
-    /// It never fails, because ractor would stop the actor.
-    fn deserialize(message: SerializedMessage) -> Result<Self, BoxedDowncastErr> {
-        Ok(Self::Frame(if let SerializedMessage::Cast { args, .. } = message {
-            args
-        } else {
-            Vec::new()
-        }))
-    }
-}
 
 pub(crate) struct Gateway;
 
 pub(crate) struct GatewayState {
     myself: ActorRef<GatewayMessage>,
-    post: Arc<Post>,
-    door: Arc<Door>,
+    router: Arc<Router>,
+    sockets: Arc<Sockets>,
     /// By the token that the peer puts on its frames.
     links: HashMap<u64, Link>,
     /// The link to send on. Peers that dial each other at once have two.
@@ -79,9 +48,9 @@ pub(crate) struct GatewayState {
 }
 
 struct Link {
-    theirs: Greeting,
+    theirs: Introduction,
     dialled: Option<String>,
-    keeper: ActorCell,
+    supervisor: ActorCell,
     socket: std::net::TcpStream,
     proxy: Option<ActorRef<GatewayMessage>>,
     established: bool,
@@ -95,7 +64,7 @@ struct Link {
 impl Drop for Link {
     fn drop(&mut self) {
         let _ = self.socket.shutdown(Shutdown::Both);
-        self.keeper.stop(None);
+        self.supervisor.stop(None);
     }
 }
 
@@ -114,9 +83,11 @@ impl GatewayState {
     fn send(&mut self, to: PeerId, message: Message) {
         let route =
             self.routes.get(&to).and_then(|&token| Some((token, self.links.get_mut(&token)?)));
-        let Some((token, link)) = route else { return self.post.bounce(self.post.me, to, message) };
+        let Some((token, link)) = route else {
+            return self.router.bounce(self.router.me, to, message);
+        };
         match link.channel.push(message) {
-            Some(refused) => self.post.bounce(self.post.me, to, refused),
+            Some(refused) => self.router.bounce(self.router.me, to, refused),
             None => self.mark_unflushed(token),
         }
     }
@@ -133,7 +104,7 @@ impl GatewayState {
 
     fn flush(&mut self) {
         let mut messages = std::mem::take(&mut self.spare_outbox);
-        self.post.take_outbox(&mut messages);
+        self.router.take_outbox(&mut messages);
         messages.drain(..).for_each(|(to, message)| self.send(to, message));
         messages.shrink_to(KEPT_OUTBOX_MESSAGES);
         self.spare_outbox = messages;
@@ -152,7 +123,7 @@ impl GatewayState {
         let peer = link.theirs.peer;
         match link.channel.receive(frame) {
             Ok(messages) => {
-                messages.into_iter().for_each(|message| self.post.deliver(peer, message))
+                messages.into_iter().for_each(|message| self.router.deliver(peer, message))
             }
             Err(error) => {
                 tracing::warn!("closing a link: {error}");
@@ -168,12 +139,14 @@ impl GatewayState {
         dialled: Option<String>,
         permit: Option<OwnedSemaphorePermit>,
     ) {
-        let (Greeted { reader, writer, socket, token, theirs }, now) = (*greeted, clock::moment());
-        let (gateway, cookie) = (self.myself.clone(), self.door.credentials.cookie.clone());
+        let (Greeted { reader, writer, socket, token, theirs, agreement }, now) =
+            (*greeted, clock::moment());
+        let (gateway, cookie) = (self.myself.clone(), self.sockets.credentials.cookie.clone());
         let (accepted, gateway_pid) = (dialled.is_none(), theirs.gateway_pid);
-        let keeper = SessionKeeper { gateway, cookie, accepted, token, gateway_pid };
-        let keeper = Actor::spawn_linked(None, keeper, (reader, writer), self.myself.get_cell());
-        let Ok((keeper, _)) = keeper.await else {
+        let supervisor = SessionSupervisor { gateway, cookie, accepted, token, gateway_pid };
+        let supervisor =
+            Actor::spawn_linked(None, supervisor, (reader, writer), self.myself.get_cell());
+        let Ok((supervisor, _)) = supervisor.await else {
             let failure = DialFailure::Unreachable("its session could not start".into());
             return dialled
                 .into_iter()
@@ -182,11 +155,11 @@ impl GatewayState {
         let link = Link {
             theirs,
             dialled,
-            keeper: keeper.get_cell(),
+            supervisor: supervisor.get_cell(),
             socket,
             proxy: None,
             established: false,
-            channel: Channel::default(),
+            channel: Channel::new(agreement),
             dead_at: now + HANDSHAKE_PATIENCE,
             sent_at: now,
             is_unflushed: false,
@@ -197,7 +170,7 @@ impl GatewayState {
 
     fn establish(&mut self, token: u64) {
         let Some(link) = self.links.get(&token).filter(|link| !link.established) else { return };
-        let (Greeting { peer, incarnation, .. }, dialled) = (link.theirs, link.dialled.clone());
+        let (Introduction { peer, incarnation, .. }, dialled) = (link.theirs, link.dialled.clone());
         let route = self.routes.get(&peer).copied();
         if let Some(old) = route.filter(|old| self.links[old].theirs.incarnation != incarnation) {
             self.close(old, None);
@@ -207,8 +180,8 @@ impl GatewayState {
             link.dead_at = clock::moment() + LINK_DEAD_AFTER;
         });
         self.routes.entry(peer).or_insert(token);
-        *self.post.linked.lock() = self.routes.keys().copied().collect();
-        self.post.announce(LinkEvent::Up { peer, dialled });
+        *self.router.linked.lock() = self.routes.keys().copied().collect();
+        self.router.announce(LinkEvent::Up { peer, dialled });
     }
 
     /// `failure` is what to report if the link never got as far as working.
@@ -229,13 +202,13 @@ impl GatewayState {
             link.dialled.iter().for_each(|address| self.dialler.closed(address, clock::moment()));
         }
         self.routes.remove(&peer);
-        self.post.linked.lock().retain(|&linked| linked != peer);
-        self.post.announce(LinkEvent::Lost(peer));
+        self.router.linked.lock().retain(|&linked| linked != peer);
+        self.router.announce(LinkEvent::Lost(peer));
     }
 
     fn dial_failed(&mut self, address: String, failure: DialFailure) {
         if self.dialler.failed(&address, &failure, clock::moment()) {
-            self.post.announce(LinkEvent::DialFailed { address, failure });
+            self.router.announce(LinkEvent::DialFailed { address, failure });
         }
     }
 
@@ -251,7 +224,7 @@ impl GatewayState {
         while self.tasks.try_join_next().is_some() {}
         let (due, next_dial) = self.dialler.take_due(now, |peer| self.routes.contains_key(&peer));
         for address in due {
-            self.tasks.spawn(self.door.clone().dial(address));
+            self.tasks.spawn(self.sockets.clone().dial(address));
         }
         let wake_at = earliest([next_dial, Some(now + KEEP_ALIVE_EVERY)]);
         self.alarm.ring_by(wake_at, &self.myself, GatewayMessage::Timer);
@@ -261,33 +234,33 @@ impl GatewayState {
 impl Actor for Gateway {
     type Msg = GatewayMessage;
     type State = GatewayState;
-    type Arguments = (Arc<Post>, Network);
+    type Arguments = (Arc<Router>, Network);
 
     async fn pre_start(
         &self,
         myself: ActorRef<GatewayMessage>,
-        (post, network): Self::Arguments,
+        (router, network): Self::Arguments,
     ) -> Result<GatewayState, ActorProcessingErr> {
-        let _ = post.gateway.set(myself.clone());
+        let _ = router.gateway.set(myself.clone());
         let gateway = myself.clone();
-        let _ = post
+        let _ = router
             .wake_gateway
             .set(AtEndOfTurn::new(move || drop(gateway.cast(GatewayMessage::Flush))));
-        let (Network { credentials, listener, .. }, incarnation) = (network, crate::random()?);
-        let door = Arc::new(Door {
-            post: post.clone(),
+        let (Network { credentials, listener, .. }, incarnation) = (network, system::random()?);
+        let sockets = Arc::new(Sockets {
+            router: router.clone(),
             gateway: myself.clone(),
             incarnation,
             credentials,
         });
         let mut tasks = JoinSet::new();
         if let Some(listener) = listener {
-            tasks.spawn(door.clone().listen(listener));
+            tasks.spawn(sockets.clone().listen(listener));
         }
         Ok(GatewayState {
             myself,
-            post,
-            door,
+            router,
+            sockets,
             links: HashMap::default(),
             routes: HashMap::default(),
             unflushed: Vec::new(),
@@ -337,9 +310,10 @@ impl Actor for Gateway {
         event: SupervisionEvent,
         state: &mut GatewayState,
     ) -> Result<(), ActorProcessingErr> {
-        if let SupervisionEvent::ActorTerminated(keeper, ..)
-        | SupervisionEvent::ActorFailed(keeper, _) = event
-            && let Some((&token, _)) = state.links.iter().find(|(_, link)| link.keeper == keeper)
+        if let SupervisionEvent::ActorTerminated(supervisor, ..)
+        | SupervisionEvent::ActorFailed(supervisor, _) = event
+            && let Some((&token, _)) =
+                state.links.iter().find(|(_, link)| link.supervisor == supervisor)
         {
             state.close(token, Some(DialFailure::Unreachable("it closed the connection".into())));
             state.tend();

@@ -4,17 +4,18 @@ use std::sync::Arc;
 
 use ractor::ActorRef;
 use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, MAX_LINKS};
+use ringkv_protocol::format::greeting::{Introduction, Role};
 use ringkv_protocol::link::DialFailure;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
-use super::greeting::{Greeted, Greeting, Role, failure, greet};
-use super::{Credentials, GatewayMessage, Lobby, accept};
-use crate::post::Post;
+use crate::mail::GatewayMessage;
+use crate::net::{Credentials, Greeted, Lobby, accept, failure, greet};
+use crate::router::Router;
 
-pub(super) struct Door {
-    pub post: Arc<Post>,
+pub(super) struct Sockets {
+    pub router: Arc<Router>,
     pub gateway: ActorRef<GatewayMessage>,
     pub incarnation: u64,
     pub credentials: Credentials,
@@ -24,20 +25,20 @@ pub(super) fn too_slow() -> DialFailure {
     DialFailure::Unreachable("it did not answer in time".into())
 }
 
-impl Door {
+impl Sockets {
     pub async fn listen(self: Arc<Self>, listener: TcpListener) {
         let (lobby, permits) = (Lobby::default(), Arc::new(Semaphore::new(MAX_LINKS)));
         let mut greetings = JoinSet::new();
         loop {
             let (stream, _) = accept(&listener).await;
             while greetings.try_join_next().is_some() {}
-            let (door, permits, mut stay) =
+            let (sockets, permits, mut stay) =
                 (self.clone(), permits.clone(), lobby.enter(HANDSHAKE_PATIENCE));
             greetings.spawn(async move {
-                if let Some(Ok(greeted)) = stay.during(door.greet(stream, Role::Accepts)).await
+                if let Some(Ok(greeted)) = stay.during(sockets.greet(stream, Role::Accepts)).await
                     && let Ok(permit) = permits.try_acquire_owned()
                 {
-                    let _ = door.gateway.cast(GatewayMessage::Accepted(greeted, permit));
+                    let _ = sockets.gateway.cast(GatewayMessage::Accepted(greeted, permit));
                 }
             });
         }
@@ -53,10 +54,10 @@ impl Door {
     }
 
     async fn greet(&self, stream: TcpStream, role: Role) -> Result<Box<Greeted>, DialFailure> {
-        let mine = Greeting {
-            peer: self.post.me,
+        let mine = Introduction {
+            peer: self.router.me,
             incarnation: self.incarnation,
-            ring: self.post.ring.get().copied(),
+            ring: self.router.ring.get().copied(),
             gateway_pid: self.gateway.get_id().pid(),
             token: fastrand::u64(..),
         };

@@ -11,8 +11,8 @@ use ractor_cluster::{NetworkStream, NodeServerMessage, NodeSession, NodeSessionM
 use ringkv_protocol::base::limits::{FRAME_BYTES, STOP_PATIENCE};
 use tokio::io::BufReader;
 
-use super::gateway::GatewayMessage;
-use super::greeting::{Reader, Writer};
+use crate::mail::GatewayMessage;
+use crate::net::{Reader, Writer};
 
 /// Proxies' ids are global. These start far above those of any `NodeServer` in the same program.
 static NEXT_SESSION: AtomicU64 = AtomicU64::new(1 << 48);
@@ -20,7 +20,7 @@ static NEXT_SESSION: AtomicU64 = AtomicU64::new(1 << 48);
 /// ractor_cluster reads in small pieces.
 const READ_BYTES: usize = 32 << 10;
 
-pub(super) struct SessionKeeper {
+pub(super) struct SessionSupervisor {
     pub gateway: ActorRef<GatewayMessage>,
     pub cookie: String,
     pub accepted: bool,
@@ -39,7 +39,7 @@ fn blank<T: Default>(_: fn(NodeServerSessionInformation) -> Option<T>) -> T {
     T::default()
 }
 
-impl Actor for SessionKeeper {
+impl Actor for SessionSupervisor {
     type Msg = NodeServerMessage;
     type State = SessionState;
     type Arguments = (Reader, Writer);

@@ -9,15 +9,12 @@ use ringkv_protocol::format::{Message, Summary};
 use ringkv_protocol::group::replica;
 use ringkv_protocol::link::{LinkEvent, Recipient};
 use ringkv_protocol::node::{self, Surroundings};
-use ringkv_protocol::{GroupId, PeerId, ReplicaId, RingId, controller};
+use ringkv_protocol::{GroupId, PeerId, RingId, controller};
 
-use crate::controller::{ControllerMessage, Internal};
-use crate::net::GatewayMessage;
-use crate::node::NodeMessage;
-use crate::replica::Mailbox;
+use crate::mail::{Completion, ControllerMessage, GatewayMessage, Internal, Mailbox, NodeMessage};
 use crate::turn::AtEndOfTurn;
 
-pub(crate) struct Post {
+pub(crate) struct Router {
     pub me: PeerId,
     /// Set once a node runs here, or is about to resume.
     pub ring: OnceLock<RingId>,
@@ -33,12 +30,11 @@ pub(crate) struct Post {
 }
 
 pub(crate) struct RunningReplica {
-    pub replica: ReplicaId,
     pub mailbox: Mailbox,
     pub summary: Arc<Mutex<Option<Summary>>>,
 }
 
-impl Post {
+impl Router {
     pub fn new(me: PeerId) -> Self {
         Self {
             me,
@@ -128,14 +124,14 @@ impl Post {
         }
     }
 
-    fn tell_controller(&self, input: controller::Input<crate::controller::Completion>) {
+    fn tell_controller(&self, input: controller::Input<Completion>) {
         if let Some(controller) = self.controller.get() {
             let _ = controller.cast(ControllerMessage::Internal(Internal(input)));
         }
     }
 }
 
-impl Surroundings for Post {
+impl Surroundings for Router {
     fn summary(&self, group: GroupId) -> Option<Summary> {
         *self.replicas.read().get(&group)?.summary.lock()
     }

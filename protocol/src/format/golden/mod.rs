@@ -1,0 +1,149 @@
+//! The bytes of every type and variant that is sent or stored, so that a changed encoding fails.
+//!
+//! Each version has a file of samples and a file of their bytes. A released pair never changes.
+
+use std::any::type_name_of_val;
+use std::fs;
+use std::path::Path;
+
+use itertools::Itertools;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::codec::{decode, encode};
+
+/// Each is named after its type, and after its variant if the expression starts with that.
+macro_rules! samples {
+    ($($value:expr),* $(,)?) => {
+        vec![$(super::Sample::of(stringify!($value), &$value)),*]
+    };
+}
+
+mod first;
+mod second;
+
+struct Sample {
+    name: String,
+    bytes: Vec<u8>,
+}
+
+impl Sample {
+    fn of<T: Serialize + DeserializeOwned>(expression: &str, value: &T) -> Self {
+        let kind = type_name_of_val(value).split('<').next().unwrap().rsplit("::").next().unwrap();
+        let variant = expression.strip_prefix(kind).and_then(|rest| rest.strip_prefix("::"));
+        let variant = variant.and_then(|it| it.split(|c: char| !c.is_alphanumeric()).next());
+        let name = [kind].into_iter().chain(variant).join("::");
+        let bytes = encode(value);
+        let again = decode::<T>(&bytes).unwrap_or_else(|_| panic!("{name} does not decode"));
+        assert_eq!(encode(&again), bytes, "{name} changes as it is decoded");
+        Self::raw(&name, bytes)
+    }
+
+    /// For what has an encoding of its own.
+    fn raw(name: &str, bytes: impl AsRef<[u8]>) -> Self {
+        Self { name: name.into(), bytes: bytes.as_ref().into() }
+    }
+
+    fn line(&self) -> String {
+        format!("{} {:02x}", self.name, self.bytes.iter().format("")).trim_end().into()
+    }
+}
+
+fn assert_golden(samples: &[Sample], golden: &str) {
+    let lines = samples.iter().map(Sample::line).collect_vec();
+    let lost = golden.lines().filter(|it| !lines.iter().any(|line| line == it)).join("\n");
+    let new = lines.iter().filter(|line| !golden.lines().contains(&line.as_str())).join("\n");
+    assert!(
+        lost.is_empty() && new.is_empty(),
+        "only in the file:\n{lost}\nonly in the samples:\n{new}"
+    );
+}
+
+#[test]
+fn the_first_version_is_encoded_as_it_was_released() {
+    let samples = [first::samples(), first::rows(), first::greeting_and_identity()];
+    assert_golden(&samples.into_iter().concat(), include_str!("first.txt"));
+}
+
+#[test]
+fn the_second_version_keeps_its_encoding() {
+    assert_golden(&second::samples(), include_str!("second.txt"));
+}
+
+#[test]
+fn the_rules_of_each_version_keep_their_numbers() {
+    let numbers = |version| {
+        let super::Rules {
+            version: _,
+            value_bytes,
+            reply_bytes,
+            transaction_bytes,
+            listing_keys,
+            listing_bytes,
+            pick_depth,
+            reap_keys,
+            parcel_bytes,
+        } = super::Rules::of(super::Version(version)).unwrap();
+        [
+            value_bytes,
+            reply_bytes,
+            transaction_bytes,
+            listing_keys,
+            listing_bytes,
+            pick_depth,
+            reap_keys,
+            parcel_bytes,
+        ]
+    };
+    assert_eq!(numbers(1), [8 << 20, 32 << 20, 128 << 20, 1000, 1 << 20, 32, 1000, 256 << 10]);
+    assert_eq!(numbers(2), numbers(1));
+    assert_eq!((super::ENTRY_OVERHEAD, super::REMOVAL_BUCKETS), (96, 4096));
+}
+
+#[test]
+fn a_version_that_this_program_does_not_know_is_not_decoded() {
+    let later = super::Version(super::Version::NEWEST.0 + 1);
+    assert!(decode::<super::Versioned>(&encode(&(0u64, later, 1u64))).is_err());
+    assert!(decode::<super::Rules>(&encode(&later)).is_err());
+}
+
+/// The serializable structs of a source file, and the variants of its serializable enums.
+fn encoded_names(source: &str) -> Vec<String> {
+    let word = |text: &str| text.split(|c: char| !c.is_alphanumeric()).next().unwrap().to_owned();
+    let (mut names, mut is_derived, mut inside) = (Vec::new(), false, None);
+    for line in source.lines() {
+        if line.starts_with("#[derive(") {
+            is_derived = line.contains("Serialize");
+        } else if let Some(name) = line.strip_prefix("impl Serialize for ") {
+            names.push(word(name));
+        } else if line.starts_with("pub") && std::mem::take(&mut is_derived) {
+            let (kind, name) = line.split(' ').skip(1).next_tuple().unwrap();
+            inside = (kind == "enum").then(|| word(name));
+            names.extend((kind == "struct").then(|| word(name)));
+        } else if line == "}" {
+            inside = None;
+        } else if let Some((name, variant)) = inside.as_ref().zip(line.strip_prefix("    "))
+            && variant.starts_with(char::is_uppercase)
+        {
+            names.push(format!("{name}::{}", word(variant)));
+        }
+    }
+    names
+}
+
+#[test]
+fn every_type_and_variant_has_a_sample() {
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let files =
+        ["base", "format"].into_iter().flat_map(|it| fs::read_dir(source.join(it)).unwrap());
+    let texts = files.filter_map(|file| fs::read_to_string(file.unwrap().path()).ok());
+    let mut names = texts.flat_map(|text| encoded_names(&text)).collect_vec();
+    assert!(
+        ["Op::Clear", "Error::Stopped", "RingMap"].iter().all(|it| names.contains(&(*it).into()))
+    );
+
+    let samples =
+        [first::samples(), first::rows(), first::greeting_and_identity(), second::samples()];
+    names.retain(|name| samples.iter().flatten().all(|sample| sample.name != *name));
+    assert_eq!(names, [""; 0], "these have no sample");
+}

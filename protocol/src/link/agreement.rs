@@ -1,0 +1,116 @@
+//! The version on which the two ends of a link agree, and what may then pass.
+
+use std::mem::replace;
+use std::sync::Arc;
+
+use crate::format::{
+    ABRIDGED, Admin, Message, News, Reply, Request, Response, RingMap, Version, Work,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Agreement {
+    own: Version,
+    agreed: Version,
+}
+
+impl Default for Agreement {
+    fn default() -> Self {
+        Self::new(Version::NEWEST, Version::NEWEST)
+    }
+}
+
+impl Agreement {
+    pub fn new(own: Version, theirs: Version) -> Self {
+        Self { own, agreed: own.min(theirs) }
+    }
+
+    /// Rewrites the message so that the other end can read it, and says whether that is possible.
+    pub fn fit(self, message: &mut Message) -> bool {
+        if self.agreed == Version::NEWEST {
+            return true;
+        }
+        // Only a controller, or a node that is gone, can be older than the ring.
+        if let Some(map) = message.map_mut().filter(|map| map.version > self.agreed) {
+            let map = Arc::make_mut(map);
+            (map.version, map.joins_from) = (self.agreed, ABRIDGED);
+        }
+        if self.agreed == Version::FIRST {
+            *message = match replace(message, Message::Released) {
+                Message::ProgramReport { call, report, .. } => Message::Report { call, report },
+                other => other,
+            };
+        }
+        message.since() <= self.agreed
+    }
+
+    /// An older node that is gone may pass on a map that was abridged for it. Whoever took that
+    /// for the true one would not learn the rest until the next epoch.
+    pub fn admits(self, message: &mut Message) -> bool {
+        message.map_mut().is_none_or(|map| map.joins_from != ABRIDGED || map.version >= self.own)
+    }
+}
+
+impl Message {
+    /// The first version that can decode it. Packets are left out: a group logs only what the
+    /// ring's version has, which every member knows.
+    pub fn since(&self) -> Version {
+        match self {
+            Self::Knows(_) | Self::ProgramReport { .. } => Version::SECOND,
+            Self::Request(Request { work, .. }) => work.since(),
+            Self::News(News { map, .. }) | Self::Found { news: News { map, .. }, .. } => {
+                map.as_ref().map_or(Version::FIRST, |map| map.version)
+            }
+            Self::Response(Response { result: Ok(Reply::Map(map)), .. })
+            | Self::Committed { map, .. } => map.version,
+            Self::Packet(..)
+            | Self::Response(_)
+            | Self::Ask(_)
+            | Self::Answer(_)
+            | Self::MoveDone { .. }
+            | Self::Heartbeat(_)
+            | Self::WantNews { .. }
+            | Self::WantReport { .. }
+            | Self::Report { .. }
+            | Self::Released
+            | Self::View(..)
+            | Self::Page(..)
+            | Self::WantRumours
+            | Self::Rumours(_)
+            | Self::Seek(_)
+            | Self::Need(_)
+            | Self::Reach(_)
+            | Self::Census(_)
+            | Self::Offer(..)
+            | Self::Verdict(_)
+            | Self::HandedOver(_) => Version::FIRST,
+        }
+    }
+
+    fn map_mut(&mut self) -> Option<&mut Arc<RingMap>> {
+        match self {
+            Self::News(news) | Self::Found { news, .. } => news.map.as_mut(),
+            Self::Response(Response { result: Ok(Reply::Map(map)), .. }) => Some(map),
+            _ => None,
+        }
+    }
+}
+
+impl Work {
+    fn since(&self) -> Version {
+        match self {
+            Self::Admin(Admin::JoinAs(..)) => Version::SECOND,
+            Self::Admin(
+                Admin::Read
+                | Admin::Join(..)
+                | Admin::Leave(_)
+                | Admin::Evict(_)
+                | Admin::Resize { .. },
+            )
+            | Self::Keyed(_)
+            | Self::Question { .. }
+            | Self::Cut { .. }
+            | Self::Visit { .. }
+            | Self::LetGo { .. } => Version::FIRST,
+        }
+    }
+}
