@@ -101,7 +101,7 @@ impl Site {
     /// Lists the whole ring, which must hold the filled keys and what the ledger allows.
     pub fn assert_holds(&self, ledger: &Ledger) -> usize {
         let list = async {
-            self.cluster.connect().await.range(Range::all()).await?.try_collect::<Vec<_>>().await
+            self.cluster.connect().await.range(Range::all()).try_collect::<Vec<_>>().await
         };
         let entries = tokio::runtime::Runtime::new().unwrap().block_on(list).unwrap();
         let text = |bytes: &[u8]| String::from_utf8(bytes.into()).unwrap();
