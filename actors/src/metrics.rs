@@ -13,8 +13,9 @@ use ringkv_protocol::{Error, GroupId};
 
 pub(crate) struct Metrics {
     registry: Registry,
-    /// These are for reads and for writes.
+    /// Of reads, and of writes.
     operations: [IntCounter; 2],
+    /// Of reads, and of writes.
     request_seconds: [Histogram; 2],
     hops: Histogram,
     refusals: IntCounter,

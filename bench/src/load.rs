@@ -25,7 +25,7 @@ const LAST_ANSWER_WAIT: Duration = Duration::from_secs(120);
 pub enum Mix {
     /// This percentage of reads, and otherwise overwrites, of keys that are equally likely.
     Uniform(u8),
-    /// The same, with a few hot keys.
+    /// This percentage of reads, and otherwise overwrites, with a few hot keys.
     Zipfian(u8),
     /// 95% short scans from hot keys, and 5% inserts.
     Scans,

@@ -156,8 +156,8 @@ impl NodeBuilder {
 
     /// The ring has 2^m storage processes; m is 0 to 12, and 6 by default.
     ///
-    /// The first node fixes this and the four settings below. A later node that states another
-    /// value is refused.
+    /// The first node fixes `m`, `replicas`, `partition`, `placement` and `storage_factor`. A later
+    /// node that states another value is refused.
     pub fn m(self, m: u32) -> Self {
         Self { stated: StatedSettings { m: Some(m), ..self.stated }, ..self }
     }

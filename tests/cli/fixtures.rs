@@ -58,6 +58,27 @@ fn the_data_folders_of_every_release_open() {
 }
 
 #[test]
+fn a_command_that_is_refused_leaves_a_folder_to_the_older_program() {
+    let mut ring = Cluster::new();
+    let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1/hash.tar.gz");
+    for place in ["target", "source"] {
+        fs::create_dir(ring.path(place)).unwrap();
+        let unpacked = ring.program("tar").arg("-xzf").arg(&archive).args(["-C", place]).status();
+        assert!(unpacked.unwrap().success());
+    }
+    let identities = |ring: &Cluster| {
+        ["target", "source"].map(|it| fs::read(ring.path(it).join("a/node.json")).unwrap())
+    };
+    let before = identities(&ring);
+    ring.launch("a", "--data target/a --m 5 --log warn");
+    ring.await_exit("a").assert_error(1, "--m");
+    ring.run("recover --from source/a --name a --data target/a")
+        .assert_error(1, "holds a node's data");
+    ring.run("recover --from source/a --name a --data new").text();
+    assert_eq!(identities(&ring), before);
+}
+
+#[test]
 fn the_snapshot_of_every_release_is_restored() {
     for release in releases() {
         let ring = Cluster::of(&["a"], "--m 2");

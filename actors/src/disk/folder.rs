@@ -47,8 +47,8 @@ pub fn temporary_folder(prefix: &str) -> std::io::Result<TempDir> {
 }
 
 impl Folder {
-    /// With a name, the folder is for that node to use: it is refused if it is another member's,
-    /// and migrated if its format is older. Without one it is only to be read.
+    /// With a name, the folder is for that node to use, and is refused if it is another member's.
+    /// Without one it is only to be read.
     pub fn open(storage: &Storage, name: Option<&str>) -> Result<Self, Error> {
         let (path, temporary) = match storage {
             Storage::Folder(path) => (path.clone(), None),
@@ -78,19 +78,7 @@ impl Folder {
         if let Some(name) = name {
             identity = identity.named(name, &path.display().to_string())?;
         }
-        let folder = Self {
-            path,
-            lock,
-            identity: Mutex::new(identity),
-            unused,
-            made,
-            _temporary: temporary,
-        };
-        if name.is_some() {
-            let stamp = |format| folder.save_identity(Identity { format, ..folder.identity() });
-            migration::run(&folder.path, folder.identity().format, stamp)?;
-        }
-        Ok(folder)
+        Ok(Self { path, lock, identity: Mutex::new(identity), unused, made, _temporary: temporary })
     }
 
     pub fn identity(&self) -> Identity {
@@ -123,6 +111,11 @@ impl Folder {
         self.mark_paths().iter().try_for_each(create)
     }
 
+    /// The folder keeps its format until an identity with the newest is saved.
+    pub(super) fn migrate_stores(&self) -> Result<(), Error> {
+        migration::build(&self.path, self.identity().format)
+    }
+
     pub(super) fn check_stores(&self) -> Result<(), Error> {
         match [LOG, DATA].into_iter().chain(MARKS).find(|name| !self.path.join(name).exists()) {
             Some(name) => Err(damaged(&self.path, &format!("{name} is missing"))),
@@ -147,8 +140,9 @@ impl Folder {
             parents.chain([self.path.clone()]).try_for_each(|folder| File::open(folder)?.sync_all())
         };
         save().map_err(|error| io_error("write", &path, error))?;
+        let is_newest = identity.format == DATA_VERSION;
         *self.identity.lock() = identity;
-        Ok(())
+        if is_newest { migration::remove_replaced(&self.path) } else { Ok(()) }
     }
 
     pub fn delete_stores(&self) -> Result<(), Error> {

@@ -1,7 +1,8 @@
 //! Brings a folder of an older format up to date, so that a kill at any point loses nothing.
 //!
 //! A migration builds its new files beside the old ones, which it does not change. Saving the
-//! identity with the new format is the one step that switches. Only then do the old files go.
+//! identity with the new format is the one step that switches, and only then do the old files go.
+//! So the older program can still use a folder on which a start was refused.
 
 use std::fs::File;
 use std::path::Path;
@@ -31,52 +32,49 @@ const MIGRATIONS: [Migration; DATA_VERSION as usize - 1] = [
 enum Action<'a> {
     Remove(&'a str),
     Build(&'a Migration),
-    Stamp(u32),
 }
 
-/// `stamp` saves the identity with a format, atomically and durably.
-pub(super) fn run(
-    folder: &Path,
-    format: u32,
-    stamp: impl Fn(u32) -> Result<(), Error>,
-) -> Result<(), Error> {
+/// Makes the files of the newest format from those of `format`.
+pub(super) fn build(folder: &Path, format: u32) -> Result<(), Error> {
     if format < DATA_VERSION {
         tracing::info!("migrating {} from format {format} to {DATA_VERSION}", folder.display());
     }
-    actions(&MIGRATIONS, format).into_iter().try_for_each(|action| action.run(folder, &stamp))
+    building(&MIGRATIONS, format).try_for_each(|action| action.run(folder))
 }
 
-fn actions(migrations: &[Migration], format: u32) -> Vec<Action<'_>> {
-    let mut actions = Vec::new();
-    for (migration, to) in migrations.iter().zip(2..) {
-        if format < to {
-            actions.extend(migration.makes.iter().map(|name| Action::Remove(name)));
-            actions.extend([Action::Build(migration), Action::Stamp(to)]);
-        }
-        // At every start, since the kill may have come just after the stamp.
-        actions.extend(migration.replaces.iter().map(|name| Action::Remove(name)));
-    }
-    actions
+/// Call whenever the identity has been saved with the newest format, since a kill may have come
+/// just after the switch.
+pub(super) fn remove_replaced(folder: &Path) -> Result<(), Error> {
+    removing(&MIGRATIONS).try_for_each(|action| action.run(folder))
+}
+
+fn building(migrations: &[Migration], format: u32) -> impl Iterator<Item = Action<'_>> {
+    let due = migrations.iter().zip(2..).filter(move |&(_, to)| format < to);
+    due.flat_map(|(it, _)| {
+        it.makes.iter().map(|name| Action::Remove(name)).chain([Action::Build(it)])
+    })
+}
+
+fn removing(migrations: &[Migration]) -> impl Iterator<Item = Action<'_>> {
+    migrations.iter().flat_map(|it| it.replaces).map(|name| Action::Remove(name))
 }
 
 impl Action<'_> {
-    fn run(self, folder: &Path, stamp: impl Fn(u32) -> Result<(), Error>) -> Result<(), Error> {
+    fn run(self, folder: &Path) -> Result<(), Error> {
         match self {
             Self::Remove(name) => remove(&folder.join(name)),
             Self::Build(migration) => {
                 (migration.build)(folder)?;
-                // The new files' names must be durable before the stamp is.
+                // The new files' names must be durable before the switch is.
                 let synced = File::open(folder).and_then(|folder| folder.sync_all());
                 synced.map_err(|error| io_error("write", folder, error))
             }
-            Self::Stamp(format) => stamp(format),
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::cell::Cell;
     use std::fs;
     use std::io::Write;
 
@@ -94,26 +92,30 @@ mod tests {
         Migration { makes: &["c"], build: |it| rewrite(it, "b", "c"), replaces: &["b"] },
     ];
 
+    /// `None` is the switch.
+    fn start(format: u32) -> impl Iterator<Item = Option<Action<'static>>> {
+        let built = building(&TWO_REWRITES, format).map(Some);
+        built.chain([None]).chain(removing(&TWO_REWRITES).map(Some))
+    }
+
     #[test]
     fn two_kills_at_any_points_lose_nothing_and_leave_nothing_behind() {
-        let all = actions(&TWO_REWRITES, 1).len();
+        let all = start(1).count();
         for kills in (0..=all).flat_map(|first| (0..=all).map(move |second| [first, second])) {
-            let (folder, format) = (tempfile::tempdir().unwrap(), Cell::new(1));
+            let (folder, mut format) = (tempfile::tempdir().unwrap(), 1);
             let read = |name| fs::read_to_string(folder.path().join(name)).unwrap();
             fs::write(folder.path().join("a"), "a").unwrap();
             for survives in kills.into_iter().chain([all]) {
-                for action in actions(&TWO_REWRITES, format.get()).into_iter().take(survives) {
-                    let stamp = |new| {
-                        format.set(new);
-                        Ok(())
-                    };
-                    action.run(folder.path(), stamp).unwrap();
+                for step in start(format).take(survives) {
+                    match step {
+                        Some(action) => action.run(folder.path()).unwrap(),
+                        None => format = 3,
+                    }
                 }
-                let (name, whole) =
-                    [("a", "a"), ("b", "a, b"), ("c", "a, b, c")][format.get() as usize - 1];
+                let (name, whole) = if format == 1 { ("a", "a") } else { ("c", "a, b, c") };
                 assert_eq!(read(name), whole, "after kills at {kills:?}");
             }
-            assert_eq!((format.get(), fs::read_dir(&folder).unwrap().count()), (3, 1));
+            assert_eq!((format, fs::read_dir(&folder).unwrap().count()), (3, 1));
         }
     }
 }

@@ -74,7 +74,11 @@ impl Disk {
     }
 
     fn open(folder: Arc<Folder>, opening: Opening, cache_bytes: usize) -> Result<Self, Error> {
-        if opening == Opening::Fresh { folder.create_stores() } else { folder.check_stores() }?;
+        match opening {
+            Opening::Fresh => folder.create_stores(),
+            Opening::Strict => folder.migrate_stores().and_then(|()| folder.check_stores()),
+            Opening::Salvage => folder.check_stores(),
+        }?;
         let (log_path, data_path) = (folder.log_path(), folder.data_path());
         let [log_mark, data_mark] = folder.mark_paths();
         let mark = |path: &PathBuf| Mark::open(path).map_err(|error| io_error("open", path, error));

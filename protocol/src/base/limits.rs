@@ -28,6 +28,8 @@ pub const SILENT_AFTER: Duration = ms(1000);
 pub const DEFAULT_EVICT_AFTER: Duration = Duration::from_secs(300);
 /// How long a stopping node gives to handing over, and an actor gets to stop before it is killed.
 pub const STOP_PATIENCE: Duration = ms(3000);
+/// A replica that outlives its kill by this long hangs in a read of the disk, and its node fails.
+pub const KILL_PATIENCE: Duration = ms(30_000);
 /// A new node may take the name of one that has been down for this long, which is then evicted.
 pub const REPLACE_NAMESAKE_AFTER: Duration = ms(3000);
 /// A restarted node reports ready when its replicas have caught up, or after this long.
@@ -218,7 +220,7 @@ pub const REDIS_WRITE_BYTES: usize = 64 * KIB;
 pub const REDIS_READER_PATIENCE: Duration = ms(30_000);
 /// After its last reply a client may go on sending for this long, so that it gets to read it.
 pub const REDIS_LINGER: Duration = ms(5000);
-/// The same, when it is the port that closes.
+/// How long a client may go on sending after its last reply, when it is the port that closes.
 pub const REDIS_CLOSING_LINGER: Duration = ms(100);
 /// How long a closing port waits for running commands, which end within their timeout.
 pub const REDIS_DRAIN_PATIENCE: Duration = ms(6000);

@@ -18,7 +18,8 @@ impl Identity {
         }
     }
 
-    /// A folder that holds no member may change its name.
+    /// A folder that holds no member may change its name, and has nothing to migrate. Its node
+    /// saves the newest format before it asks to join, and so before it states its version.
     pub fn named(self, name: &str, folder: &str) -> Result<Self, Error> {
         if self.ring.is_some() && self.name != name {
             return Err(Error::Refused(format!(
@@ -26,10 +27,11 @@ impl Identity {
                 self.name.escape_debug()
             )));
         }
-        Ok(Self { name: name.into(), ..self })
+        let format = if self.ring.is_some() { self.format } else { DATA_VERSION };
+        Ok(Self { format, name: name.into(), ..self })
     }
 
-    /// Saved once the stores are complete, and before the node takes part.
+    /// Saved once the stores are complete, and before the node takes part. It ends a migration.
     pub fn started_in(&self, ring: RingId) -> Self {
         let (starts, ring) = (self.starts + 1, Some(ring));
         Self { starts, ring, ..Self::fresh(self.node, self.name.clone()) }

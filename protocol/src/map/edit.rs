@@ -11,7 +11,19 @@ use crate::{Fault, GroupId};
 impl Edit {
     /// `next` has the epoch after that of `current`. Gives `None` if nothing else differs.
     pub fn between(current: &RingMap, next: RingMap) -> Option<Self> {
-        let RingMap { version, epoch, members, evicted, next_replica, plans, intervals, .. } = next;
+        // Every field is named, so that a new one cannot be left out of the log by mistake.
+        let RingMap {
+            ring: _,
+            settings: _,
+            joins_from: _,
+            version,
+            epoch,
+            members,
+            evicted,
+            next_replica,
+            plans,
+            intervals,
+        } = next;
         let changed_intervals = intervals.filter(|new| Some(new) != current.intervals.as_ref());
         let changed = |(group, plan): &(GroupId, Plan)| plan != current.plan(*group);
         let changed_plans: Vec<_> = plans.into_iter().filter(changed).collect();

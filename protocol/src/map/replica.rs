@@ -131,7 +131,7 @@ impl MapReplica {
         next.evict_the_silent(cx.view, now, self.evict_after);
         next.steer(cx.view, &self.done);
         next.balance(cx.view, self.handed_over.values(), |it| Some(self.counts.get(&it)?.keys));
-        next.raise_version(&self.versions);
+        next.raise_version(cx.view, &self.versions);
         let Some(edit) = Edit::between(&current, next) else {
             verdicts.into_iter().for_each(|(ticket, verdict)| self.answer(cx, ticket, verdict));
             return false;

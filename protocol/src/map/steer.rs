@@ -40,9 +40,11 @@ impl RingMap {
     }
 
     /// `known` has the version that each member has said it knows. None of them can go back on
-    /// that, since an older program refuses the folder.
-    pub(super) fn raise_version(&mut self, known: &BTreeMap<PeerId, Version>) {
-        let lowest = self.members.keys().map(|node| known.get(node)).min().flatten();
+    /// that, since an older program refuses the folder. One that is down holds the version back,
+    /// because the new program may be what ails it, and a rise closes the way back.
+    pub(super) fn raise_version(&mut self, view: &View, known: &BTreeMap<PeerId, Version>) {
+        let of_member = |&node| known.get(&node).filter(|_| view.is_up(node));
+        let lowest = self.members.keys().map(of_member).min().flatten();
         self.version = lowest.map_or(self.version, |&lowest| lowest.max(self.version));
     }
 

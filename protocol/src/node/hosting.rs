@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use super::{Context, Effect, Node};
 use crate::base::limits::{
-    MAX_RESTARTS, READERS_PATIENCE, RESTART_WINDOW, RETIRE_PATIENCE, STOP_PATIENCE,
+    KILL_PATIENCE, MAX_RESTARTS, READERS_PATIENCE, RESTART_WINDOW, RETIRE_PATIENCE, STOP_PATIENCE,
 };
 use crate::base::time::Moment;
 use crate::format::{Plan, Summary};
@@ -32,20 +32,26 @@ enum Stage {
     Stopping {
         kill_at: Moment,
     },
-    Killed,
+    Killed {
+        give_up_at: Moment,
+    },
 }
 
 impl Hosted {
+    fn outlives_its_kill(&self, now: Moment) -> bool {
+        matches!(self.stage, Stage::Killed { give_up_at } if now >= give_up_at)
+    }
+
     /// Takes a replica that has no seat one step towards its end.
     fn retire(&mut self, cx: &mut Context<'_>, group: GroupId) {
         let since = match self.stage {
             Stage::Seated => cx.now,
             Stage::Unseated { since } => since,
             Stage::Stopping { kill_at } if cx.now >= kill_at => {
-                self.stage = Stage::Killed;
+                self.stage = Stage::Killed { give_up_at: cx.now + KILL_PATIENCE };
                 return cx.effects.push(Effect::Kill(group));
             }
-            Stage::Stopping { .. } | Stage::Killed => return,
+            Stage::Stopping { .. } | Stage::Killed { .. } => return,
         };
         let is_needed = |summary: Summary| {
             (summary.owes_answers && cx.now < since + RETIRE_PATIENCE)
@@ -63,7 +69,7 @@ impl Hosted {
 impl Node {
     pub(super) fn on_replica_ended(&mut self, cx: &mut Context<'_>, group: GroupId, cause: &str) {
         let Some(hosted) = self.hosted.get_mut(&group) else { return };
-        if let Stage::Stopping { .. } | Stage::Killed = hosted.stage {
+        if let Stage::Stopping { .. } | Stage::Killed { .. } = hosted.stage {
             tracing::info!("the replica of {group} is gone");
             cx.effects.push(Effect::Delete(hosted.replica));
             self.hosted.remove(&group);
@@ -80,6 +86,11 @@ impl Node {
     }
 
     pub(super) fn host(&mut self, cx: &mut Context<'_>) {
+        // Its data cannot be deleted while it may write. The next start sweeps that away.
+        if let Some((group, _)) = self.hosted.iter().find(|(_, it)| it.outlives_its_kill(cx.now)) {
+            let error = format!("the replica of {group} does not stop; check this node's disk");
+            return self.finish(cx, Err(Error::Io(error)));
+        }
         let map = self.directory().map.clone();
         self.retiring = false;
         for (&group, hosted) in &mut self.hosted {

@@ -125,7 +125,7 @@ impl Reunion {
         self.keyspace.count()
     }
 
-    /// Like [`Salvage::next_writes`]. The last of them is an install.
+    /// Writes that copy more of the pieces to the sole replica of a new ring. The last is an install.
     pub fn next_writes(&mut self, seat: &Seat) -> Result<Vec<DataWrite>, Fault> {
         let mut entries = Vec::new();
         if let Some((range, table)) = self.pieces.pop() {

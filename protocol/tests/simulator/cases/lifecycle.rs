@@ -1,6 +1,6 @@
 //! Starts that are killed, replicas that fail, and replicas that are slow to stop.
 
-use ringkv_protocol::base::limits::{MAX_RESTARTS, RESTART_WINDOW, STOP_PATIENCE};
+use ringkv_protocol::base::limits::{KILL_PATIENCE, MAX_RESTARTS, RESTART_WINDOW, STOP_PATIENCE};
 use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::{Error, GroupId};
 
@@ -102,6 +102,22 @@ fn a_replica_that_does_not_stop_is_killed_and_its_node_is_heard_throughout() {
     assert!(!world.run_until(secs(1), is_missed));
     assert!(world.hosts[0].disk.data.len() < before && world.trace.counted("replicas killed") > 0);
     world.settle();
+    world.check_rest();
+}
+
+#[test]
+fn a_replica_that_outlives_its_kill_fails_its_node_and_the_next_start_deletes_it() {
+    let (mut world, before) = with_stuck_replicas();
+    world.ignores_kills = Some(0);
+    let has_ended = |world: &World| world.hosts[0].ending.is_some();
+    assert!(!world.run_until(KILL_PATIENCE, has_ended));
+    assert!(world.run_until(STOP_PATIENCE + secs(1), has_ended));
+    let why = world.hosts[0].ending.clone().unwrap().unwrap_err().to_string();
+    assert!(why.contains("does not stop") && world.hosts[0].disk.data.len() == before, "{why}");
+    world.restart(0);
+    world.settle();
+    assert!(world.trace.counted("leftovers swept") > 0);
+    expect_everywhere(&mut world, 0, "kept");
     world.check_rest();
 }
 

@@ -65,6 +65,20 @@ fn the_version_rises_with_the_last_node_and_until_then_a_feature_names_those_it_
 }
 
 #[test]
+fn an_upgraded_node_holds_the_version_back_while_it_is_down() {
+    let mut world = old_ring(0, 3, 5);
+    [0, 1, 3, 4].into_iter().for_each(|host| upgrade(&mut world, host));
+    world.settle();
+    world.kill(4);
+    world.run_for(secs(2));
+    upgrade(&mut world, 2);
+    assert!(!world.run_until(secs(10), |world| world.map().version > Version::FIRST));
+    assert!(refusal(&mut world, 0).ends_with(": n4 (down)"));
+    world.restart(4);
+    world.wait("the version rises", |world| world.map().version == Version::NEWEST);
+}
+
+#[test]
 fn nodes_far_from_the_maps_replicas_are_heard_too() {
     let mut world = old_ring(0, 4, 14);
     world.run_for(secs(45));

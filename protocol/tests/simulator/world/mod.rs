@@ -109,6 +109,8 @@ pub struct World {
     pub program: Program,
     /// How much longer than usual a replica takes to stop.
     pub stop_delay: Duration,
+    /// The host whose replicas outlive their kill.
+    pub ignores_kills: Option<HostId>,
     pub sabotage: Option<Sabotage>,
     pub hosts: Vec<Host>,
     pub network: Network,
@@ -136,6 +138,7 @@ impl World {
             uneven: false,
             program: Program::this(),
             stop_delay: Duration::ZERO,
+            ignores_kills: None,
             sabotage: None,
             hosts: Vec::new(),
             network: Network::default(),

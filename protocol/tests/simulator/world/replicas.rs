@@ -71,6 +71,9 @@ impl World {
 
     pub(super) fn kill_replica(&mut self, host: HostId, group: GroupId) {
         self.trace.count("replicas killed");
+        if self.ignores_kills == Some(host) {
+            return;
+        }
         if let Some(&Writer { actor, .. }) = self.hosts[host].running().post.stopping.get(&group) {
             self.schedule(host, Duration::ZERO, Event::ReplicaEnded { group, actor });
         }
