@@ -49,7 +49,8 @@ pub fn status(status: &Status) -> String {
 }
 
 fn versions(status: &Status) -> String {
-    let names = |nodes: &mut dyn Iterator<Item = &NodeStatus>| nodes.map(|it| &it.name).join(", ");
+    let name = |it: &NodeStatus| format!("{}{}", it.name, if it.up { "" } else { " (down)" });
+    let names = |nodes: &mut dyn Iterator<Item = &NodeStatus>| nodes.map(name).join(", ");
     let programs = status.nodes.iter().filter_map(|node| node.program.as_ref()).unique();
     let programs = programs.map(|program| {
         let mut nodes = status.nodes.iter().filter(|node| node.program.as_ref() == Some(program));

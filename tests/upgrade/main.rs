@@ -97,7 +97,12 @@ fn upgrade_under_load(partition: &str) {
     eventually("the released controller is connected", || {
         shell.stdout().contains("no_value").then_some(())
     });
-    site.upgrade("f");
+    site.end("f", Some(Signal::TERM)).text();
+    eventually("the stopped node holds the version back", || {
+        site.with(Upgraded).run("status").text().contains("waits for f (down).").then_some(())
+    });
+    site.load.await_more(ANSWERS_BETWEEN);
+    site.join("f", Upgraded);
     site.assert_versions(Version::NEWEST.0.into(), &[]);
     assert_eq!(shell.feed(b"delete across\n").finish().text(), "no_value\n1");
 

@@ -2,6 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
+use std::mem;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -140,9 +141,12 @@ impl Folder {
             parents.chain([self.path.clone()]).try_for_each(|folder| File::open(folder)?.sync_all())
         };
         save().map_err(|error| io_error("write", &path, error))?;
-        let is_newest = identity.format == DATA_VERSION;
-        *self.identity.lock() = identity;
-        if is_newest { migration::remove_replaced(&self.path) } else { Ok(()) }
+        let format = identity.format;
+        let before = mem::replace(&mut *self.identity.lock(), identity).format;
+        if before < format {
+            tracing::info!("migrated {} from format {before} to {format}", self.path.display());
+        }
+        if format == DATA_VERSION { migration::remove_replaced(&self.path) } else { Ok(()) }
     }
 
     pub fn delete_stores(&self) -> Result<(), Error> {

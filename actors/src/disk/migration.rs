@@ -36,9 +36,6 @@ enum Action<'a> {
 
 /// Makes the files of the newest format from those of `format`.
 pub(super) fn build(folder: &Path, format: u32) -> Result<(), Error> {
-    if format < DATA_VERSION {
-        tracing::info!("migrating {} from format {format} to {DATA_VERSION}", folder.display());
-    }
     building(&MIGRATIONS, format).try_for_each(|action| action.run(folder))
 }
 
