@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use ractor::{Actor, ActorRef};
 use ringkv_protocol::base::limits::STOP_PATIENCE;
+use ringkv_protocol::base::memory::Memory;
 use ringkv_protocol::controller::{Call, Done, Input};
 use ringkv_protocol::format::RingMap;
 use ringkv_protocol::node::Surroundings;
@@ -53,6 +54,10 @@ impl Endpoint {
         let (controller, _) =
             Actor::spawn(None, actor, (seeds, map)).await.map_err(spawn_failed)?;
         Ok(Self { router, controller, directory })
+    }
+
+    pub fn memory(&self) -> &Memory {
+        &self.router.memory
     }
 
     pub fn id(&self) -> PeerId {

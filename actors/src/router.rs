@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 use ractor::{ActorRef, ActorStatus};
+use ringkv_protocol::base::memory::Memory;
 use ringkv_protocol::format::{Message, Summary};
 use ringkv_protocol::group::replica;
 use ringkv_protocol::link::{LinkEvent, Recipient};
@@ -27,6 +28,7 @@ pub(crate) struct Router {
     outbox: Mutex<Vec<(PeerId, Message)>>,
     pub wake_gateway: OnceLock<AtEndOfTurn>,
     pub unsent_reply_bytes: AtomicUsize,
+    pub memory: Memory,
 }
 
 pub(crate) struct RunningReplica {
@@ -47,6 +49,7 @@ impl Router {
             outbox: Mutex::default(),
             wake_gateway: OnceLock::new(),
             unsent_reply_bytes: AtomicUsize::new(0),
+            memory: Memory::default(),
         }
     }
 

@@ -22,6 +22,8 @@ pub const DEFAULT_TIMEOUT: Duration = ms(5000);
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 // Nodes.
+/// What a node's work may hold together, beside its cache. `memory.rs` shares it out.
+pub const MEMORY_BYTES: usize = 160 * MIB;
 pub const HEARTBEAT_EVERY: Duration = ms(200);
 /// A peer that says nothing for this long counts as down.
 pub const SILENT_AFTER: Duration = ms(1000);

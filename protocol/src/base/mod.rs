@@ -7,6 +7,7 @@ pub mod fingers;
 pub mod ids;
 pub mod interval;
 pub mod limits;
+pub mod memory;
 pub mod partition;
 pub mod range;
 pub mod settings;
