@@ -38,6 +38,17 @@ pub fn require(program: &str, package: &str) -> Result<()> {
     Ok(())
 }
 
+/// Raises this program's own limit, if that is too low.
+pub fn allow_open_files(needed: u64) -> Result<()> {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    if current.is_some_and(|current| current < needed) {
+        setrlimit(Resource::Nofile, Rlimit { current: Some(needed), maximum })
+            .with_context(|| format!("cannot open {needed} files; raise ulimit -n"))?;
+    }
+    Ok(())
+}
+
 pub fn prepare_folder(folder: &Path) -> Result<()> {
     ensure!(cfg!(target_os = "linux"), "the harness reads /proc, so it needs Linux");
     fs::create_dir_all(folder).with_context(|| format!("cannot make {folder:?}; change --dir"))?;

@@ -14,8 +14,8 @@ pub struct Options {
     /// What to measure
     #[arg(value_name = "SUITE", default_values = ["redis", "etcd"])]
     pub suites: Vec<Suite>,
-    /// How often to measure, each time on new servers [default: 3; 1 for scale, join, cut
-    /// and paper]
+    /// How often to measure, each time on new servers [default: 3; 1 for scale, join, cut,
+    /// paper and stress]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     pub rounds: Option<u32>,
     /// How long one load runs
@@ -25,10 +25,11 @@ pub struct Options {
     #[arg(long, value_delimiter = ',')]
     system: Vec<System>,
     /// Only these loads
-    #[arg(long, value_delimiter = ',', value_parser = crate::suites::LOADS)]
+    #[arg(long, value_delimiter = ',', value_parser = crate::suites::loads())]
     load: Vec<String>,
-    /// How many keys; scale and cut take a list [default: 10000 for etcd, ycsb and embedded;
-    /// 100000 for redis; 1000000 for scale, join and ordered; 100000,1000000 for cut]
+    /// How many keys; scale, cut and stress take a list [default: 10000 for etcd, ycsb and embedded;
+    /// 100000 for redis; 1000000 for scale, join and ordered; 100000,1000000 for cut;
+    /// 1000000,10000000 for the size load of stress, whose other loads it can only shrink]
     #[arg(long, value_name = "N", value_delimiter = ',')]
     #[arg(value_parser = value_parser!(u64).range(100..=1_000_000_000))]
     keys: Vec<u64>,

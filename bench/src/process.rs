@@ -18,6 +18,9 @@ pub struct Process {
     child: Child,
     command: Command,
     log: PathBuf,
+    was_killed: bool,
+    /// In megabytes, over the runs that were killed.
+    earlier_peak: f64,
 }
 
 /// The environment is empty, as ringkv and etcd would take settings and addresses from it.
@@ -34,14 +37,31 @@ impl Process {
         command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file);
         let child =
             command.spawn().with_context(|| format!("cannot start {:?}", command.get_program()))?;
-        Ok(Self { child, command, log })
+        Ok(Self { child, command, log, was_killed: false, earlier_peak: 0.0 })
     }
 
     pub fn id(&self) -> u32 {
         self.child.id()
     }
 
+    pub fn is_running(&mut self) -> bool {
+        matches!(self.child.try_wait(), Ok(None))
+    }
+
+    /// Whether it ended by itself.
+    pub fn has_died(&mut self) -> bool {
+        !self.was_killed && !self.is_running()
+    }
+
+    /// The largest resident size that it has had, restarts included.
+    pub fn peak_megabytes(&mut self) -> f64 {
+        let peak = self.is_running().then(|| peak_megabytes(&[self.id()]).ok()).flatten();
+        self.earlier_peak.max(peak.unwrap_or_default())
+    }
+
     pub fn kill(&mut self) {
+        self.earlier_peak = self.peak_megabytes();
+        self.was_killed = true;
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
@@ -49,6 +69,7 @@ impl Process {
     pub fn respawn(&mut self) -> Result<()> {
         self.kill();
         self.child = self.command.spawn().context("cannot start a server again")?;
+        self.was_killed = false;
         Ok(())
     }
 
@@ -56,12 +77,16 @@ impl Process {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
     }
 
+    pub fn last_lines(&self) -> String {
+        let output = self.output();
+        let last = output.lines().skip(output.lines().count().saturating_sub(8));
+        last.collect::<Vec<_>>().join("\n")
+    }
+
     /// An error if it ended badly.
     fn has_ended(&mut self) -> Result<bool> {
         let Some(status) = self.child.try_wait()? else { return Ok(false) };
-        let output = self.output();
-        let last = output.lines().skip(output.lines().count().saturating_sub(8));
-        let last = last.collect::<Vec<_>>().join("\n");
+        let last = self.last_lines();
         ensure!(status.success(), "{:?} ended with {status}:\n{last}", self.command.get_program());
         Ok(true)
     }
@@ -106,7 +131,7 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         // Redis forks to rewrite its log, and the fork would outlive it.
-        if matches!(self.child.try_wait(), Ok(None)) {
+        if self.is_running() {
             use rustix::process::{Pid, Signal, kill_process};
             let id = self.id();
             let forks = fs::read_to_string(format!("/proc/{id}/task/{id}/children"));

@@ -30,6 +30,7 @@ pub struct Row {
 #[serde(rename_all = "snake_case")]
 pub enum Must {
     AtLeast(f64),
+    AtMost(f64),
     Under(f64),
 }
 

@@ -33,6 +33,7 @@ fn cells(results: &Results, row: &Row) -> [String; 9] {
     let verdict = |(must, figure): (Must, f64)| {
         let (sign, bound, met) = match must {
             Must::AtLeast(bound) => ('≥', bound, figure >= bound),
+            Must::AtMost(bound) => ('≤', bound, figure <= bound),
             Must::Under(bound) => ('<', bound, figure < bound),
         };
         format!("{sign} {bound}{unit}: {}", if met { "met" } else { "**missed**" })

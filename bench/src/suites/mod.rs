@@ -8,6 +8,7 @@ mod ordered;
 mod paper;
 mod redis;
 mod scale;
+mod stress;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
@@ -19,8 +20,7 @@ use crate::results::{Results, Row, Sample};
 use crate::systems::{Nodes, System};
 use crate::table::number;
 
-/// What `--load` can choose.
-pub const LOADS: [&str; 17] = [
+const LOADS: [&str; 16] = [
     "set",
     "get",
     "set-p16",
@@ -33,12 +33,16 @@ pub const LOADS: [&str; 17] = [
     "ycsb-e",
     "default-m",
     "m12",
-    "size",
     "overwrite",
     "count",
     "snapshot",
     "range-100",
 ];
+
+/// What `--load` can choose.
+pub fn loads() -> Vec<&'static str> {
+    LOADS.into_iter().chain(stress::loads()).collect()
+}
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Suite {
@@ -62,6 +66,11 @@ pub enum Suite {
     Ordered,
     /// The P-Ring paper's experiment, with 30 nodes
     Paper,
+    /// Big and awkward loads, under which a node must keep its bounds: size, cached-reads, space
+    /// (or one of space-del, space-expiry, space-flush, space-overwrite, space-large),
+    /// unread-range, many-ranges, outage-ranges, big-values, big-replies, growing-writes,
+    /// mass-expiry, busy-join, slow-restart, slow-reads, slow-fsyncs, open-files
+    Stress,
 }
 
 impl Suite {
@@ -102,7 +111,8 @@ impl Suite {
     }
 
     pub async fn run(self, options: &Options, results: &mut Results) -> Result<()> {
-        let is_slow = matches!(self, Self::Scale | Self::Join | Self::Cut | Self::Paper);
+        let is_slow =
+            matches!(self, Self::Scale | Self::Join | Self::Cut | Self::Paper | Self::Stress);
         let mut systems = self.systems(options);
         for round in 1..=options.rounds.unwrap_or(if is_slow { 1 } else { 3 }) {
             for &system in &systems {
@@ -119,6 +129,7 @@ impl Suite {
                     Self::Cut => cut::run(turn).await,
                     Self::Ordered => ordered::run(turn).await,
                     Self::Paper => paper::run(turn).await,
+                    Self::Stress => stress::run(turn).await,
                 }
                 .context(system.title())?;
             }

@@ -1,8 +1,11 @@
 //! Starting the systems under test. Dropping one stops it and deletes its data.
 
 mod etcd;
+mod folder;
+mod node;
 mod redis;
 mod ring;
+mod slow_disk;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
@@ -10,8 +13,10 @@ use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
 pub use self::etcd::Etcd;
+pub use self::node::{Host, Node};
 pub use self::redis::RedisCluster;
-pub use self::ring::Nodes;
+pub use self::ring::{Nodes, Setup};
+pub use self::slow_disk::Call;
 use crate::clients::Client;
 use crate::load::{CLIENTS, preload};
 use crate::options::Options;

@@ -1,23 +1,18 @@
 //! A ring of real ringkv processes.
 
-use std::fs;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use ringkv::{Cookie, Ring};
-use tempfile::TempDir;
+use ringkv::Ring;
 use tokio::task::JoinSet;
 
+use super::node::{Host, Launcher, Node};
 use crate::clients::Client;
 use crate::clients::redis::Connection;
-use crate::machine::{address, free_port};
 use crate::options::Options;
-use crate::process::{Process, command, peak_megabytes};
+use crate::process::{Process, peak_megabytes};
 
-const FIRST_NODES: usize = 3;
 const FILLERS: u64 = 6;
 /// A slow answer should show as latency, and not end the run.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -28,53 +23,16 @@ pub struct Nodes {
     launcher: Launcher,
 }
 
-struct Node {
-    process: Process,
-    address: String,
-    plain_port: u16,
-    cluster_port: u16,
+/// How a ring is started.
+#[derive(Clone, Copy)]
+pub struct Setup<'a> {
+    pub nodes: usize,
+    pub host: Host,
+    pub flags: &'a [&'a str],
 }
 
-struct Launcher {
-    program: PathBuf,
-    flags: Vec<String>,
-    cookie: String,
-    folder: TempDir,
-}
-
-impl Launcher {
-    fn command(&self) -> Command {
-        let mut ringkv = command(&self.program);
-        ringkv.env("RINGKV_COOKIE", &self.cookie);
-        ringkv
-    }
-
-    fn data(&self, index: usize) -> PathBuf {
-        self.folder.path().join(format!("n{index}"))
-    }
-
-    async fn node(&self, others: &[Node]) -> Result<Node> {
-        let (data, address_of_node) = (self.data(others.len()), address(free_port()?));
-        let (plain_port, cluster_port) = (free_port()?, free_port()?);
-        let is_ordered = self.flags.iter().any(|flag| flag == "--partition=ordered");
-        let mut ringkv = self.command();
-        ringkv
-            .args(["node", "--name", &format!("n{}", others.len()), "--listen", &address_of_node])
-            .args(["--redis", &address(plain_port)])
-            .args((!is_ordered).then(|| format!("--redis-cluster={}", address(cluster_port))))
-            .args(others.first().map(|first| format!("--join={}", first.address)))
-            .args(&self.flags)
-            .arg("--data")
-            .arg(&data);
-        let mut process = Process::spawn(ringkv, data.with_extension("log"))?;
-        process.until_it_prints(&format!(" is available at {address_of_node}")).await?;
-        Ok(Node { process, address: address_of_node, plain_port, cluster_port })
-    }
-
-    async fn connect(&self, node: &Node) -> Result<Ring> {
-        let connector = Ring::connector([&node.address]).cookie(Cookie::new(&self.cookie)?);
-        Ok(connector.timeout(PATIENCE).connect().await?)
-    }
+impl Setup<'_> {
+    pub const USUAL: Self = Self { nodes: 3, host: Host::Plain, flags: &[] };
 }
 
 /// What one controller command cost.
@@ -86,14 +44,16 @@ pub struct Cost {
 impl Nodes {
     /// Three nodes, settled.
     pub async fn start(options: &Options, flags: &[&str]) -> Result<Self> {
-        let flags = flags.iter().map(|&it| it.into()).chain(options.node_flag.clone()).collect();
-        let cookie = format!("{:032x}", fastrand::u128(..));
-        let folder = super::temporary_folder(options)?;
-        let launcher = Launcher { program: options.ringkv(), flags, cookie, folder };
-        let first = launcher.node(&[]).await?;
-        let mut nodes =
-            Self { ring: launcher.connect(&first).await?, nodes: vec![first], launcher };
-        while nodes.nodes.len() < FIRST_NODES {
+        Self::start_as(Setup { flags, ..Setup::USUAL }, options).await
+    }
+
+    pub async fn start_as(setup: Setup<'_>, options: &Options) -> Result<Self> {
+        let launcher = Launcher::new(setup.host, options, setup.flags).await?;
+        let mut first = launcher.node(&[])?;
+        first.until_available().await?;
+        let ring = launcher.connector(&first)?.timeout(PATIENCE).connect().await?;
+        let mut nodes = Self { ring, nodes: vec![first], launcher };
+        while nodes.nodes.len() < setup.nodes {
             nodes.add().await?;
         }
         Ok(nodes)
@@ -101,8 +61,9 @@ impl Nodes {
 
     /// Starts one more node, and returns once the ring is settled.
     pub async fn add(&mut self) -> Result<()> {
-        let node = self.launcher.node(&self.nodes).await?;
-        self.nodes.push(node);
+        let place = self.nodes.len();
+        self.nodes.push(self.launcher.node(&self.nodes)?);
+        self.nodes[place].until_available().await?;
         Ok(self.ring.wait(Some(self.nodes.len())).await?)
     }
 
@@ -113,12 +74,13 @@ impl Nodes {
         Ok(())
     }
 
-    /// Kills all nodes, starts them again, and returns once the ring counts its keys.
-    pub async fn restart(&mut self) -> Result<u64> {
-        self.nodes.iter_mut().for_each(|node| node.process.kill());
-        self.nodes.iter_mut().try_for_each(|node| node.process.respawn())?;
-        let ring = self.ring.timeout(Duration::from_secs(1));
-        self.nodes[0].process.until(async || Ok(ring.num_keys().await?)).await
+    /// In the order in which they joined.
+    pub fn each(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    pub fn each_mut(&mut self) -> &mut [Node] {
+        &mut self.nodes
     }
 
     pub fn ids(&self) -> Vec<u32> {
@@ -163,26 +125,8 @@ impl Nodes {
         let mut ringkv = self.launcher.command();
         ringkv.args(["--node", &self.nodes[0].address]).args(words);
         let (started, mut peak) = (Instant::now(), 0.0);
-        let mut process = Process::spawn(ringkv, self.launcher.folder.path().join("control.log"))?;
+        let mut process = Process::spawn(ringkv, self.launcher.folder().join("control.log"))?;
         process.finish(|id| peak = peak_megabytes(&[id]).unwrap_or(peak)).await?;
         Ok(Cost { seconds: started.elapsed().as_secs_f64(), peak_megabytes: peak })
     }
-
-    /// The first node's log and its data file, in megabytes. The log is its only subfolder.
-    pub fn disk_megabytes(&self) -> Result<[f64; 2]> {
-        let (data, mut log) = (self.launcher.data(0), 0.0);
-        for entry in fs::read_dir(&data)? {
-            let path = entry?.path();
-            if path.is_dir() {
-                log += megabytes_of_files(&path)?;
-            }
-        }
-        Ok([log, megabytes_of_files(&data)?])
-    }
-}
-
-fn megabytes_of_files(folder: &Path) -> Result<f64> {
-    // A file may be deleted between the listing and the question.
-    let files = fs::read_dir(folder)?.filter_map(|entry| entry.ok()?.metadata().ok());
-    Ok(files.filter(|it| it.is_file()).map(|it| it.len() as f64 / 1e6).sum())
 }
