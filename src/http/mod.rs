@@ -30,7 +30,8 @@ impl HttpPort {
     pub async fn open(address: &str) -> Result<Self, Error> {
         let (listener, address) = listen_on(address, "--http").await?;
         let node = Arc::<OnceLock<_>>::default();
-        Ok(Self { address, task: tokio::spawn(serve(listener, Site::new(node.clone()))), node })
+        let task = tokio::spawn(serve(listener, Lobby::keeping_files(1), Site::new(node.clone())));
+        Ok(Self { address, task, node })
     }
 
     pub fn show(&self, node: &Arc<RunningNode>) {
@@ -53,9 +54,10 @@ impl Drop for HttpPort {
 }
 
 /// Nobody logs in here, so every connection spends its one request in the lobby.
-async fn serve(listener: TcpListener, site: Site) {
-    let (site, lobby, mut connections) = (Arc::new(site), Lobby::default(), JoinSet::new());
+async fn serve(listener: TcpListener, lobby: Lobby, site: Site) {
+    let (site, mut connections) = (Arc::new(site), JoinSet::new());
     loop {
+        lobby.let_out().await;
         let (stream, _) = accept(&listener).await;
         while connections.try_join_next().is_some() {}
         let (site, mut stay) = (site.clone(), lobby.enter(HTTP_PATIENCE));

@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use crate::mail::GatewayMessage;
-use crate::net::{Credentials, Greeted, Lobby, accept, failure, greet};
+use crate::net::{Credentials, Files, Greeted, Lobby, accept, failure, greet};
 use crate::router::Router;
 
 pub(super) struct Sockets {
@@ -25,17 +25,29 @@ pub(super) fn too_slow() -> DialFailure {
     DialFailure::Unreachable("it did not answer in time".into())
 }
 
+/// Files are kept back for the ring's nodes. A controller, or a node that has yet to join, takes
+/// those of clients.
+fn with_files(mut greeted: Box<Greeted>) -> Option<Box<Greeted>> {
+    if greeted.theirs.ring.is_none() {
+        greeted.reader = Files::for_controller()?.held_by(greeted.reader);
+    }
+    Some(greeted)
+}
+
 impl Sockets {
     pub async fn listen(self: Arc<Self>, listener: TcpListener) {
-        let (lobby, permits) = (Lobby::default(), Arc::new(Semaphore::new(MAX_LINKS)));
+        let lobby = Lobby::keeping_files(Files::PER_LINK);
+        let permits = Arc::new(Semaphore::new(MAX_LINKS));
         let mut greetings = JoinSet::new();
         loop {
+            lobby.let_out().await;
             let (stream, _) = accept(&listener).await;
             while greetings.try_join_next().is_some() {}
             let (sockets, permits, mut stay) =
                 (self.clone(), permits.clone(), lobby.enter(HANDSHAKE_PATIENCE));
             greetings.spawn(async move {
                 if let Some(Ok(greeted)) = stay.during(sockets.greet(stream, Role::Accepts)).await
+                    && let Some(greeted) = with_files(greeted)
                     && let Ok(permit) = permits.try_acquire_owned()
                 {
                     let _ = sockets.gateway.cast(GatewayMessage::Accepted(greeted, permit));

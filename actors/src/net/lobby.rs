@@ -8,19 +8,21 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use ringkv_protocol::base::limits::{ACCEPT_PAUSE, LOBBY_CONNECTIONS};
-use rustix::process::{Resource, getrlimit};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
-/// A node has four ports, and a guest may take two files.
-const FILES_PER_GUEST: u64 = 16;
+use super::files::{self, Files};
+
+/// A lobby has one place for this many of the files that the program may open.
+const FILES_PER_GUEST: usize = 16;
 
 #[derive(Clone)]
 pub struct Lobby(Arc<Mutex<Guests>>);
 
 struct Guests {
     room: usize,
+    _files: Files,
     arrivals: u64,
     waiting: BTreeMap<u64, oneshot::Sender<()>>,
 }
@@ -33,17 +35,49 @@ pub struct Stay {
     until: Instant,
 }
 
-/// Guests must not use up the files that the disk and the links need.
+/// For a port whose guests have been admitted as clients, and so have their files.
 impl Default for Lobby {
     fn default() -> Self {
-        let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        Self::with_room((files / FILES_PER_GUEST).clamp(1, LOBBY_CONNECTIONS as u64) as usize)
+        Self::keeping_files(0)
     }
 }
 
 impl Lobby {
-    fn with_room(room: usize) -> Self {
-        Self(Arc::new(Mutex::new(Guests { room, arrivals: 0, waiting: BTreeMap::new() })))
+    /// Keeps so many files back for each place, so that no number of clients closes the port.
+    pub fn keeping_files(each: usize) -> Self {
+        Self::with_room((files::limit() / FILES_PER_GUEST).clamp(1, LOBBY_CONNECTIONS), each)
+    }
+
+    fn with_room(room: usize, files_each: usize) -> Self {
+        let _files = Files::keep(room * files_each);
+        Self(Arc::new(Mutex::new(Guests { room, _files, arrivals: 0, waiting: BTreeMap::new() })))
+    }
+
+    /// Keeps a node's own files from the clients of every port in the program, until it is dropped.
+    pub fn keep_files_for_node(has_links: bool) -> Box<dyn Send + Sync> {
+        Box::new(Files::for_node(has_links))
+    }
+
+    /// A Redis client's file, if one is left. It is given back when it is dropped.
+    pub fn admit_client() -> Option<impl Send> {
+        Files::for_client()
+    }
+
+    /// How many Redis clients the program has files for.
+    pub fn most_clients() -> usize {
+        files::most_clients()
+    }
+
+    /// Lets a guest that has made way close its socket, before another is accepted.
+    pub async fn let_out(&self) {
+        if self.is_full() {
+            tokio::task::yield_now().await;
+        }
+    }
+
+    fn is_full(&self) -> bool {
+        let guests = self.0.lock();
+        guests.waiting.len() >= guests.room
     }
 
     pub fn enter(&self, patience: Duration) -> Stay {
@@ -105,7 +139,7 @@ mod tests {
 
     #[tokio::test]
     async fn the_oldest_makes_way_and_the_rest_run_out_of_time() {
-        let (lobby, long) = (Lobby::with_room(3), Duration::from_secs(3600));
+        let (lobby, long) = (Lobby::with_room(3, 1), Duration::from_secs(3600));
         let mut stays: Vec<_> = (0..4).map(|_| lobby.enter(long)).collect();
         assert_eq!(stays[0].during(ready(())).await, None);
         assert_eq!(stays[0].during(ready(())).await, None);

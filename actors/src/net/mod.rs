@@ -1,11 +1,13 @@
 //! Sockets, until they are links: listening, TLS and the greeting.
 
+mod files;
 mod greeting;
 mod lobby;
 mod tls;
 
 use tokio::net::TcpListener;
 
+pub(crate) use self::files::Files;
 pub use self::greeting::Credentials;
 pub(crate) use self::greeting::{Greeted, Reader, Writer, failure, greet};
 pub use self::lobby::{Lobby, Stay, accept};

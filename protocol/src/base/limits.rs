@@ -176,6 +176,15 @@ pub const DISK_BATCH_BYTES: usize = 64 * MIB;
 // Every port.
 /// The connections of one port that have yet to prove themselves.
 pub const LOBBY_CONNECTIONS: usize = 1024;
+/// Connections that the system keeps until they are accepted. It may allow fewer.
+pub const LISTEN_BACKLOG: u32 = 4096;
+/// Open files that clients may not have: for the program, for each node's tables, logs and
+/// short-lived files, and at least for each node's links to others, at two files a link.
+pub const PROGRAM_FILES: usize = 32;
+pub const DISK_FILES: usize = 64 + 100 + 32;
+pub const MIN_LINK_FILES: usize = 128;
+/// What Redis clients leave to controllers, so that an operator can still reach a full node.
+pub const CONTROLLER_FILES: usize = 32;
 pub const ACCEPT_PAUSE: Duration = ms(100);
 pub const HTTP_HEAD_BYTES: usize = 16 * KIB;
 pub const HTTP_PATIENCE: Duration = ms(10_000);
@@ -199,7 +208,22 @@ pub const REDIS_MAX_CLIENTS: usize = 10_000;
 pub const REDIS_MAX_ARGUMENTS: usize = 1 << 20;
 /// An inline command, or the line that declares a length.
 pub const REDIS_MAX_LINE_BYTES: usize = 64 * KIB;
+/// An input buffer grows from the first to the second while its client keeps sending.
+pub const REDIS_IDLE_READ_BYTES: usize = KIB;
 pub const REDIS_READ_BYTES: usize = 16 * KIB;
+/// What a connection may have of input, of commands and of replies, however full the node is: its
+/// share of the first, kept between the other two.
+pub const REDIS_ALLOWANCES_BYTES: usize = 8 * MIB;
+pub const REDIS_MIN_ALLOWANCE_BYTES: usize = 4 * KIB;
+pub const REDIS_MAX_ALLOWANCE_BYTES: usize = 64 * KIB;
+/// How long a command waits for room, or is sent again to a busy process, before it is "busy".
+pub const REDIS_BUSY_PATIENCE: Duration = ms(30_000);
+pub const REDIS_BUSY_PAUSE: Duration = ms(50);
+pub const REDIS_CHECK_ROOM_EVERY: Duration = ms(1);
+/// While others wait for room, a client over its allowance is dropped unless it sends or reads this
+/// much in this time.
+pub const REDIS_HOG_PROGRESS_BYTES: usize = MIB;
+pub const REDIS_HOG_PATIENCE: Duration = ms(5000);
 /// A connection starts no more commands while this many, or this much, are unanswered.
 pub const REDIS_PIPELINE_COMMANDS: usize = 4096;
 pub const REDIS_PIPELINE_BYTES: usize = 16 * MIB;
@@ -209,6 +233,8 @@ pub const REDIS_BATCH_BYTES: usize = MIB;
 /// came back unfinished sends this many alone.
 pub const REDIS_BUNDLE_BYTES: usize = 64 * KIB;
 pub const REDIS_UNBUNDLED_BATCHES: u32 = 64;
+/// A bundle is also full once its batches may read this much.
+pub const REDIS_BUNDLE_READ_BYTES: usize = MIB;
 /// Values read ahead of the command whose turn it is to be answered.
 pub const REDIS_READ_AHEAD_BYTES: usize = 16 * MIB;
 /// Unsent replies, and then unparsed requests: many clients write a whole pipeline before reading.
@@ -234,8 +260,9 @@ pub const REDIS_LOGIN_COMMANDS: u32 = 32;
 /// The part of a pattern from its first wildcard on.
 pub const REDIS_MAX_PATTERN_BYTES: usize = 256;
 pub const REDIS_MAX_LABEL_BYTES: usize = KIB;
-/// What a port remembers of SCAN cursors.
+/// What a port remembers of SCAN cursors, and how much of that may be of ones that have been used.
 pub const REDIS_CURSOR_BYTES: usize = 32 * MIB;
+pub const REDIS_USED_CURSOR_BYTES: usize = 4 * MIB;
 /// The most processes that one SCAN call visits, and that a ring-wide command asks at once.
 pub const REDIS_PROCESSES_AT_ONCE: usize = 64;
 /// While cluster clients are active, the leaders are surveyed this often.
