@@ -47,6 +47,19 @@ fn metrics_count_what_was_done() {
 }
 
 #[test]
+fn a_flush_is_one_write_however_many_keys_it_leaves_to_be_swept() {
+    let mut ring = Cluster::of(&["a"], "--m 0 --http 127.0.0.1:0 --redis 127.0.0.1:0");
+    let http = ring.process("a").word_after("HTTP at ");
+    let mut client = TcpStream::connect(ring.process("a").word_after("Redis at ")).unwrap();
+    let pairs: String = (0..3000).map(|key| format!(" {key} v")).collect();
+    write!(client, "MSET{pairs}\r\nFLUSHALL SYNC\r\nEXISTS 2999\r\nDBSIZE\r\nQUIT\r\n").unwrap();
+    let mut replies = String::new();
+    client.read_to_string(&mut replies).unwrap();
+    assert_eq!(replies, "+OK\r\n+OK\r\n:0\r\n:0\r\n+OK\r\n");
+    assert_eq!(metric(&http, r#"operations_total{kind="write"}"#), 3001.0);
+}
+
+#[test]
 fn a_node_is_ready_only_with_a_majority() {
     let mut ring = Cluster::of(&["a", "b", "c"], WITH_HTTP);
     let http = ring.process("c").word_after("HTTP at ");

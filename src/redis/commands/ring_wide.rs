@@ -190,22 +190,18 @@ pub(super) async fn lastkey(session: &mut Session) -> Answer {
 }
 
 pub(super) async fn flush(session: &mut Session, arguments: &[Bytes]) -> Answer {
-    let waits_for_space = match &arguments[1..] {
-        [] => true,
-        [mode] if is(mode, "sync") || is(mode, "async") => is(mode, "sync"),
+    match &arguments[1..] {
+        [] => {}
+        [mode] if is(mode, "sync") || is(mode, "async") => {}
         _ => return Err(SYNTAX_ERROR),
-    };
+    }
     let server = &*session.server;
     let flush_one = |process| async move {
         if server.settings.is_ordered() {
             return clear_in_order(server).await;
         }
-        let mut last = server.run(process, vec![Op::Flush]).await?;
-        // The keys are gone already, and the reaper finishes a sweep that fails here.
-        while waits_for_space && last == [Outcome::Integer(1)] {
-            last = server.run(process, vec![Op::Sweep]).await.unwrap_or_default();
-        }
-        Ok::<_, Error>(())
+        // The keys are gone at once, and the leader frees their space at its own pace.
+        server.run(process, vec![Op::Flush]).await.map(drop)
     };
     let flushed = side_by_side(covered(server).await?, flush_one).try_collect::<()>().await;
     flushed.map(|()| OK).map_err(|error| {
