@@ -1,6 +1,7 @@
 //! A node inside this program.
 
 mod builder;
+mod listen;
 mod start;
 
 use std::net::SocketAddr;
@@ -9,7 +10,7 @@ use std::sync::Arc;
 use ringkv_actors::RunningNode;
 
 pub use self::builder::NodeBuilder;
-pub(crate) use self::start::listen_on;
+pub(crate) use self::listen::listen_on;
 use crate::http::HttpPort;
 use crate::redis::Ports;
 use crate::ring::Backing;
@@ -37,6 +38,8 @@ pub struct Node {
     running: Arc<RunningNode>,
     redis: Ports,
     http: Option<HttpPort>,
+    /// Keeps files back from clients, for the disk and the links.
+    _files: Box<dyn Send + Sync>,
 }
 
 impl Node {

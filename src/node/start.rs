@@ -1,18 +1,16 @@
 //! Starts a node. Its ports are bound and checked first, so that a mistake changes nothing.
 
-use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ringkv_actors::{Network, NodeConfig, RunningNode, Storage};
-use ringkv_protocol::base::limits::SILENT_AFTER;
+use ringkv_actors::{Lobby, Network, NodeConfig, RunningNode, Storage};
+use ringkv_protocol::base::limits::{REDIS_MAX_CLIENTS, SILENT_AFTER};
 use ringkv_protocol::base::settings::StatedSettings;
-use tokio::net::TcpListener;
 
-use super::{Node, NodeBuilder};
+use super::{Node, NodeBuilder, listen_on};
 use crate::http::HttpPort;
-use crate::redis::{Guard, Listeners};
+use crate::redis::{Guard, Listeners, max_clients};
 use crate::ring::check_address;
 use crate::{Cookie, Error, Partition};
 
@@ -36,6 +34,7 @@ impl NodeBuilder {
         }
         let (stated, guard) = (self.settings()?, self.redis_guard()?);
         let (network, address) = self.bind().await?.unzip();
+        let files = Lobby::keep_files_for_node(network.is_some());
         let listeners =
             Listeners::bind(self.redis.as_deref(), self.redis_cluster.as_deref()).await?;
         let redis_cluster = listeners
@@ -71,7 +70,14 @@ impl NodeBuilder {
         })?);
         let redis = listeners.serve(running.clone(), guard)?;
         http.iter().for_each(|http| http.show(&running));
-        Ok(Node { name, address, running, redis, http })
+        if redis.plain.or(redis.cluster).is_some() && max_clients() < REDIS_MAX_CLIENTS {
+            tracing::warn!(
+                "the limit on open files leaves room for {} Redis clients, not \
+                 {REDIS_MAX_CLIENTS}; raise `ulimit -n` for more",
+                max_clients()
+            );
+        }
+        Ok(Node { name, address, running, redis, http, _files: files })
     }
 
     fn redis_guard(&self) -> Result<Guard, Error> {
@@ -120,22 +126,4 @@ impl NodeBuilder {
         let network = Network { credentials, listener: Some(listener), seeds: self.join.clone() };
         Ok(Some((network, self.advertise.clone().unwrap_or_else(|| bound.to_string()))))
     }
-}
-
-pub(crate) async fn listen_on(
-    address: &str,
-    flag: &str,
-) -> Result<(TcpListener, SocketAddr), Error> {
-    check_address(address)?;
-    let bound = TcpListener::bind(address).await.and_then(|it| it.local_addr().map(|at| (it, at)));
-    bound.map_err(|error| {
-        let cause = match error.kind() {
-            ErrorKind::AddrInUse => "the port is in use".to_owned(),
-            _ => error.to_string(),
-        };
-        Error::Io(format!(
-            "cannot listen on {}: {cause}; choose another {flag}",
-            address.escape_debug()
-        ))
-    })
 }

@@ -7,7 +7,9 @@ use std::task::{Context, Poll, Waker};
 
 use parking_lot::Mutex;
 use ringkv_protocol::ProcessId;
-use ringkv_protocol::base::limits::REDIS_BUNDLE_BYTES;
+use ringkv_protocol::base::limits::{
+    REDIS_BUNDLE_BYTES, REDIS_BUNDLE_READ_BYTES, REDIS_BUSY_PAUSE,
+};
 use ringkv_protocol::controller::Done;
 use ringkv_protocol::format::{Op, Outcome};
 use smallvec::SmallVec;
@@ -21,7 +23,7 @@ pub(super) type Outcomes = SmallVec<[Outcome; 1]>;
 pub(super) struct Settled {
     pub process: ProcessId,
     pub result: Result<Outcomes, Error>,
-    /// Whether another batch went before it, and may have used up the allowance.
+    /// Whether another batch went before it, and may have used up what it was allowed to read.
     pub followed: bool,
 }
 
@@ -34,8 +36,10 @@ pub(super) struct Batch {
     pub process: ProcessId,
     pub bytes: usize,
     pub writes: bool,
-    /// An [`Op::Allow`]. A bundle goes by that of its first batch.
-    pub allow: Op,
+    /// What it may read. A bundle may read what its batches may together.
+    pub allowed: usize,
+    /// Its first command runs whatever it reads. Only for a batch that travels alone.
+    pub at_least_one: bool,
     pub may_share: bool,
 }
 
@@ -46,6 +50,8 @@ pub(super) struct Bundles(HashMap<(ProcessId, bool), Bundle, foldhash::fast::Ran
 struct Bundle {
     ops: Vec<Op>,
     bytes: usize,
+    allowed: usize,
+    at_least_one: bool,
     members: Members,
 }
 
@@ -75,6 +81,17 @@ impl Inbox {
 }
 
 impl Members {
+    /// "Busy" is told after a pause, since it may come at once and its batches are sent again.
+    fn end(mut self, result: Result<Vec<Outcome>, Error>) {
+        if !matches!(result, Err(Error::Busy)) {
+            return self.settle(result);
+        }
+        tokio::spawn(async move {
+            tokio::time::sleep(REDIS_BUSY_PAUSE).await;
+            self.settle(result);
+        });
+    }
+
     fn settle(&mut self, result: Result<Vec<Outcome>, Error>) {
         let mut result = result.map(|outcomes| outcomes.into_iter().skip(1));
         for (place, (inbox, count)) in self.inboxes.drain(..).enumerate() {
@@ -97,32 +114,46 @@ impl Drop for Members {
 impl Bundle {
     fn new(batch: &Batch) -> Self {
         let members = Members { process: batch.process, inboxes: SmallVec::new() };
-        Self { ops: vec![batch.allow.clone()], bytes: 0, members }
+        // The first place is for what it may read, which is known only when it is sent.
+        let ops = vec![Op::Allow { bytes: 0, at_least_one: false }];
+        Self { ops, bytes: 0, allowed: 0, at_least_one: batch.at_least_one, members }
     }
 
     fn add(&mut self, batch: &Batch, ops: impl Iterator<Item = Op>, inbox: &Arc<Inbox>) {
         let before = self.ops.len();
         self.ops.extend(ops);
         self.bytes += batch.bytes;
+        self.allowed += batch.allowed;
         self.members.inboxes.push((inbox.clone(), self.ops.len() - before));
     }
 
     fn send(self, server: &Server) {
-        let Self { ops, mut members, .. } = self;
+        let Self { mut ops, allowed, at_least_one, members, .. } = self;
+        ops[0] = Op::Allow { bytes: allowed.try_into().unwrap_or(u32::MAX), at_least_one };
         server.ring.call_then(server.keyed(members.process, ops), move |done| {
-            members.settle(done.and_then(Done::into_outcomes).map(|(outcomes, _)| outcomes));
+            members.end(done.and_then(Done::into_outcomes).map(|(outcomes, _)| outcomes));
         });
     }
 }
 
+fn is_full(bytes: usize, allowed: usize) -> bool {
+    bytes >= REDIS_BUNDLE_BYTES || allowed >= REDIS_BUNDLE_READ_BYTES
+}
+
 impl Server {
+    /// Ends this turn's bundles as a busy ring would.
+    #[cfg(test)]
+    pub fn refuse_bundles(&self) {
+        self.bundles.lock().0.drain().for_each(|(_, it)| it.members.end(Err(Error::Busy)));
+    }
+
     pub fn submit(
         self: &Arc<Self>,
         batch: &Batch,
         ops: impl Iterator<Item = Op>,
         inbox: &Arc<Inbox>,
     ) {
-        if !batch.may_share || batch.bytes >= REDIS_BUNDLE_BYTES {
+        if !batch.may_share || is_full(batch.bytes, batch.allowed) {
             let mut alone = Bundle::new(batch);
             alone.add(batch, ops, inbox);
             return alone.send(self);
@@ -137,7 +168,7 @@ impl Server {
         }
         let bundle =
             open.entry((batch.process, batch.writes)).or_insert_with(|| Bundle::new(batch));
-        if bundle.bytes >= REDIS_BUNDLE_BYTES {
+        if is_full(bundle.bytes, bundle.allowed) {
             std::mem::replace(bundle, Bundle::new(batch)).send(self);
         }
         bundle.add(batch, ops, inbox);

@@ -4,34 +4,20 @@ use std::io;
 use std::pin::pin;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use ringkv_actors::Stay;
 use ringkv_protocol::base::limits::{
-    REDIS_BACKLOG_BYTES, REDIS_BATCH_BYTES, REDIS_CLOSING_LINGER, REDIS_GATHER_REPLIES,
-    REDIS_LINGER, REDIS_LOGIN_BYTES, REDIS_LOGIN_PATIENCE, REDIS_READ_BYTES, REDIS_READER_PATIENCE,
-    REDIS_WRITE_BYTES,
+    REDIS_BACKLOG_BYTES, REDIS_CLOSING_LINGER, REDIS_GATHER_REPLIES, REDIS_LINGER,
+    REDIS_LOGIN_PATIENCE, REDIS_MIN_ALLOWANCE_BYTES, REDIS_WRITE_BYTES,
 };
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::commands::Waiting;
-use super::pipeline::Pipeline;
-use super::reply::Reply;
-use super::request::Parser;
-use super::session::{Plan, Session};
-
-struct Connection {
-    session: Session,
-    parser: Parser,
-    input: BytesMut,
-    arguments: Vec<Bytes>,
-    /// The command in `arguments`, while it waits for those before it.
-    waiting: Option<Waiting>,
-    pipeline: Pipeline,
-    output: BytesMut,
-}
+use super::output::Output;
+use super::session::Session;
+use super::stall::{Stall, Standing};
+use super::work::{Lack, Work};
 
 pub(super) async fn serve(
     session: Session,
@@ -40,16 +26,8 @@ pub(super) async fn serve(
     mut stay: Option<Stay>,
     closing: watch::Receiver<bool>,
 ) {
-    let connection = Connection {
-        pipeline: Pipeline::new(session.server.clone()),
-        session,
-        parser: Parser::default(),
-        input: BytesMut::new(),
-        arguments: Vec::new(),
-        waiting: None,
-        output: BytesMut::new(),
-    };
-    let Ok(linger) = connection.run(&mut reader, &mut writer, &mut stay, closing).await else {
+    let Ok(linger) = run(Work::new(session), &mut reader, &mut writer, &mut stay, closing).await
+    else {
         return;
     };
     // Closing a socket with unread input resets it, which can cost the client its last replies.
@@ -68,143 +46,138 @@ async fn is_over(stay: &mut Option<Stay>) {
     }
 }
 
-/// TLS may keep back a part of what it has taken, until it is flushed. Says whether it may have.
+/// Gives the bytes written. TLS may keep back a part of what it has taken until it is flushed, so
+/// it also says whether it may have.
 async fn write_or_flush(
     writer: &mut (impl AsyncWrite + Unpin),
-    output: &mut BytesMut,
-) -> io::Result<bool> {
+    output: &mut Output,
+) -> io::Result<(usize, bool)> {
     if output.is_empty() {
-        return writer.flush().await.map(|()| false);
+        return writer.flush().await.map(|()| (0, false));
     }
     match writer.write_buf(output).await? {
         0 => Err(io::ErrorKind::WriteZero.into()),
-        _ => Ok(writer.flush().now_or_never().transpose()?.is_none()),
+        bytes => Ok((bytes, writer.flush().now_or_never().transpose()?.is_none())),
     }
 }
 
-impl Connection {
-    /// Returns once every reply is written, with how long to linger.
-    async fn run(
-        mut self,
-        reader: &mut (impl AsyncRead + Unpin),
-        writer: &mut (impl AsyncWrite + Unpin),
-        stay: &mut Option<Stay>,
-        mut closing: watch::Receiver<bool>,
-    ) -> io::Result<Duration> {
-        let mut port_closes = pin!(closing.wait_for(|&closing| closing).map(drop));
-        let (mut port_closed, mut input_ended, mut output_was_large) = (false, false, false);
-        let (mut gather_until, mut overdue, mut unflushed) = (None, false, false);
-        loop {
-            if let Some(surveyor) = &self.session.server.surveyor
-                && !self.input.is_empty()
-                && self.session.is_logged_in
-            {
-                surveyor.keep_fresh().await;
-            }
-            let needs_input = self.start_commands();
-            // RESET logs a client out again.
-            let enter = || self.session.server.lobby.enter(REDIS_LOGIN_PATIENCE);
-            *stay = (!self.session.is_logged_in).then(|| stay.take().unwrap_or_else(enter));
-            self.pipeline.take_replies(&mut self.output);
-            self.pipeline.send();
-            output_was_large |= self.output.len() > REDIS_BATCH_BYTES;
+/// Returns once every reply is written, with how long to linger.
+async fn run(
+    mut work: Work,
+    reader: &mut (impl AsyncRead + Unpin),
+    writer: &mut (impl AsyncWrite + Unpin),
+    stay: &mut Option<Stay>,
+    mut closing: watch::Receiver<bool>,
+) -> io::Result<Duration> {
+    let server = work.session.server.clone();
+    let mut stall = Stall::new(server.room.patience);
+    let mut review = pin!(sleep(stall.review_every));
+    let mut port_closes = pin!(closing.wait_for(|&closing| closing).map(drop));
+    let (mut port_closed, mut input_ended) = (false, false);
+    let (mut gather_until, mut overdue, mut unflushed) = (None, false, false);
+    loop {
+        // Not while it is in the queue for room, which it would hold up.
+        if let Some(surveyor) = &server.surveyor
+            && !work.input.is_empty()
+            && work.session.is_logged_in
+            && !work.session.holding.is_in_queue()
+        {
+            surveyor.keep_fresh().await;
+        }
+        let lack = work.advance();
+        // RESET logs a client out again.
+        let enter = || server.lobby.enter(REDIS_LOGIN_PATIENCE);
+        *stay = (!work.session.is_logged_in).then(|| stay.take().unwrap_or_else(enter));
+        if lack == Lack::Solitude {
+            let written = write_or_flush(writer, &mut work.output).now_or_never().transpose()?;
+            let bytes;
+            (bytes, unflushed) = written.unwrap_or((0, true));
+            stall.moved(bytes);
+            work.run_alone().await;
+            continue;
+        }
+        if lack == Lack::Nothing {
+            work.session.holding.leave_queue();
+            work.account();
+            tokio::task::yield_now().await;
+            continue;
+        }
 
-            let backlogged = self.output.len() >= REDIS_BACKLOG_BYTES;
-            if self.pipeline.is_empty()
-                && let Some(command) = self.waiting.take_if(|_| !backlogged)
-            {
-                unflushed = write_or_flush(writer, &mut self.output)
-                    .now_or_never()
-                    .transpose()?
-                    .unwrap_or(true);
-                let reply = command(&mut self.session, &self.arguments).await;
-                reply.unwrap_or_else(|error| error).encode(&mut self.output, self.session.protocol);
-                self.arguments.clear();
-                continue;
+        let (idle, has_output) = (work.is_idle(), !work.output.is_empty());
+        let ending = idle && (work.session.quitting || input_ended && lack == Lack::Input);
+        if !has_output {
+            if ending && !unflushed {
+                return Ok(if port_closed { REDIS_CLOSING_LINGER } else { REDIS_LINGER });
             }
-            if !needs_input && self.may_start() {
-                tokio::task::yield_now().await;
-                continue;
-            }
+            (gather_until, overdue) = (None, false);
+        }
+        let gathered = idle || overdue || work.output.len() >= REDIS_WRITE_BYTES;
+        let may_write = if has_output { gathered } else { unflushed };
+        let is_blocked = ending || work.output.len() >= REDIS_BACKLOG_BYTES;
 
-            let idle = self.pipeline.is_empty() && self.waiting.is_none();
-            let ending = idle && (self.session.quitting || input_ended);
-            if self.output.is_empty() {
-                if ending && !unflushed {
-                    return Ok(if port_closed { REDIS_CLOSING_LINGER } else { REDIS_LINGER });
-                }
-                if std::mem::take(&mut output_was_large) {
-                    self.output = BytesMut::new();
-                }
-                (gather_until, overdue) = (None, false);
+        // Many clients read nothing until they have written a whole pipeline.
+        let is_running = work.pipeline.is_running();
+        let reads_on = (is_blocked || lack == Lack::Room && has_output && !is_running)
+            && !input_ended
+            && work.session.is_logged_in
+            && lack != Lack::Input;
+        let is_backlog_full = reads_on && work.input.is_backlog_full();
+        let lacks_backlog = reads_on && !is_backlog_full && !work.make_backlog_room();
+        let may_read =
+            !input_ended && (lack == Lack::Input || reads_on && !is_backlog_full && !lacks_backlog);
+        // It queues only for room without which neither the ring nor the client can get on.
+        let queues = !is_running
+            && (lacks_backlog
+                || lack == Lack::InputRoom
+                || lack == Lack::Room && (!has_output || is_backlog_full));
+        if !queues {
+            work.session.holding.leave_queue();
+        }
+        work.account();
+
+        let needs_review = is_blocked || work.session.holding.bytes() > REDIS_MIN_ALLOWANCE_BYTES;
+        let gathering = async {
+            let first_reply = || Instant::now() + REDIS_GATHER_REPLIES;
+            sleep_until(*gather_until.get_or_insert_with(first_reply)).await;
+        };
+        tokio::select! {
+            biased;
+            () = is_over(stay) => return Err(io::ErrorKind::TimedOut.into()),
+            written = write_or_flush(writer, &mut work.output), if may_write => {
+                let bytes;
+                (bytes, unflushed) = written?;
+                stall.moved(bytes);
             }
-            let gathered = idle || overdue || self.output.len() >= REDIS_WRITE_BYTES;
-            let (has_output, stalled) = (!self.output.is_empty(), backlogged || ending);
-            let may_write = if has_output { gathered } else { unflushed };
-            let stalled_may_read = stalled && self.session.is_logged_in;
-            let may_read = !input_ended
-                && (needs_input || stalled_may_read && self.input.len() < REDIS_BACKLOG_BYTES);
-            if may_read && self.input.capacity() - self.input.len() < REDIS_READ_BYTES / 4 {
-                self.input.reserve(REDIS_READ_BYTES);
+            () = work.pipeline.settle(), if is_running => {}
+            () = &mut port_closes, if !port_closed => {
+                (port_closed, work.session.quitting) = (true, true);
             }
-            let gathering = async {
-                let first_reply = || Instant::now() + REDIS_GATHER_REPLIES;
-                sleep_until(*gather_until.get_or_insert_with(first_reply)).await;
-            };
-            tokio::select! {
-                biased;
-                () = is_over(stay) => return Err(io::ErrorKind::TimedOut.into()),
-                written = write_or_flush(writer, &mut self.output), if may_write => unflushed = written?,
-                () = self.pipeline.settle(), if self.pipeline.is_running() => {}
-                () = &mut port_closes, if !port_closed => {
-                    (port_closed, self.session.quitting) = (true, true);
-                }
-                read = reader.read_buf(&mut self.input), if may_read => input_ended = read? == 0,
-                () = gathering, if has_output && !gathered => overdue = true,
-                () = async { sleep(REDIS_READER_PATIENCE).await }, if stalled => {
+            read = reader.read_buf(work.input.end()), if may_read => {
+                let bytes = read?;
+                input_ended = bytes == 0;
+                stall.moved(bytes);
+            }
+            waited = work.session.holding.wait(), if queues => match waited {
+                Ok(()) if lacks_backlog => drop(work.make_backlog_room()),
+                Ok(()) => {}
+                Err(error) => work.give_up(error),
+            },
+            () = gathering, if has_output && !gathered => overdue = true,
+            () = &mut review, if needs_review => {
+                review.as_mut().reset(Instant::now() + stall.review_every);
+                work.trim();
+                work.account();
+                let holding = &work.session.holding;
+                let standing = Standing {
+                    waits_for_client: !queues && (has_output || !is_running),
+                    is_blocked,
+                    is_over_allowance: holding.bytes() > holding.allowance(),
+                    others_wait: server.room.is_wanted(),
+                };
+                if stall.review(standing) {
                     return Err(io::ErrorKind::TimedOut.into());
                 }
             }
         }
-    }
-
-    fn may_start(&self) -> bool {
-        !self.session.quitting
-            && self.waiting.is_none()
-            && self.pipeline.has_room()
-            && self.output.len() < REDIS_BACKLOG_BYTES
-    }
-
-    /// Says whether it stopped for want of input.
-    fn start_commands(&mut self) -> bool {
-        self.pipeline.follow_map();
-        while self.may_start() {
-            let plan = match self.parser.next(&mut self.input, &mut self.arguments) {
-                Ok(true) => self.session.plan(&self.arguments),
-                Ok(false) if self.session.is_logged_in || self.input.len() <= REDIS_LOGIN_BYTES => {
-                    return true;
-                }
-                Ok(false) => {
-                    self.session.quitting = true;
-                    Plan::Reply(Reply::fixed_error(
-                        "NOAUTH Authentication required before a command this long.",
-                    ))
-                }
-                Err(malformed) => {
-                    self.session.quitting = true;
-                    Plan::Reply(malformed)
-                }
-            };
-            match plan {
-                Plan::Reply(reply) => self.pipeline.push_reply(reply, self.session.protocol),
-                Plan::Keyed(keyed) => self.pipeline.push(keyed, self.session.protocol),
-                Plan::Wait(command) => {
-                    self.waiting = Some(command);
-                    break;
-                }
-            }
-            self.arguments.clear();
-        }
-        false
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use ringkv_protocol::format::{Command, Keyspace};
 use ringkv_protocol::keyspace::Output;
 use ringkv_protocol::storage::service::{Service, Stamp};
@@ -23,7 +23,7 @@ pub fn run(stream: &[u8]) {
             let _ = Glob::new(pattern).map(|glob| glob.matches(key));
         }
         let reply = answer(&mut process, Stamp { index, wall: 1000 * index }, &arguments);
-        reply.unwrap_or_else(|error| error).encode(&mut BytesMut::new(), Protocol::Resp3);
+        reply.unwrap_or_else(|error| error).encode(&mut Default::default(), Protocol::Resp3);
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! A `connection` parses each `request`, and its `session` looks it up in the table of `commands`.
 //! Commands on keys become operations, which the `pipeline` sorts by process and the `bundler` sends.
+//! Whatever a connection holds on the way, from its `input` to its `output`, needs `room`.
 
 mod bundler;
 mod commands;
@@ -11,13 +12,20 @@ mod cursors;
 pub mod fuzz;
 mod glob;
 mod inline;
+mod input;
 mod layout;
+mod output;
 mod pipeline;
 mod reply;
 mod request;
+mod room;
 mod server;
 mod session;
 mod shape;
+mod stall;
+#[cfg(test)]
+mod tests;
+mod work;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -28,6 +36,8 @@ use ringkv_protocol::base::limits::REDIS_CHECK_LEAVING_EVERY;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 
+use self::room::{Patience, Room};
+pub(crate) use self::server::max_clients;
 use self::server::{Mode, Server};
 use crate::node::listen_on;
 use crate::ring::Backing;
@@ -96,10 +106,11 @@ impl Listeners {
         if self.0.is_empty() {
             return Ok(ports);
         }
+        let room = Room::new(node.endpoint().memory().clone(), Patience::default());
         let mut serving = Vec::new();
         for (mode, listener, address) in self.0 {
-            let server =
-                Server::new(Ring::new(Backing::Node(node.clone())), mode, address, guard.clone())?;
+            let ring = Ring::new(Backing::Node(node.clone()));
+            let server = Server::new(ring, mode, address, guard.clone(), room.clone())?;
             serving.push(server.accept(listener, ports.closing.subscribe()));
         }
         let closing = ports.closing.clone();

@@ -4,29 +4,33 @@
 //! On an ordered ring, lanes follow one map until the pipeline has run dry, so that a key stays in
 //! its lane. What a process finds to be no longer its own is sent again.
 //!
-//! Only the oldest command may read values of any size. The others read ahead within an
-//! allowance, and what does not fit waits for its turn.
+//! Only the oldest command may read values of any size. The others read ahead within a bound, and
+//! what does not fit waits for its turn.
+
+mod sending;
+mod settling;
 
 use std::collections::{HashMap, VecDeque};
-use std::future::poll_fn;
 use std::sync::Arc;
 
-use bytes::BytesMut;
 use itertools::Itertools;
 use ringkv_protocol::ProcessId;
 use ringkv_protocol::base::limits::{
-    REDIS_BACKLOG_BYTES, REDIS_BATCH_BYTES, REDIS_MAX_REPLY_BYTES, REDIS_PIPELINE_BYTES,
-    REDIS_PIPELINE_COMMANDS, REDIS_READ_AHEAD_BYTES, REDIS_UNBUNDLED_BATCHES,
+    REDIS_BACKLOG_BYTES, REDIS_IDLE_READ_BYTES, REDIS_PIPELINE_BYTES, REDIS_PIPELINE_COMMANDS,
 };
-use ringkv_protocol::format::{Op, Outcome, Refusal, RingMap};
+use ringkv_protocol::format::{Op, Outcome, RingMap};
 use smallvec::{SmallVec, smallvec};
+use tokio::time::Instant;
 
-use super::bundler::{Batch, Inbox, Settled};
+use super::bundler::{Inbox, Settled};
+use super::output::Output;
 use super::reply::{Protocol, Reply};
 use super::server::Server;
 use super::shape::{Keyed, Shape};
 use crate::Error;
 
+/// What an operation takes beyond its keys and values: in its lane, in its batch, and as an outcome.
+pub(super) const OP_BYTES: usize = size_of::<Piece>() + size_of::<Op>() + size_of::<Outcome>();
 /// How many empty lanes a connection keeps, and the most pieces that each has room for.
 const SPARE_ROOM: usize = 16;
 
@@ -39,11 +43,20 @@ pub(super) struct Pipeline {
     /// The number of the first of `commands`.
     oldest: u64,
     request_bytes: usize,
+    /// What the commands take, without the values that they have read.
+    command_bytes: usize,
     read_bytes: usize,
+    /// What the batches in flight may read.
+    allowed_bytes: usize,
+    /// The largest of the values that were read lately.
+    recent_value_bytes: usize,
+    /// The oldest command found no room for its reply.
+    lacks_room: bool,
     /// Only lanes with work have an entry.
     lanes: HashMap<ProcessId, Lane, foldhash::fast::RandomState>,
     /// Lanes that have run empty, kept for their room.
     spare_lanes: Vec<Lane>,
+    spare_pieces: usize,
     /// The lanes with no batch in flight.
     ready: Vec<ProcessId>,
     in_flight: usize,
@@ -52,7 +65,7 @@ pub(super) struct Pipeline {
     settled: Vec<Settled>,
     /// How many more batches travel alone, since one did not fit in a bundle.
     unbundled: u32,
-    /// The lane whose batch in flight may read past its allowance.
+    /// The lane whose batch in flight began with the oldest command.
     favoured: Option<ProcessId>,
 }
 
@@ -64,6 +77,8 @@ struct Command {
     /// Takes the place of the outcomes.
     reply: Option<Reply>,
     request_bytes: usize,
+    /// The input buffers that it is the last to have slices of.
+    buffer_bytes: usize,
     read_bytes: usize,
     writes: bool,
     divided: bool,
@@ -74,8 +89,12 @@ struct Lane {
     pieces: VecDeque<Piece>,
     /// How many of the pieces are in flight.
     sent: usize,
-    /// Its first piece reads more than the allowance.
-    awaits_turn: bool,
+    /// What those may read.
+    allowed: usize,
+    /// Its first piece reads more than this.
+    outgrew: Option<usize>,
+    /// When its first piece was first refused as busy.
+    busy_since: Option<Instant>,
     /// How many of its first pieces have left their process. A request follows only its first key,
     /// so these travel alone.
     strays: usize,
@@ -97,10 +116,15 @@ impl Command {
             unsettled: 0,
             reply: None,
             request_bytes,
+            buffer_bytes: 0,
             read_bytes: 0,
             writes: false,
             divided: false,
         }
+    }
+
+    fn bytes(&self) -> usize {
+        self.request_bytes.max(self.buffer_bytes) + self.outcomes.len() * OP_BYTES
     }
 
     /// Whether a write may have happened depends on the command, not on its batch.
@@ -124,7 +148,12 @@ impl Pipeline {
             commands: VecDeque::new(),
             oldest: 0,
             request_bytes: 0,
+            command_bytes: 0,
             read_bytes: 0,
+            allowed_bytes: 0,
+            recent_value_bytes: REDIS_IDLE_READ_BYTES,
+            lacks_room: false,
+            spare_pieces: 0,
             lanes: HashMap::default(),
             spare_lanes: Vec::new(),
             ready: Vec::new(),
@@ -144,8 +173,42 @@ impl Pipeline {
         self.in_flight > 0
     }
 
-    pub fn has_room(&self) -> bool {
-        self.commands.len() < REDIS_PIPELINE_COMMANDS
+    pub fn lacks_room(&self) -> bool {
+        self.lacks_room
+    }
+
+    pub fn command_bytes(&self) -> usize {
+        self.command_bytes
+    }
+
+    pub fn held(&self) -> usize {
+        let tables = self.commands.capacity() * size_of::<Command>()
+            + (self.lanes.capacity() + self.spare_lanes.capacity()) * size_of::<Lane>()
+            + self.spare_pieces * size_of::<Piece>();
+        self.command_bytes + self.read_bytes + self.allowed_bytes + tables
+    }
+
+    /// Frees what is only kept for later commands.
+    pub fn trim(&mut self) {
+        self.commands.shrink_to(2 * self.commands.len());
+        self.lanes.shrink_to_fit();
+        (self.spare_lanes, self.spare_pieces, self.settled) = Default::default();
+    }
+
+    /// Counts input buffers until the commands so far have been answered.
+    pub fn keep_buffers(&mut self, bytes: usize) {
+        if bytes > 0
+            && let Some(last) = self.commands.back_mut()
+        {
+            self.command_bytes -= last.bytes();
+            last.buffer_bytes += bytes;
+            self.command_bytes += last.bytes();
+        }
+    }
+
+    pub fn takes_more(&self) -> bool {
+        !self.lacks_room
+            && self.commands.len() < REDIS_PIPELINE_COMMANDS
             && self.request_bytes < REDIS_PIPELINE_BYTES
             && (!self.is_outdated || self.lanes.is_empty())
     }
@@ -201,147 +264,32 @@ impl Pipeline {
 
     fn admit(&mut self, command: Command) {
         self.request_bytes += command.request_bytes;
+        self.command_bytes += command.bytes();
         self.commands.push_back(command);
     }
 
     fn lane(&mut self, process: ProcessId) -> &mut VecDeque<Piece> {
         let lane = self.lanes.entry(process).or_insert_with(|| {
             self.ready.push(process);
-            self.spare_lanes.pop().unwrap_or_default()
+            let spare = self.spare_lanes.pop().unwrap_or_default();
+            self.spare_pieces -= spare.pieces.capacity();
+            spare
         });
         &mut lane.pieces
     }
 
     /// Encodes the replies whose turn has come, while there is room for them.
-    pub fn take_replies(&mut self, output: &mut BytesMut) {
+    pub fn take_replies(&mut self, output: &mut Output) {
         while output.len() < REDIS_BACKLOG_BYTES
             && let Some(command) = self.commands.pop_front_if(|command| command.unsettled == 0)
         {
             self.oldest += 1;
             self.request_bytes -= command.request_bytes;
+            self.command_bytes -= command.bytes();
             self.read_bytes -= command.read_bytes;
             let Command { reply, shape, outcomes, protocol, .. } = command;
             let reply = reply.unwrap_or_else(|| shape.reply(&mut outcomes.into_iter().flatten()));
             reply.encode(output, protocol);
         }
-    }
-
-    pub fn send(&mut self) {
-        let mut ready = std::mem::take(&mut self.ready);
-        ready.retain(|&process| !self.send_batch(process));
-        self.ready = ready;
-    }
-
-    /// Says whether the lane could send.
-    fn send_batch(&mut self, process: ProcessId) -> bool {
-        let Some(lane) = self.lanes.get_mut(&process) else { return true };
-        let has_turn = self.favoured.is_none()
-            && lane.pieces.front().is_some_and(|piece| piece.command == self.oldest);
-        if has_turn {
-            self.favoured = Some(process);
-        } else if lane.awaits_turn || self.read_bytes >= REDIS_READ_AHEAD_BYTES {
-            return false;
-        }
-        // A batch holds whole commands.
-        let (mut bytes, mut writes, mut last) = (0, false, None);
-        let fits = |piece: &&Piece| {
-            let command = &self.commands[(piece.command - self.oldest) as usize];
-            if last != Some(piece.command) {
-                if last.is_some() && bytes + command.request_bytes > REDIS_BATCH_BYTES {
-                    return false;
-                }
-                bytes += command.request_bytes;
-            }
-            (last, writes) = (Some(piece.command), writes || command.writes);
-            true
-        };
-        let strays = std::mem::take(&mut lane.strays);
-        let due = if strays > 0 { strays } else { lane.pieces.len() };
-        lane.sent = lane.pieces.iter().take(due).take_while(fits).count();
-        let allowed = (REDIS_READ_AHEAD_BYTES >> self.server.settings.m) as u32;
-        let allow = Op::Allow { bytes: allowed, at_least_one: has_turn };
-        let may_share = self.unbundled == 0 && strays == 0;
-        let batch = Batch { process, bytes, writes, allow, may_share };
-        let ops = lane.pieces.range(..lane.sent).map(|piece| piece.op.clone());
-        self.server.submit(&batch, ops, &self.inbox);
-        self.unbundled = self.unbundled.saturating_sub(1);
-        self.in_flight += 1;
-        true
-    }
-
-    /// Waits for a batch, and takes in all that have ended. Safe to cancel.
-    pub async fn settle(&mut self) {
-        poll_fn(|cx| self.inbox.poll_take(cx, &mut self.settled)).await;
-        let mut settled = std::mem::take(&mut self.settled);
-        settled.drain(..).for_each(|batch| self.settle_batch(batch));
-        self.settled = settled;
-    }
-
-    fn settle_batch(&mut self, Settled { process, result, followed }: Settled) {
-        self.in_flight -= 1;
-        self.favoured.take_if(|favoured| *favoured == process);
-        let Some(mut lane) = self.lanes.remove(&process) else { return };
-        match result {
-            Ok(outcomes) => {
-                lane.awaits_turn = outcomes.is_empty() && !followed;
-                if followed && outcomes.len() < lane.sent {
-                    self.unbundled = REDIS_UNBUNDLED_BATCHES;
-                }
-                let mut strays = Vec::new();
-                for outcome in outcomes {
-                    let Some(piece) = lane.pieces.pop_front() else { break };
-                    if outcome == Outcome::Refused(Refusal::Elsewhere) {
-                        strays.push(piece);
-                        continue;
-                    }
-                    // An MGET too large to read at one instant goes on key by key.
-                    let unbound = piece.place.is_none() && matches!(outcome, Outcome::Refused(_));
-                    self.record(&piece, outcome);
-                    if unbound {
-                        break;
-                    }
-                }
-                lane.strays = strays.len();
-                strays.into_iter().rev().for_each(|piece| lane.pieces.push_front(piece));
-            }
-            Err(error) => {
-                for piece in lane.pieces.drain(..lane.sent) {
-                    let command = self.command(&piece);
-                    command.unsettled -= 1;
-                    command.fail(process, &error);
-                }
-            }
-        }
-        // A read that has failed in part need not read on.
-        while let Some(piece) = lane.pieces.front()
-            && let command @ Command { reply: Some(_), writes: false, .. } = self.command(piece)
-        {
-            command.unsettled -= 1;
-            lane.pieces.pop_front();
-            lane.strays = lane.strays.saturating_sub(1);
-        }
-        if !lane.pieces.is_empty() {
-            self.lanes.insert(process, lane);
-            self.ready.push(process);
-        } else if self.spare_lanes.len().max(lane.pieces.capacity()) <= SPARE_ROOM {
-            self.spare_lanes.push(Lane { pieces: lane.pieces, ..Lane::default() });
-        }
-    }
-
-    fn record(&mut self, piece: &Piece, outcome: Outcome) {
-        let (command, size) = (self.command(piece), outcome.size());
-        command.unsettled -= 1;
-        if command.read_bytes + size > REDIS_MAX_REPLY_BYTES {
-            command.reply = Some(Reply::too_large());
-        }
-        if let Some(place) = piece.place.filter(|_| command.reply.is_none()) {
-            command.outcomes[place] = Some(outcome);
-            command.read_bytes += size;
-            self.read_bytes += size;
-        }
-    }
-
-    fn command(&mut self, piece: &Piece) -> &mut Command {
-        &mut self.commands[(piece.command - self.oldest) as usize]
     }
 }

@@ -2,9 +2,10 @@
 
 use std::borrow::Cow;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use ringkv_protocol::base::limits::REDIS_MAX_REPLY_BYTES;
 
+use super::output::Output;
 use crate::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,22 +85,27 @@ impl Reply {
             }
     }
 
-    pub fn encode(&self, out: &mut BytesMut, protocol: Protocol) {
+    /// Each part is freed as it is encoded, so a long reply is never held twice.
+    pub fn encode(self, out: &mut Output, protocol: Protocol) {
         let resp3 = protocol == Protocol::Resp3;
+        let is_set = resp3 && matches!(self, Self::Set(_));
         match self {
             Self::Status(text) => line(out, b'+', text),
-            Self::Error(text) => line(out, b'-', text),
-            Self::Integer(number) => header(out, b':', *number),
-            Self::Bulk(bytes) => string(out, b'$', bytes),
+            Self::Error(text) => line(out, b'-', &text),
+            Self::Integer(number) => header(out, b':', number),
+            Self::Bulk(bytes) => {
+                header(out, b'$', bytes.len());
+                out.put_value(bytes);
+                out.put(b"\r\n");
+            }
             Self::Text(text) if resp3 => string(out, b'=', format!("txt:{text}").as_bytes()),
             Self::Text(text) => string(out, b'$', text.as_bytes()),
             Self::Nil | Self::NilArray if resp3 => line(out, b'_', ""),
             Self::Nil => header(out, b'$', -1),
             Self::NilArray => header(out, b'*', -1),
             Self::Array(items) | Self::Set(items) => {
-                let is_set = resp3 && matches!(self, Self::Set(_));
                 header(out, if is_set { b'~' } else { b'*' }, items.len());
-                items.iter().for_each(|item| item.encode(out, protocol));
+                items.into_iter().for_each(|item| item.encode(out, protocol));
             }
             Self::Map(pairs) => {
                 let (kind, length) =
@@ -127,19 +133,18 @@ impl From<Error> for Reply {
     }
 }
 
-fn line(out: &mut BytesMut, kind: u8, text: &str) {
-    out.extend_from_slice(&[kind]);
-    out.extend_from_slice(text.as_bytes());
-    out.extend_from_slice(b"\r\n");
+fn line(out: &mut Output, kind: u8, text: &str) {
+    out.put(&[kind]);
+    out.put(text.as_bytes());
+    out.put(b"\r\n");
 }
 
-fn header(out: &mut BytesMut, kind: u8, number: impl itoa::Integer) {
+fn header(out: &mut Output, kind: u8, number: impl itoa::Integer) {
     line(out, kind, itoa::Buffer::new().format(number));
 }
 
-fn string(out: &mut BytesMut, kind: u8, bytes: &[u8]) {
+fn string(out: &mut Output, kind: u8, bytes: &[u8]) {
     header(out, kind, bytes.len());
-    out.reserve(bytes.len() + 2);
-    out.extend_from_slice(bytes);
-    out.extend_from_slice(b"\r\n");
+    out.put(bytes);
+    out.put(b"\r\n");
 }

@@ -1,11 +1,8 @@
 //! Splits a client's bytes into commands. It knows no socket, and allocates only for what has come.
 
-use std::ops::Range;
-
 use bytes::{Buf, Bytes, BytesMut};
 use ringkv_protocol::base::limits::{
-    MAX_REQUEST_BYTES, MAX_VALUE_BYTES, REDIS_BATCH_BYTES, REDIS_MAX_ARGUMENTS,
-    REDIS_MAX_LINE_BYTES,
+    MAX_REQUEST_BYTES, MAX_VALUE_BYTES, REDIS_MAX_ARGUMENTS, REDIS_MAX_LINE_BYTES,
 };
 use ringkv_protocol::keyspace::parse_integer;
 
@@ -15,13 +12,14 @@ use super::reply::Reply;
 /// It remembers how far it got, so that a request that comes in drips is still read only once.
 #[derive(Default)]
 pub(super) struct Parser {
-    /// How much of the input belongs to the unfinished request.
-    position: usize,
+    /// How much of the unfinished request has been taken from the input.
+    received: usize,
     /// How far the search for the end of the current line has got.
     searched: usize,
     /// How many arguments the request declared, or 0 between requests.
     declared: usize,
-    spans: Vec<Range<usize>>,
+    /// The size of the argument that the input starts with, once that has been declared.
+    size: Option<usize>,
 }
 
 fn malformed(cause: impl std::fmt::Display) -> Reply {
@@ -29,8 +27,17 @@ fn malformed(cause: impl std::fmt::Display) -> Reply {
 }
 
 impl Parser {
-    /// Moves the next command into `arguments`, and says whether there was a whole one. After an
-    /// error the input makes no more sense.
+    pub fn received(&self) -> usize {
+        self.received
+    }
+
+    /// How much input the next argument needs, if that is known.
+    pub fn awaited(&self) -> Option<usize> {
+        self.size.map(|size| size + 2)
+    }
+
+    /// Moves arguments to `arguments` as they come, and says whether those are a whole command.
+    /// The caller then empties it. After an error the input makes no more sense.
     pub fn next(
         &mut self,
         input: &mut BytesMut,
@@ -57,24 +64,29 @@ impl Parser {
                 return Ok(true);
             }
         }
-        while self.spans.len() < self.declared {
-            let Some(span) = self.argument(input)? else { return Ok(false) };
-            self.position = span.end + 2;
-            self.spans.push(span);
+        while arguments.len() < self.declared {
+            if self.size.is_none() {
+                self.size = self.declared_size(input)?;
+            }
+            let Some(size) = self.size else { return Ok(false) };
+            match input.get(size..size + 2) {
+                None => return Ok(false),
+                Some(b"\r\n") => arguments.push(input.split_to(size).freeze()),
+                Some(_) => {
+                    return Err(malformed("an argument is not as long as it was declared to be"));
+                }
+            }
+            input.advance(2);
+            (self.received, self.size) = (self.received + size + 2, None);
         }
-        let request = input.split_to(self.position).freeze();
-        arguments.extend(self.spans.drain(..).map(|span| request.slice(span)));
-        (self.position, self.declared) = (0, 0);
-        // An idle connection should not keep the room that one large request needed.
-        if request.len() > REDIS_BATCH_BYTES.max(input.len()) {
-            (*input, self.spans) = (BytesMut::from(&input[..]), Vec::new());
-        }
+        (self.received, self.declared) = (0, 0);
         Ok(true)
     }
 
-    fn argument(&mut self, input: &[u8]) -> Result<Option<Range<usize>>, Reply> {
+    /// Takes the line before an argument.
+    fn declared_size(&mut self, input: &mut BytesMut) -> Result<Option<usize>, Reply> {
         let Some(line) = self.line(input, "bulk count string")? else { return Ok(None) };
-        let kind = char::from(input[self.position]);
+        let kind = char::from(input[0]);
         if kind != '$' {
             return Err(malformed(format_args!("expected '$', got '{kind}'")));
         }
@@ -85,23 +97,19 @@ impl Parser {
                 "invalid bulk length: the limit is {MAX_VALUE_BYTES} bytes; split the value"
             )));
         }
-        let start = self.position + line.len() + 1;
-        let end = start + size;
-        if end > MAX_REQUEST_BYTES {
+        let end = line.len() + 1;
+        self.received += end;
+        if self.received + size > MAX_REQUEST_BYTES {
             return Err(malformed(format_args!(
                 "too big request: the limit is {MAX_REQUEST_BYTES} bytes; split the command"
             )));
         }
-        match input.get(end..end + 2) {
-            None => Ok(None),
-            Some(b"\r\n") => Ok(Some(start..end)),
-            Some(_) => Err(malformed("an argument is not as long as it was declared to be")),
-        }
+        input.advance(end);
+        Ok(Some(size))
     }
 
-    /// The bytes from `position` up to the next line feed.
-    fn line<'a>(&mut self, input: &'a [u8], what: &str) -> Result<Option<&'a [u8]>, Reply> {
-        let rest = &input[self.position..];
+    /// The bytes up to the next line feed.
+    fn line<'a>(&mut self, rest: &'a [u8], what: &str) -> Result<Option<&'a [u8]>, Reply> {
         let within = &rest[..rest.len().min(REDIS_MAX_LINE_BYTES + 1)];
         let from = std::mem::take(&mut self.searched);
         match within[from..].iter().position(|&byte| byte == b'\n') {
@@ -132,12 +140,12 @@ fn length(line: &[u8]) -> Option<i64> {
 #[cfg(any(test, fuzzing))]
 pub(super) fn parse_in_drips(stream: &[u8], drip: usize) -> (Vec<Vec<Bytes>>, Option<Reply>) {
     let (mut parser, mut input, mut commands) = (Parser::default(), BytesMut::new(), vec![]);
+    let mut arguments = Vec::new();
     for part in stream.chunks(drip) {
         input.extend_from_slice(part);
         loop {
-            let mut arguments = Vec::new();
             match parser.next(&mut input, &mut arguments) {
-                Ok(true) => commands.push(arguments),
+                Ok(true) => commands.push(std::mem::take(&mut arguments)),
                 Ok(false) => break,
                 Err(error) => return (commands, Some(error)),
             }

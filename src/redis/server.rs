@@ -3,12 +3,11 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 use ringkv_actors::{Lobby, Stay, accept};
 use ringkv_protocol::base::limits::{
-    REDIS_DRAIN_PATIENCE, REDIS_LOGIN_PATIENCE, REDIS_MAX_CLIENTS,
+    REDIS_BUSY_PAUSE, REDIS_DRAIN_PATIENCE, REDIS_LOGIN_PATIENCE, REDIS_MAX_CLIENTS,
 };
 use ringkv_protocol::controller::Call;
 use ringkv_protocol::format::{Op, Outcome, RingMap};
@@ -17,10 +16,12 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
 use super::bundler::Bundles;
 use super::cursors::Cursors;
 use super::layout::Surveyor;
+use super::room::Room;
 use super::session::Session;
 use super::{Guard, connection};
 use crate::{Error, Ring};
@@ -39,6 +40,7 @@ pub(super) struct Server {
     pub address: SocketAddr,
     pub guard: Guard,
     pub lobby: Lobby,
+    pub room: Arc<Room>,
     pub started: Instant,
     /// Only the cluster port has one.
     pub surveyor: Option<Arc<Surveyor>>,
@@ -56,12 +58,18 @@ pub(super) struct Client {
     pub library_version: String,
 }
 
+/// Fewer than usual where the program may open few files.
+pub(crate) fn max_clients() -> usize {
+    REDIS_MAX_CLIENTS.min(Lobby::most_clients())
+}
+
 impl Server {
     pub fn new(
         ring: Ring,
         mode: Mode,
         address: SocketAddr,
         guard: Guard,
+        room: Arc<Room>,
     ) -> Result<Arc<Self>, Error> {
         let directory = ring.endpoint().directory().ok_or(Error::Stopped)?;
         Ok(Arc::new(Self {
@@ -72,10 +80,11 @@ impl Server {
             lobby: Lobby::default(),
             started: Instant::now(),
             surveyor: (mode == Mode::Cluster).then(|| Surveyor::new(ring.clone())),
-            cursors: Mutex::new(Cursors::new(ringkv_actors::random()?)),
+            cursors: Mutex::new(Cursors::new(ringkv_actors::random()?, &room.memory)),
             clients: Mutex::default(),
             bundles: Mutex::default(),
             ring,
+            room,
         }))
     }
 
@@ -94,14 +103,30 @@ impl Server {
         Call::Keyed { ops, owner: (!follows_key).then_some(process), via: None }
     }
 
-    /// The operations are handed over at once. There may be outcomes for only the first of them.
-    pub fn run(
-        &self,
-        process: ProcessId,
-        ops: Vec<Op>,
-    ) -> impl Future<Output = Result<Vec<Outcome>, Error>> + use<> {
-        let call = self.ring.call(self.keyed(process, ops));
-        async move { Ok(call.await?.into_outcomes()?.0) }
+    /// Whether to send again what has been refused as busy since then.
+    pub fn may_retry(&self, since: Instant) -> bool {
+        !self.room.is_closing() && since.elapsed() < self.room.patience.busy
+    }
+
+    /// Repeats a call while it is refused as busy, which leaves no effect.
+    pub async fn patiently<T, F>(&self, call: impl Fn() -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let since = Instant::now();
+        loop {
+            match call().await {
+                Err(Error::Busy) if self.may_retry(since) => {}
+                ended => return ended,
+            }
+            tokio::time::sleep(REDIS_BUSY_PAUSE).await;
+        }
+    }
+
+    /// There may be outcomes for only the first of the operations.
+    pub async fn run(&self, process: ProcessId, ops: Vec<Op>) -> Result<Vec<Outcome>, Error> {
+        let call = || self.ring.call(self.keyed(process, ops.clone()));
+        Ok(self.patiently(call).await?.into_outcomes()?.0)
     }
 
     /// Returns when the port is free and its connections have ended.
@@ -119,17 +144,24 @@ impl Server {
                 Some(_) = connections.join_next() => continue,
                 accepted = accept(&listener) => accepted,
             };
-            if connections.len() >= REDIS_MAX_CLIENTS {
+            let Some(file) =
+                Lobby::admit_client().filter(|_| connections.len() < REDIS_MAX_CLIENTS)
+            else {
                 // The buffer of a new socket is empty, so this does not wait for the client.
                 let _ = stream.write_all(b"-ERR max number of clients reached\r\n").await;
                 continue;
-            }
+            };
             last_id += 1;
             let session = Session::new(self.clone(), last_id, peer);
             let stay = is_guarded.then(|| self.lobby.enter(REDIS_LOGIN_PATIENCE));
-            connections.spawn(serve(session, stream, stay, closing.clone()));
+            let closing = closing.clone();
+            connections.spawn(async move {
+                serve(session, stream, stay, closing).await;
+                drop(file);
+            });
         }
         drop(listener);
+        self.room.close();
         let drained = async { while connections.join_next().await.is_some() {} };
         let _ = tokio::time::timeout(REDIS_DRAIN_PATIENCE, drained).await;
         connections.shutdown().await;

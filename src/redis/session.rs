@@ -2,26 +2,31 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
 use itertools::Itertools;
 use ringkv_protocol::base::limits::{MAX_REQUEST_BYTES, REDIS_LOGIN_COMMANDS};
 use ringkv_protocol::base::partition::slot;
 use ringkv_protocol::format::Op;
+use tokio::time::Instant;
 
 use super::commands::transaction::{self, Transaction, Watched};
 use super::commands::{self, Run, Waiting};
+use super::pipeline::OP_BYTES;
 use super::reply::{Answer, Protocol, Reply};
+use super::room::Holding;
 use super::server::{Client, Server};
 use super::shape::Keyed;
 use crate::Partition;
 
 /// Room for the two operations that the pipeline may put before a command's own.
 const PREAMBLE_BYTES: usize = 64;
+/// About a line of CLIENT LIST.
+const CLIENT_LINE_BYTES: usize = 256;
 
 pub(super) struct Session {
     pub server: Arc<Server>,
+    pub holding: Holding,
     pub id: u64,
     pub is_logged_in: bool,
     /// The commands that it has sent while it was not.
@@ -57,6 +62,7 @@ impl Session {
         Self {
             is_logged_in: server.guard.password.is_none(),
             tries: 0,
+            holding: Holding::new(server.room.clone()),
             server,
             id,
             protocol: Protocol::Resp2,
@@ -64,6 +70,24 @@ impl Session {
             watched: Watched::default(),
             asking: false,
             quitting: false,
+        }
+    }
+
+    /// What its transaction and its watches take.
+    pub fn held(&self) -> usize {
+        self.transaction.as_ref().map_or(0, Transaction::held) + self.watched.held()
+    }
+
+    /// About what a command takes once it is planned, beyond its arguments and the values it reads.
+    pub fn cost_of(&self, arguments: &[Bytes]) -> usize {
+        match (arguments, &self.transaction) {
+            ([name], Some(transaction)) if commands::is(name, "exec") => {
+                transaction.arguments() * OP_BYTES
+            }
+            ([name, what], _) if commands::is(name, "client") && commands::is(what, "list") => {
+                self.server.room.connections() * CLIENT_LINE_BYTES
+            }
+            _ => arguments.len() * OP_BYTES,
         }
     }
 

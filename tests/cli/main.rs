@@ -6,6 +6,7 @@ mod common;
 mod examples;
 mod fixtures;
 mod http;
+mod open_files;
 mod scripts;
 mod security;
 mod verbs;

@@ -1,7 +1,7 @@
 //! RANGE: keys and values in byte order, as of one instant.
 
 use bytes::Bytes;
-use ringkv_protocol::base::limits::REDIS_MAX_REPLY_BYTES;
+use ringkv_protocol::base::limits::{FIRST_PAGES_BYTES, REDIS_MAX_REPLY_BYTES};
 
 use super::{integer, is};
 use crate::Range;
@@ -28,10 +28,13 @@ pub(super) async fn range(session: &mut Session, arguments: &[Bytes]) -> Answer 
             _ => return Err(SYNTAX_ERROR),
         }
     }
+    session.holding.grow(FIRST_PAGES_BYTES, 0).await?;
     let (mut entries, mut replies, mut bytes) = (ring.range(range), Vec::new(), 0);
     while let Some(entry) = entries.next_entry().await? {
         let pair = [entry.key, entry.value].map(Reply::Bulk);
-        bytes += pair.iter().map(Reply::size).sum::<usize>();
+        let size = pair.iter().map(Reply::size).sum();
+        session.holding.grow(size, bytes).await?;
+        bytes += size;
         if bytes > REDIS_MAX_REPLY_BYTES {
             return Err(Reply::too_large());
         }

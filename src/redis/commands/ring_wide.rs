@@ -18,6 +18,8 @@ use crate::redis::server::Server;
 use crate::redis::session::Session;
 
 const DEFAULT_SCAN_COUNT: usize = 10;
+/// The room that SCAN asks for, for each key. Room for the longest would make every scan queue.
+const USUAL_KEY_BYTES: usize = 128;
 
 /// The processes that this port answers for, in order. An ordered ring is listed as if it had one:
 /// each page is found by its first key, and leads on to the next, whichever process has that.
@@ -75,6 +77,8 @@ pub(super) async fn scan(session: &mut Session, arguments: &[Bytes]) -> Answer {
         }
     }
     let glob = Glob::new(pattern)?;
+    let most = wanted.min(REDIS_PROCESSES_AT_ONCE * Rules::NEWEST.listing_keys);
+    session.holding.grow(most * USUAL_KEY_BYTES, 0).await?;
     let (start, processes) = match &server.surveyor {
         _ if cursor == 0 => (Place::default(), covered(server).await?),
         None => (recall(server, cursor)?, covered(server).await?),
@@ -114,6 +118,7 @@ fn recall(server: &Server, cursor: u64) -> Answer<Place> {
 pub(super) async fn keys(session: &mut Session, arguments: &[Bytes]) -> Answer {
     let (server, glob) = (&*session.server, Glob::new(&arguments[1])?);
     let (mut keys, mut bytes) = (Vec::new(), 0);
+    session.holding.grow(Rules::NEWEST.listing_bytes, 0).await?;
     for process in covered(server).await? {
         let mut next = Some(Bytes::new());
         while let Some(from) = next {
@@ -121,6 +126,7 @@ pub(super) async fn keys(session: &mut Session, arguments: &[Bytes]) -> Answer {
                 page(server, Place { process, from }, &glob.prefix, Rules::NEWEST.listing_keys)
                     .await?;
             for key in page.keys.into_iter().filter(|key| glob.matches(key)).map(Reply::Bulk) {
+                session.holding.grow(key.size(), bytes).await?;
                 bytes += key.size();
                 keys.push(key);
             }

@@ -3,12 +3,13 @@
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use ringkv_protocol::base::limits::{MAX_VALUE_BYTES, REDIS_MAX_CLIENTS, REDIS_SURVEY_PATIENCE};
+use ringkv_protocol::base::limits::{MAX_VALUE_BYTES, REDIS_SURVEY_PATIENCE};
 
 use super::cluster::node_id;
 use super::{introspection, is, ring_wide};
 use crate::redis::glob::Glob;
 use crate::redis::reply::{Answer, Reply};
+use crate::redis::server::max_clients;
 use crate::redis::session::Session;
 
 /// The Redis whose commands these are. Clients choose features by it.
@@ -53,7 +54,7 @@ pub(super) async fn info(session: &mut Session, arguments: &[Bytes]) -> Answer {
         ("Server", about_server),
         (
             "Clients",
-            vec![format!("connected_clients:{clients}"), format!("maxclients:{REDIS_MAX_CLIENTS}")],
+            vec![format!("connected_clients:{clients}"), format!("maxclients:{}", max_clients())],
         ),
         ("Persistence", vec!["loading:0".into()]),
         ("Replication", vec!["role:master".into(), "connected_slaves:0".into()]),
@@ -75,7 +76,7 @@ pub(super) fn config_get(session: &mut Session, arguments: &[Bytes]) -> Answer {
         ("cluster-enabled", if server.surveyor.is_some() { "yes" } else { "no" }.into()),
         ("cluster-require-full-coverage", "no".into()),
         ("databases", "1".into()),
-        ("maxclients", REDIS_MAX_CLIENTS.to_string()),
+        ("maxclients", max_clients().to_string()),
         ("maxmemory", "0".into()),
         ("maxmemory-policy", "noeviction".into()),
         ("notify-keyspace-events", String::new()),

@@ -5,7 +5,7 @@ use std::mem::take;
 
 use bytes::Bytes;
 use itertools::Itertools;
-use ringkv_protocol::base::limits::MAX_REQUEST_BYTES;
+use ringkv_protocol::base::limits::{MAX_REQUEST_BYTES, REDIS_READ_BYTES};
 use ringkv_protocol::format::{Op, Outcome};
 use smallvec::SmallVec;
 
@@ -18,6 +18,7 @@ use crate::redis::shape::{Keyed, Shape, Step};
 pub(in crate::redis) struct Transaction {
     queued: Vec<(Run, Vec<Bytes>)>,
     bytes: usize,
+    arguments: usize,
     spoilt: bool,
 }
 
@@ -33,6 +34,15 @@ fn size_of_all(arguments: &[Bytes]) -> usize {
     arguments.iter().map(|argument| argument.len() + size_of::<Bytes>()).sum()
 }
 
+/// A slice would keep the whole buffer that it was read into, but a long one has that to itself.
+fn detach(argument: &Bytes) -> Bytes {
+    if argument.len() > REDIS_READ_BYTES {
+        argument.clone()
+    } else {
+        Bytes::copy_from_slice(argument)
+    }
+}
+
 fn too_large(what: &str) -> Reply {
     Reply::error(format!("ERR {what} would be over {MAX_REQUEST_BYTES} bytes; split the work"))
 }
@@ -41,12 +51,26 @@ impl Watched {
     pub fn is_empty(&self) -> bool {
         self.versions.is_empty()
     }
+
+    /// A tree's nodes may be half empty.
+    pub fn held(&self) -> usize {
+        self.bytes + self.versions.len() * size_of::<(Bytes, u64)>()
+    }
 }
 
 impl Transaction {
+    pub fn held(&self) -> usize {
+        let list = self.queued.capacity() * size_of::<(Run, Vec<Bytes>)>();
+        if self.queued.is_empty() { 0 } else { self.bytes + list }
+    }
+
+    pub fn arguments(&self) -> usize {
+        self.arguments
+    }
+
     /// EXEC will refuse it.
     fn spoil(&mut self) {
-        (self.spoilt, self.queued) = (true, Vec::new());
+        (self.spoilt, self.queued, self.arguments) = (true, Vec::new(), 0);
     }
 
     pub fn queue(&mut self, command: &Command, arguments: &[Bytes]) -> Answer {
@@ -54,9 +78,10 @@ impl Transaction {
         let refusal = match command.run {
             _ if self.bytes > MAX_REQUEST_BYTES => too_large("the transaction"),
             run if matches!(run, Run::Keyed(_) | Run::Pure(_)) || command.name == "unwatch" => {
-                // A slice would keep the whole buffer that it was read into.
-                let copies = arguments.iter().map(|it| Bytes::copy_from_slice(it));
-                self.queued.push((run, copies.collect()));
+                if !self.spoilt {
+                    self.queued.push((run, arguments.iter().map(detach).collect()));
+                    self.arguments += arguments.len();
+                }
                 return Ok(Reply::Status("QUEUED"));
             }
             Run::Alone(_) if command.group == "keyspace" => Reply::error(format!(
@@ -152,14 +177,15 @@ pub(super) fn watch(session: &mut Session, _: &[Bytes]) -> Answer<Plan> {
 async fn read_versions(session: &mut Session, keys: &[Bytes]) -> Answer<()> {
     let Session { server, watched, .. } = session;
     let new = keys.iter().filter(|&key| !watched.versions.contains_key(key));
-    let new = new.map(|key| Bytes::copy_from_slice(key));
+    let new = new.map(detach);
     let new: Vec<_> = new.unique().collect();
     if watched.bytes + size_of_all(&new) > MAX_REQUEST_BYTES {
         return Err(too_large("the watched keys"));
     }
     watched.bytes += size_of_all(&new);
-    let ops = new.iter().map(|key| Op::Version { key: key.clone() }).collect();
-    for (key, outcome) in new.into_iter().zip(server.ring.run_each(ops).await?) {
+    let ops = || new.iter().map(|key| Op::Version { key: key.clone() }).collect();
+    let versions = server.patiently(|| server.ring.run_each(ops())).await?;
+    for (key, outcome) in new.into_iter().zip(versions) {
         let Outcome::Integer(version) = outcome else { return Err(UNFITTING_OUTCOME) };
         watched.versions.insert(key, version.unsigned_abs());
     }

@@ -1,0 +1,183 @@
+//! All that a connection holds, from its input to its output, and how it moves along. It knows
+//! no socket.
+
+use ringkv_protocol::base::limits::{REDIS_BACKLOG_BYTES, REDIS_LOGIN_BYTES};
+
+use super::commands::Waiting;
+use super::input::Input;
+use super::output::Output;
+use super::pipeline::Pipeline;
+use super::reply::Reply;
+use super::session::{Plan, Session};
+use crate::Error;
+
+pub(super) struct Work {
+    pub session: Session,
+    pub input: Input,
+    /// The command in the input, while it waits for those before it.
+    waiting: Option<Waiting>,
+    pub pipeline: Pipeline,
+    pub output: Output,
+}
+
+/// What a connection needs before it can begin more.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lack {
+    Nothing,
+    /// More bytes, for which there is room.
+    Input,
+    InputRoom,
+    /// Room for a command, or for its reply.
+    Room,
+    /// Only a call of [`Work::run_alone`].
+    Solitude,
+    /// Earlier commands must end or be read first, or there will be no more.
+    Progress,
+}
+
+impl Work {
+    pub fn new(session: Session) -> Self {
+        let pipeline = Pipeline::new(session.server.clone());
+        Self {
+            session,
+            input: Input::default(),
+            waiting: None,
+            pipeline,
+            output: Output::default(),
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.pipeline.is_empty() && self.waiting.is_none()
+    }
+
+    /// Begins commands, sends batches and encodes replies, as far as it can.
+    pub fn advance(&mut self) -> Lack {
+        self.pipeline.take_replies(&mut self.output);
+        let lack = self.start_commands();
+        if self.session.quitting && self.waiting.is_none() {
+            self.input.discard();
+        }
+        self.pipeline.keep_buffers(self.input.take_retired());
+        self.pipeline.take_replies(&mut self.output);
+        self.pipeline.send(&mut self.session.holding, self.output.len());
+
+        let may_run_alone = self.pipeline.is_empty() && self.output.len() < REDIS_BACKLOG_BYTES;
+        match lack {
+            _ if self.pipeline.lacks_room() => Lack::Room,
+            _ if self.waiting.is_some() && may_run_alone => {
+                if self.take_room_for_command() {
+                    Lack::Solitude
+                } else {
+                    Lack::Room
+                }
+            }
+            Lack::Progress if self.may_start() => Lack::Nothing,
+            lack => lack,
+        }
+    }
+
+    fn may_start(&self) -> bool {
+        !self.session.quitting
+            && self.waiting.is_none()
+            && self.pipeline.takes_more()
+            && self.output.len() < REDIS_BACKLOG_BYTES
+    }
+
+    fn take_room_for_command(&mut self) -> bool {
+        let already = self.pipeline.command_bytes() + self.session.held() + self.output.len();
+        let cost = self.session.cost_of(&self.input.arguments);
+        self.session.holding.take(cost, already)
+    }
+
+    fn start_commands(&mut self) -> Lack {
+        self.pipeline.follow_map();
+        while self.may_start() {
+            let plan = match self.input.parse() {
+                Ok(true) if !self.take_room_for_command() => return Lack::Room,
+                Ok(true) => self.session.plan(&self.input.arguments),
+                Ok(false) if self.is_too_long_for_a_stranger() => {
+                    self.last_reply(Reply::fixed_error(
+                        "NOAUTH Authentication required before a command this long.",
+                    ))
+                }
+                Ok(false) if !self.input.make_room(&mut self.session.holding) => {
+                    return Lack::InputRoom;
+                }
+                Ok(false) if self.input.refill() => continue,
+                Ok(false) => return Lack::Input,
+                Err(malformed) => self.last_reply(malformed),
+            };
+            match plan {
+                Plan::Reply(reply) => self.pipeline.push_reply(reply, self.session.protocol),
+                Plan::Keyed(keyed) => self.pipeline.push(keyed, self.session.protocol),
+                Plan::Wait(command) => {
+                    self.waiting = Some(command);
+                    break;
+                }
+            }
+            self.input.finish_command();
+            self.pipeline.keep_buffers(self.input.take_retired());
+        }
+        Lack::Progress
+    }
+
+    fn is_too_long_for_a_stranger(&self) -> bool {
+        !self.session.is_logged_in && self.input.unfinished_bytes() > REDIS_LOGIN_BYTES
+    }
+
+    fn last_reply(&mut self, reply: Reply) -> Plan {
+        self.session.quitting = true;
+        Plan::Reply(reply)
+    }
+
+    pub async fn run_alone(&mut self) {
+        let Some(command) = self.waiting.take() else { return };
+        let cost = self.session.cost_of(&self.input.arguments);
+        self.session.holding.leave_queue();
+        self.session.holding.settle(self.held() + cost);
+        let reply = command(&mut self.session, &self.input.arguments).await;
+        self.session.holding.leave_queue();
+        reply.unwrap_or_else(|error| error).encode(&mut self.output, self.session.protocol);
+        self.input.finish_command();
+        self.account();
+    }
+
+    pub fn make_backlog_room(&mut self) -> bool {
+        self.input.make_backlog_room(&mut self.session.holding)
+    }
+
+    /// For when no room has come. Input that cannot be taken in cannot be skipped either, so then
+    /// the connection ends.
+    pub fn give_up(&mut self, error: Error) {
+        if self.pipeline.lacks_room() {
+            return self.pipeline.give_up(&error);
+        }
+        if self.waiting.take().is_some() || !self.session.quitting {
+            self.pipeline.push_reply(error.into(), self.session.protocol);
+        }
+        self.session.quitting = true;
+    }
+
+    fn held(&self) -> usize {
+        self.input.held() + self.session.held() + self.pipeline.held() + self.output.held()
+    }
+
+    /// Tells the account what the connection holds. Call it before every wait.
+    pub fn account(&mut self) {
+        // What is only kept for later must not keep the overdraft from others.
+        if self.session.holding.is_overdrawn() {
+            self.pipeline.trim();
+            self.output.trim();
+        }
+        self.session.holding.settle(self.held());
+    }
+
+    /// Frees the buffers that are only kept for later commands.
+    pub fn trim(&mut self) {
+        self.input.trim();
+        self.pipeline.keep_buffers(self.input.take_retired());
+        self.pipeline.trim();
+        self.output.trim();
+    }
+}
