@@ -166,6 +166,35 @@ async fn a_silent_node_is_replaced_and_returns_as_a_new_member() {
     assert_filled(&cluster).await;
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_whose_folder_is_slow_to_open_is_not_evicted() {
+    let flags = "--m 3 --evict-after 4s";
+    let mut cluster = Cluster::of(&["a", "b", "c", "slow", "dead"], flags);
+    fill(&cluster).await;
+    // Reading it lasts until the test writes to it.
+    let manifest = cluster.path("ringkv-data/slow/store/manifest");
+    cluster.kill("slow");
+    let listed = fs::read(&manifest).unwrap();
+    fs::remove_file(&manifest).unwrap();
+    assert!(cluster.program("mkfifo").arg(&manifest).status().unwrap().success());
+    cluster.launch("slow", flags);
+    cluster.kill("dead");
+    let state = |name: &str| {
+        let nodes = cluster.run("status --json").json()["nodes"].as_array().unwrap().clone();
+        nodes.into_iter().find(|it| it["name"] == name).map(|it| it["state"].clone())
+    };
+    let available = Some("available".into());
+    eventually("the node that died later is evicted", || {
+        (state("dead") != available).then_some(())
+    });
+    assert_eq!(state("slow"), available);
+    fs::write(&manifest, listed).unwrap();
+    cluster.await_available("slow");
+    cluster.settle();
+    assert!(!cluster.process("slow").stderr().contains("joining again"));
+    assert_filled(&cluster).await;
+}
+
 #[test]
 fn a_minority_refuses_with_the_reason() {
     let mut cluster = Cluster::of(&["a", "b", "c"], "--m 3");

@@ -9,7 +9,7 @@ const PROTOCOL: &str = "base  format  storage placement ring keyspace  group  \
     link process map node controller launch recovery  fuzz";
 
 const ACTORS: &str = "clock turn system metrics net mail  disk router  \
-    gateway controller replica node  endpoint launch recover";
+    gateway controller replica node  endpoint herald launch recover";
 
 /// Methods that the standard library has too, so that their names prove nothing.
 const COMMON_NAMES: [&str; 4] = ["count", "keys", "new", "resize"];

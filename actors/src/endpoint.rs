@@ -10,7 +10,7 @@ use ringkv_protocol::controller::{Call, Done, Input};
 use ringkv_protocol::format::RingMap;
 use ringkv_protocol::node::Surroundings;
 use ringkv_protocol::ring::directory::Directory;
-use ringkv_protocol::{Error, GroupId, PeerId, ProcessId};
+use ringkv_protocol::{Error, GroupId, PeerId, ProcessId, RingId};
 use tokio::sync::{oneshot, watch};
 
 use crate::controller::ControllerActor;
@@ -30,7 +30,7 @@ pub struct Endpoint {
 impl Endpoint {
     /// A controller on its own, connected to the ring that one of the seeds belongs to.
     pub async fn connect(network: Network, timeout: Duration) -> Result<Self, Error> {
-        let endpoint = Self::start(PeerId(system::random()?), Some(network), None).await?;
+        let endpoint = Self::start(PeerId(system::random()?), Some(network), None, None).await?;
         endpoint.call(Call::Connect, timeout).await?;
         Ok(endpoint)
     }
@@ -38,11 +38,12 @@ impl Endpoint {
     pub(crate) async fn start(
         me: PeerId,
         network: Option<Network>,
+        ring: Option<RingId>,
         map: Option<Arc<RingMap>>,
     ) -> Result<Self, Error> {
         let router = Arc::new(Router::new(me));
-        if let Some(map) = &map {
-            let _ = router.ring.set(map.ring);
+        if let Some(ring) = ring {
+            let _ = router.ring.set(ring);
         }
         let seeds = network.as_ref().map(|network| network.seeds.clone()).unwrap_or_default();
         let is_of_node = network.as_ref().is_none_or(|network| network.listener.is_some());

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 use ractor::Actor;
+use ringkv_protocol::base::limits::READER_THREADS;
+use ringkv_protocol::base::pace::Pace;
 use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::format::{Applicant, Contact, RingMap, Version};
 use ringkv_protocol::launch::{Launch, Outcome, Setup, Step};
@@ -12,15 +14,17 @@ use ringkv_protocol::node::{Ending, Input};
 use ringkv_protocol::ring::directory::Directory;
 use ringkv_protocol::ring::view::View;
 use ringkv_protocol::{Error, PeerId, ProcessId};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{Semaphore, oneshot, watch};
 
 use crate::disk::{Disk, Folder, Opening, Storage};
 use crate::endpoint::Endpoint;
+use crate::herald;
 use crate::mail::NodeMessage;
 use crate::net::Network;
 use crate::node::{NodeActor, NodeArguments};
 use crate::replica::Shared;
 use crate::system::{self, blocking, spawn_failed};
+use crate::turn::Round;
 
 pub struct NodeConfig {
     pub name: String,
@@ -73,7 +77,9 @@ impl RunningNode {
                     disk,
                     view: RwLock::new(None),
                     evict_after: config.evict_after,
-                    buffered_bytes: 0.into(),
+                    pace: Pace::default(),
+                    round: Round::new(),
+                    reader_threads: Semaphore::new(READER_THREADS),
                 });
                 Self::run(contact, map, Arc::new(endpoint), shared, folder).await
             }
@@ -138,7 +144,7 @@ impl RunningNode {
         let (shared, view) = self.view()?;
         let replicas: Vec<_> =
             shared.router.replicas.read().values().filter_map(|it| *it.summary.lock()).collect();
-        shared.disk.metrics.render(&view, &replicas)
+        shared.disk.metrics.render(&view, &replicas, &shared.router.memory, shared.disk.usage())
     }
 
     pub fn stop(&self) {
@@ -198,8 +204,8 @@ impl Parts {
                 }
                 Step::StartController { seeds, map } => {
                     let network = self.network.take().map(|network| Network { seeds, ..network });
-                    self.endpoint =
-                        Some(Endpoint::start(self.folder.identity().node, network, map).await?);
+                    let (me, ring) = (self.folder.identity().node, map.as_ref().map(|it| it.ring));
+                    self.endpoint = Some(Endpoint::start(me, network, ring, map).await?);
                 }
                 Step::Call(call, timeout) => {
                     let endpoint = self.endpoint.as_ref().ok_or(Error::Stopped)?;
@@ -212,7 +218,9 @@ impl Parts {
     }
 
     async fn open(&mut self, opening: Opening) -> Result<&Disk, Error> {
-        Ok(self.disk.insert(Disk::open_async(&self.folder, opening, self.cache_bytes).await?))
+        let disk = Disk::open_async(&self.folder, opening, self.cache_bytes);
+        let disk = herald::during(disk, &self.folder.identity(), self.network.as_ref()).await?;
+        Ok(self.disk.insert(disk))
     }
 
     /// Returns when the port and the folder are free again.

@@ -8,6 +8,7 @@ mod controller;
 mod disk;
 mod endpoint;
 mod gateway;
+mod herald;
 mod launch;
 mod mail;
 mod metrics;

@@ -2,9 +2,10 @@
 
 use prometheus::core::Collector;
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
-    TextEncoder, exponential_buckets,
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, TextEncoder, exponential_buckets,
 };
+use ringkv_protocol::base::memory::{Memory, Use};
 use ringkv_protocol::format::{Message, Response, Summary};
 use ringkv_protocol::group::replica::Effect;
 use ringkv_protocol::ring::view::View;
@@ -23,6 +24,16 @@ pub(crate) struct Metrics {
     copies: IntCounter,
     pub log_fsync_seconds: Histogram,
     pub checkpoint_seconds: Histogram,
+}
+
+/// In bytes, but for the runs.
+pub(crate) struct DiskUse {
+    pub log: u64,
+    pub store: u64,
+    /// The part of the store that only readers keep.
+    pub pinned: u64,
+    pub live: u64,
+    pub runs: usize,
 }
 
 fn registered<T: Collector + Clone + 'static>(
@@ -77,7 +88,7 @@ impl Metrics {
             ))?,
             checkpoint_seconds: histogram(timing(
                 "checkpoint_seconds",
-                "One commit of the data file.",
+                "One commit of the store.",
             ))?,
             registry,
         })
@@ -99,7 +110,13 @@ impl Metrics {
         }
     }
 
-    pub fn render(&self, view: &View, replicas: &[Summary]) -> Result<String, Error> {
+    pub fn render(
+        &self,
+        view: &View,
+        replicas: &[Summary],
+        memory: &Memory,
+        disk: DiskUse,
+    ) -> Result<String, Error> {
         let map = view.map();
         let processes = || replicas.iter().filter(|it| it.group != GroupId::Map);
         let led = || processes().filter(|it| it.leads);
@@ -118,8 +135,8 @@ impl Metrics {
             ),
             (
                 "processes_short_of_replicas",
-                "Processes with fewer copies up than --replicas.",
-                view.short_of_replicas() as u64,
+                "Processes with fewer copies up, and not behind, than --replicas.",
+                view.short_of_replicas(replicas) as u64,
             ),
             ("replicas", "Replicas of processes on this node.", processes().count() as u64),
             ("processes_led", "Processes that this node leads.", led().count() as u64),
@@ -128,11 +145,48 @@ impl Metrics {
                 "Keys of the processes that this node leads.",
                 led().map(|it| it.keys).sum(),
             ),
+            (
+                "live_bytes",
+                "Keys and values on this node, as of their last checkpoints.",
+                disk.live,
+            ),
+            ("store_runs", "Sorted runs that a read may have to search.", disk.runs as u64),
+            (
+                "open_views",
+                "Read views that ranges and snapshots keep here.",
+                replicas.iter().map(|it| it.open_views as u64).sum(),
+            ),
+            (
+                "replica_lag_entries",
+                "The most committed entries that a replica here has yet to apply.",
+                replicas.iter().map(|it| it.lag.entries).max().unwrap_or(0),
+            ),
+            (
+                "replicas_behind",
+                "Replicas here that take seconds to apply what was committed.",
+                replicas.iter().filter(|it| it.lag.is_behind).count() as u64,
+            ),
         ];
         let now = new_registry().map_err(failed)?;
         for (name, help, value) in gauges {
             let gauge = registered(&now, IntGauge::new(name, help)).map_err(failed)?;
             gauge.set(i64::try_from(value).unwrap_or(i64::MAX));
+        }
+        let memory = Use::ALL.map(|it| (it.name(), memory.used(it) as u64));
+        let files = [
+            ("log", disk.log),
+            ("store", disk.store.saturating_sub(disk.pinned)),
+            ("pinned", disk.pinned),
+        ];
+        for (name, help, parts) in [
+            ("memory_bytes", "What is charged to the node's account of memory.", &memory[..]),
+            ("disk_bytes", "The length of the data folder's files.", &files),
+        ] {
+            let gauges = registered(&now, IntGaugeVec::new(Opts::new(name, help), &["use"]))
+                .map_err(failed)?;
+            for &(part, bytes) in parts {
+                gauges.with_label_values(&[part]).set(i64::try_from(bytes).unwrap_or(i64::MAX));
+            }
         }
         TextEncoder::new()
             .encode_to_string(&[self.registry.gather(), now.gather()].concat())

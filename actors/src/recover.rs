@@ -32,12 +32,18 @@ impl Disks for OpenDisks {
 /// The survivors keep their data, and their format.
 pub async fn recover(from: Vec<PathBuf>, into: PathBuf, name: String) -> Result<Recovered, Error> {
     check_name(&name)?;
-    let (mut survivors, mut disks) = (Vec::new(), Vec::new());
+    let mut sources = Vec::new();
     for path in from {
         let folder = Arc::new(Folder::open(&Storage::Folder(path), None)?);
+        Survivor::check(&folder.label(), &folder.identity())?;
+        sources.push(folder);
+    }
+    let folder = Arc::new(Folder::open(&Storage::Folder(into.clone()), Some(&name))?);
+    let (mut survivors, mut disks) = (Vec::new(), Vec::new());
+    for folder in sources {
         let (label, identity) = (folder.label(), folder.identity());
-        Survivor::check(&label, &identity)?;
-        let disk = Disk::open_async(&folder, Opening::Salvage, MIN_CACHE_BYTES).await?;
+        let disk =
+            Disk::open_async(&folder, Opening::Salvage(into.clone()), MIN_CACHE_BYTES).await?;
         survivors.push(Survivor::new(
             label,
             identity.node,
@@ -46,7 +52,6 @@ pub async fn recover(from: Vec<PathBuf>, into: PathBuf, name: String) -> Result<
         )?);
         disks.push(disk);
     }
-    let folder = Arc::new(Folder::open(&Storage::Folder(into), Some(&name))?);
     let identity = folder.identity();
     let recovery = Recovery::new(survivors, &folder.label(), &identity, new_ring_id()?)?;
     folder.save_identity(identity.clone())?;

@@ -6,18 +6,28 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use ractor::{Actor, ActorProcessingErr, ActorRef};
-use ringkv_protocol::base::limits::INPUTS_PER_FLUSH;
+use ringkv_protocol::base::limits::{
+    DISK_PATIENCE, HEARTBEAT_EVERY, INPUTS_PER_FLUSH, LONG_ROUND, LONG_TURN_OPERATIONS,
+    LONG_TURN_PATIENCE,
+};
+use ringkv_protocol::base::memory::{Charge, Use};
+use ringkv_protocol::base::pace::Pace;
 use ringkv_protocol::format::Summary;
-use ringkv_protocol::group::replica::{Context, Effect, Replica};
+use ringkv_protocol::group::replica::{Context, Effect, Input, Replica};
 use ringkv_protocol::node::open_replica;
 use ringkv_protocol::ring::view::View;
-use ringkv_protocol::{GroupId, ReplicaId};
+use ringkv_protocol::{Fault, GroupId, ReplicaId};
+use tokio::sync::Semaphore;
 
 use crate::clock::{self, Alarm};
 use crate::disk::Disk;
 use crate::mail::{Mailbox, ReplicaMessage};
 use crate::router::Router;
 use crate::system;
+use crate::turn::Round;
+
+/// The room for inputs that is worth keeping after a burst.
+const KEPT_INPUTS: usize = 8;
 
 /// What the replicas of one node have in common.
 pub(crate) struct Shared {
@@ -25,7 +35,10 @@ pub(crate) struct Shared {
     pub disk: Disk,
     pub view: RwLock<Option<Arc<View>>>,
     pub evict_after: Duration,
-    pub buffered_bytes: AtomicUsize,
+    pub pace: Pace,
+    pub round: Round,
+    /// For turns that may wait for the disk, and so are taken off the runtime's threads.
+    pub reader_threads: Semaphore,
 }
 
 pub(crate) struct ReplicaActor {
@@ -37,34 +50,73 @@ pub(crate) struct ReplicaActor {
 }
 
 pub(crate) struct ReplicaState {
-    machine: Option<Box<dyn Replica>>,
-    rng: fastrand::Rng,
-    effects: Vec<Effect>,
+    /// `None` until it is loaded, and while it is on another thread.
+    driven: Option<Driven>,
     alarm: Alarm,
-    inputs_since_flush: usize,
 }
 
-impl ReplicaActor {
-    /// Runs `step` on the machine, and carries out what it asks for.
-    fn drive<T>(
+struct Driven {
+    machine: Box<dyn Replica>,
+    rng: fastrand::Rng,
+    /// For its next turn.
+    inputs: Vec<Input>,
+    effects: Vec<Effect>,
+}
+
+impl Shared {
+    /// Also gives the charge for the replies among the effects.
+    fn with_context<T>(
         &self,
-        myself: &ActorRef<ReplicaMessage>,
-        state: &mut ReplicaState,
-        step: impl FnOnce(&mut Option<Box<dyn Replica>>, &mut Context<'_>) -> T,
-    ) -> Result<T, ActorProcessingErr> {
-        let Shared { router, disk, view, .. } = &*self.shared;
-        let view = view.read().clone().ok_or("a replica was started before its node had a view")?;
-        let ReplicaState { machine, rng, effects, .. } = state;
-        let node_buffered_bytes = self.shared.buffered_bytes.load(Ordering::Relaxed);
+        rng: &mut fastrand::Rng,
+        effects: &mut Vec<Effect>,
+        step: impl FnOnce(&mut Context<'_>) -> Result<T, Fault>,
+    ) -> Result<(T, Charge), Fault> {
+        let view = self.view.read().clone();
+        let view =
+            view.ok_or_else(|| Fault("a replica was started before its node had a view".into()))?;
+        let (memory, congested) = (&self.router.memory, self.router.congested.read().clone());
         let mut cx = Context {
             now: clock::now(),
             view: &view,
-            node_buffered_bytes,
-            unsent_reply_bytes: router.unsent_reply_bytes.load(Ordering::Relaxed),
+            memory,
+            pace: &self.pace,
+            congested: &congested,
+            pins_too_much: self.disk.pins_too_much(),
+            replies: memory.charge(Use::Links, 0),
             rng,
             effects,
         };
-        let result = step(machine, &mut cx);
+        Ok((step(&mut cx)?, cx.replies))
+    }
+}
+
+impl Driven {
+    /// Hands the machine its inputs, and then runs `last`.
+    fn turn(
+        &mut self,
+        shared: &Shared,
+        last: fn(&mut dyn Replica, &mut Context<'_>) -> Result<(), Fault>,
+    ) -> Result<Charge, Fault> {
+        let Self { machine, rng, inputs, effects } = self;
+        let turn = |cx: &mut Context<'_>| {
+            inputs.drain(..).try_for_each(|input| machine.handle(cx, input))?;
+            inputs.shrink_to(KEPT_INPUTS);
+            last(&mut **machine, cx)
+        };
+        Ok(shared.with_context(rng, effects, turn)?.1)
+    }
+
+    fn may_take_long(&self, shared: &Shared) -> bool {
+        shared.disk.read_times.is_slow()
+            || shared.round.so_far(clock::moment()) > LONG_ROUND
+            || self.machine.has_long_work()
+            || self.inputs.iter().map(Input::operations).sum::<usize>() > LONG_TURN_OPERATIONS
+    }
+}
+
+impl ReplicaActor {
+    fn carry_out(&self, myself: &ActorRef<ReplicaMessage>, effects: &mut Vec<Effect>) {
+        let Shared { router, disk, .. } = &*self.shared;
         let mailbox = || Mailbox { actor: myself.clone(), unread: self.unread.clone() };
         for effect in effects.drain(..) {
             disk.metrics.note(&effect);
@@ -75,7 +127,6 @@ impl ReplicaActor {
                 Effect::Data(write) => disk.write_data(self.replica, write, Some(mailbox())),
             }
         }
-        Ok(result)
     }
 
     fn publish(&self, summary: Option<Summary>) {
@@ -83,22 +134,65 @@ impl ReplicaActor {
         if summary.is_some_and(|new| new.leads) && !old.is_some_and(|old| old.leads) {
             self.shared.disk.metrics.elections.inc();
         }
-        let [old, new] = [old, summary].map(|it| it.map_or(0, |it| it.buffered_bytes));
-        self.shared.buffered_bytes.fetch_add(new.wrapping_sub(old), Ordering::Relaxed);
     }
 
-    fn flush(
+    async fn flush(
         &self,
         myself: &ActorRef<ReplicaMessage>,
         state: &mut ReplicaState,
     ) -> Result<(), ActorProcessingErr> {
-        self.drive(myself, state, |machine, cx| machine.as_mut().map(|it| it.flush(cx)))?
-            .transpose()?;
-        state.inputs_since_flush = 0;
-        let machine = state.machine.as_deref();
-        self.publish(machine.map(Replica::summary));
-        state.alarm.ring_by(machine.and_then(Replica::wake_at), myself, ReplicaMessage::Timer);
+        let mut replies = None;
+        if let Some(driven) = state.driven.take_if(|it| it.may_take_long(&self.shared)) {
+            let (driven, charge) = Box::pin(self.turn_elsewhere(driven)).await?;
+            (state.driven, replies) = (Some(driven), Some(charge));
+        }
+        let Some(driven) = &mut state.driven else { return Ok(()) };
+        let _replies =
+            replies.map_or_else(|| driven.turn(&self.shared, |it, cx| it.flush(cx)), Ok)?;
+        self.carry_out(myself, &mut driven.effects);
+        self.publish(Some(driven.machine.summary()));
+        state.alarm.ring_by(driven.machine.wake_at(), myself, ReplicaMessage::Timer);
         Ok(())
+    }
+
+    /// Meanwhile its pulse keeps the group from an election, unless the disk hangs.
+    async fn turn_elsewhere(
+        &self,
+        mut driven: Driven,
+    ) -> Result<(Driven, Charge), ActorProcessingErr> {
+        let (shared, mut pulse) = (self.shared.clone(), Vec::new());
+        let take_pulse = |cx: &mut Context<'_>| {
+            driven.machine.pulse(cx);
+            Ok(())
+        };
+        shared.with_context(&mut driven.rng, &mut pulse, take_pulse)?;
+        let turn = async {
+            let _thread = self.shared.reader_threads.acquire().await?;
+            let turn =
+                move || driven.turn(&shared, |it, cx| it.flush(cx)).map(|charge| (driven, charge));
+            Ok::<_, ActorProcessingErr>(tokio::task::spawn_blocking(turn).await??)
+        };
+        let (mut turn, times) = (std::pin::pin!(turn), &self.shared.disk.read_times);
+        let (began, mut progress) = (clock::moment(), (times.progress(), clock::moment()));
+        loop {
+            if let Ok(ended) = tokio::time::timeout(HEARTBEAT_EVERY, &mut turn).await {
+                let (mut driven, charge) = ended?;
+                driven
+                    .inputs
+                    .extend((clock::moment() >= began + HEARTBEAT_EVERY).then_some(Input::WasBusy));
+                return Ok((driven, charge));
+            }
+            let now = clock::moment();
+            if times.progress() != progress.0 {
+                progress = (times.progress(), now);
+            }
+            let is_working = now < (progress.1 + DISK_PATIENCE).min(began + LONG_TURN_PATIENCE);
+            for effect in pulse.iter().filter(|_| is_working) {
+                if let Effect::Send(to, message) = effect {
+                    self.shared.router.send(*to, message.clone());
+                }
+            }
+        }
     }
 }
 
@@ -118,13 +212,7 @@ impl Actor for ReplicaActor {
         _: ActorRef<Self::Msg>,
         (): (),
     ) -> Result<ReplicaState, ActorProcessingErr> {
-        Ok(ReplicaState {
-            machine: None,
-            rng: fastrand::Rng::with_seed(system::random()?),
-            effects: Vec::new(),
-            alarm: Alarm::default(),
-            inputs_since_flush: 0,
-        })
+        Ok(ReplicaState { driven: None, alarm: Alarm::default() })
     }
 
     /// Loading waits for the disk, so it is done here, where the node does not wait with it.
@@ -135,10 +223,11 @@ impl Actor for ReplicaActor {
     ) -> Result<(), ActorProcessingErr> {
         let stored = self.shared.disk.load(self.replica).await?;
         let (group, replica, evict_after) = (self.group, self.replica, self.shared.evict_after);
-        let open =
-            |_: &mut _, cx: &mut Context<'_>| open_replica(cx, group, replica, stored, evict_after);
-        state.machine = Some(self.drive(&myself, state, open)??);
-        self.flush(&myself, state)
+        let (mut rng, mut effects) = (fastrand::Rng::with_seed(system::random()?), Vec::new());
+        let open = |cx: &mut Context<'_>| open_replica(cx, group, replica, stored, evict_after);
+        let (machine, _) = self.shared.with_context(&mut rng, &mut effects, open)?;
+        state.driven = Some(Driven { machine, rng, inputs: Vec::new(), effects });
+        self.flush(&myself, state).await
     }
 
     async fn handle(
@@ -147,26 +236,30 @@ impl Actor for ReplicaActor {
         message: ReplicaMessage,
         state: &mut ReplicaState,
     ) -> Result<(), ActorProcessingErr> {
+        let Some(driven) = &mut state.driven else { return Ok(()) };
         match message {
             ReplicaMessage::Input(input) => {
-                self.drive(&myself, state, |machine, cx| {
-                    machine.as_mut().map(|it| it.handle(cx, input))
-                })?
-                .transpose()?;
-                state.inputs_since_flush += 1;
+                driven.inputs.push(input);
                 let was_last = self.unread.fetch_sub(1, Ordering::Relaxed) == 1;
-                if was_last || state.inputs_since_flush >= INPUTS_PER_FLUSH {
-                    self.flush(&myself, state)?;
+                if was_last || driven.inputs.len() >= INPUTS_PER_FLUSH {
+                    self.flush(&myself, state).await?;
                 }
             }
             ReplicaMessage::Timer => {
                 state.alarm.clear();
-                self.flush(&myself, state)?;
+                // The inputs behind it may be the very heartbeats that it would miss.
+                if self.unread.load(Ordering::Relaxed) == 0 {
+                    self.flush(&myself, state).await?;
+                }
             }
             ReplicaMessage::Stop => {
-                self.drive(&myself, state, |machine, cx| {
-                    machine.take().map(|mut it| it.abandon(cx))
-                })?;
+                let abandon = |machine: &mut dyn Replica, cx: &mut Context<'_>| {
+                    machine.abandon(cx);
+                    Ok(())
+                };
+                let _replies = driven.turn(&self.shared, abandon)?;
+                self.carry_out(&myself, &mut driven.effects);
+                state.driven = None;
                 myself.stop(None);
             }
         }

@@ -1,11 +1,10 @@
 //! Takes a message to the actor that it is for: one of this peer's own, or the gateway.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 use ractor::{ActorRef, ActorStatus};
-use ringkv_protocol::base::memory::Memory;
+use ringkv_protocol::base::memory::{Charge, Memory, Use};
 use ringkv_protocol::format::{Message, Summary};
 use ringkv_protocol::group::replica;
 use ringkv_protocol::link::{LinkEvent, Recipient};
@@ -25,9 +24,10 @@ pub(crate) struct Router {
     pub replicas: RwLock<foldhash::HashMap<GroupId, RunningReplica>>,
     pub linked: Mutex<Vec<PeerId>>,
     /// What waits for the gateway, which is woken once for all of it.
-    outbox: Mutex<Vec<(PeerId, Message)>>,
+    outbox: Mutex<(Vec<(PeerId, Message)>, Charge)>,
     pub wake_gateway: OnceLock<AtEndOfTurn>,
-    pub unsent_reply_bytes: AtomicUsize,
+    /// The peers whose links have a long queue.
+    pub congested: RwLock<Vec<PeerId>>,
     pub memory: Memory,
 }
 
@@ -38,6 +38,7 @@ pub(crate) struct RunningReplica {
 
 impl Router {
     pub fn new(me: PeerId) -> Self {
+        let memory = Memory::default();
         Self {
             me,
             ring: OnceLock::new(),
@@ -46,10 +47,10 @@ impl Router {
             node: OnceLock::new(),
             replicas: RwLock::default(),
             linked: Mutex::default(),
-            outbox: Mutex::default(),
+            outbox: Mutex::new((Vec::new(), memory.charge(Use::Links, 0))),
             wake_gateway: OnceLock::new(),
-            unsent_reply_bytes: AtomicUsize::new(0),
-            memory: Memory::default(),
+            congested: RwLock::default(),
+            memory,
         }
     }
 
@@ -59,17 +60,18 @@ impl Router {
         } else if let Some((gateway, wake)) = self.gateway.get().zip(self.wake_gateway.get())
             && gateway.get_status() < ActorStatus::Draining
         {
-            self.unsent_reply_bytes.fetch_add(message.reply_bytes(), Ordering::Relaxed);
-            self.outbox.lock().push((to, message));
+            let (messages, charge) = &mut *self.outbox.lock();
+            charge.set(charge.bytes() + message.reply_bytes());
+            messages.push((to, message));
             wake.ask();
         }
     }
 
-    /// Swaps the messages with `empty`.
-    pub fn take_outbox(&self, empty: &mut Vec<(PeerId, Message)>) {
-        let mut outbox = self.outbox.lock();
-        self.unsent_reply_bytes.store(0, Ordering::Relaxed);
-        std::mem::swap(&mut *outbox, empty);
+    /// Swaps the messages with `empty`, and gives the charge for the replies among them.
+    pub fn take_outbox(&self, empty: &mut Vec<(PeerId, Message)>) -> Charge {
+        let (messages, charge) = &mut *self.outbox.lock();
+        std::mem::swap(messages, empty);
+        std::mem::replace(charge, self.memory.charge(Use::Links, 0))
     }
 
     /// For a message that certainly did not reach `to`.

@@ -1,7 +1,7 @@
 //! The ring's status, and the moves of a change, for people.
 
 use itertools::Itertools;
-use ringkv::{Move, NodeStatus, Status};
+use ringkv::{Move, NodeStatus, ReplicaStatus, Status};
 
 use super::output::{counted, escaped};
 
@@ -25,6 +25,18 @@ pub fn status(status: &Status) -> String {
     let leaderless: Vec<_> = leaderless.map(|it| it.id).collect();
     if !leaderless.is_empty() {
         lines.push(format!("No leader for {}.", ranges(&leaderless)));
+    }
+    for node in nodes {
+        let is_behind = |it: &ReplicaStatus| it.behind && it.node == node.name;
+        let behind = processes.iter().filter(|it| it.replicas.iter().any(is_behind));
+        let behind: Vec<_> = behind.map(|it| it.id).collect();
+        if !behind.is_empty() {
+            lines.push(format!(
+                "Node {} is behind in {}, and counts as missing there.",
+                node.name,
+                ranges(&behind)
+            ));
+        }
     }
     for NodeStatus { name, share, .. } in nodes.iter().filter(|node| node.capped) {
         lines.push(format!(

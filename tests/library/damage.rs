@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use ringkv::{Error, Node, NodeBuilder};
 use ringkv_actors::recover;
-use ringkv_protocol::base::limits::{MAX_UNSAVED_BYTES, MAX_VALUE_BYTES};
+use ringkv_protocol::base::limits::{MAX_SHARE_BYTES, MAX_VALUE_BYTES};
 use ringkv_protocol::format::DATA_VERSION;
 use ringkv_protocol::recovery::Completeness;
 use tempfile::TempDir;
@@ -13,6 +13,7 @@ use tempfile::TempDir;
 use super::cookie;
 
 const KEYS: u8 = 60;
+const SUBFOLDERS: [&str; 2] = ["raft-log", "store"];
 
 fn value(key: u8) -> Vec<u8> {
     vec![key; 1000]
@@ -22,7 +23,7 @@ fn builder(name: &str, folder: &Path) -> NodeBuilder {
     Node::builder(name).data(folder).m(2)
 }
 
-/// A stopped node with keys in its data file, and more that are only in its log.
+/// A stopped node with keys in its store, and more that are only in its log.
 async fn stopped_node(name: &str) -> TempDir {
     let folder = TempDir::new().unwrap();
     let node = builder(name, folder.path()).start().await.unwrap();
@@ -32,7 +33,7 @@ async fn stopped_node(name: &str) -> TempDir {
             // More than a replica would replay, which makes it write a checkpoint. The values are
             // only compared, so they do not make the file large.
             let large = vec![0; MAX_VALUE_BYTES];
-            for _ in 0..MAX_UNSAVED_BYTES / MAX_VALUE_BYTES {
+            for _ in 0..(2 * MAX_SHARE_BYTES).div_ceil(MAX_VALUE_BYTES) {
                 assert!(
                     !node.ring().compare_and_swap([3], Some(&large), None).await.unwrap().swapped
                 );
@@ -45,7 +46,7 @@ async fn stopped_node(name: &str) -> TempDir {
 
 fn copy_of(folder: &Path) -> TempDir {
     let copy = TempDir::new().unwrap();
-    fs::create_dir(copy.path().join("raft-log")).unwrap();
+    SUBFOLDERS.iter().for_each(|name| fs::create_dir(copy.path().join(name)).unwrap());
     for file in files_in(folder) {
         fs::copy(folder.join(&file), copy.path().join(&file)).unwrap();
     }
@@ -53,9 +54,8 @@ fn copy_of(folder: &Path) -> TempDir {
 }
 
 fn files_in(folder: &Path) -> Vec<PathBuf> {
-    let listed = [folder.to_owned(), folder.join("raft-log")].map(|it| fs::read_dir(it).unwrap());
-    let paths =
-        listed.into_iter().flatten().map(|entry| entry.unwrap().path()).filter(|it| it.is_file());
+    let listed = [""].iter().chain(&SUBFOLDERS).map(|it| fs::read_dir(folder.join(it)).unwrap());
+    let paths = listed.flatten().map(|entry| entry.unwrap().path()).filter(|it| it.is_file());
     paths.map(|path| path.strip_prefix(folder).unwrap().to_owned()).collect()
 }
 
@@ -75,7 +75,10 @@ fn edit(path: PathBuf, change: impl FnOnce(&mut Vec<u8>)) {
 async fn start_and_read(builder: NodeBuilder) -> Result<(), Error> {
     let node = builder.start().await?;
     for key in 0..KEYS {
-        assert_eq!(node.ring().retrieve([key]).await.unwrap().unwrap(), value(key));
+        match node.ring().retrieve([key]).await {
+            Ok(found) => assert_eq!(found.unwrap(), value(key)),
+            Err(_) => return Err(node.finished().await.unwrap_err()),
+        }
     }
     assert_eq!(node.ring().num_keys().await, Ok(KEYS.into()));
     node.stop().await
@@ -112,25 +115,30 @@ async fn a_torn_tail_is_dropped_and_a_lost_one_is_refused() {
 }
 
 #[tokio::test]
-async fn a_data_file_that_is_older_flipped_or_missing_is_refused() {
+async fn a_store_that_is_older_flipped_or_missing_is_refused() {
     let folder = stopped_node("data").await;
-    let data = folder.path().join("data.redb");
+    let is_rows = |it: &PathBuf| it.extension().is_some_and(|it| it == "rows");
+    let rows: Vec<_> = files_in(folder.path()).into_iter().filter(is_rows).collect();
 
     let flipped = copy_of(folder.path());
-    edit(flipped.path().join("data.redb"), |bytes| {
-        let starts = (0..bytes.len() - 1000)
-            .filter(|&at| bytes[at] == 3 && bytes[at..at + 1000] == value(3));
-        starts.collect::<Vec<_>>().into_iter().for_each(|at| bytes[at + 500] ^= 1);
-    });
-    assert_refused("data", flipped.path(), "data.redb").await;
+    for file in &rows {
+        edit(flipped.path().join(file), |bytes| {
+            let at = bytes.windows(1000).position(|window| window == value(3));
+            at.into_iter().for_each(|at| bytes[at + 500] ^= 1);
+        });
+    }
+    assert_refused("data", flipped.path(), ".rows: it is damaged").await;
 
-    let older = fs::read(&data).unwrap();
+    let lacking = copy_of(folder.path());
+    fs::remove_file(lacking.path().join(&rows[0])).unwrap();
+    assert_refused("data", lacking.path(), rows[0].file_name().unwrap().to_str().unwrap()).await;
+
+    let (older, store) = (copy_of(folder.path()), folder.path().join("store"));
     start_and_read(builder("data", folder.path())).await.unwrap();
-    fs::write(&data, older).unwrap();
-    assert_refused("data", folder.path(), "data.redb").await;
-
-    fs::remove_file(&data).unwrap();
-    assert_refused("data", folder.path(), "data.redb").await;
+    fs::remove_dir_all(&store).unwrap();
+    assert_refused("data", folder.path(), "store is missing").await;
+    fs::rename(older.path().join("store"), store).unwrap();
+    assert_refused("data", folder.path(), "store: it has lost its last").await;
 }
 
 #[tokio::test]

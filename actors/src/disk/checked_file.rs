@@ -1,4 +1,4 @@
-//! The data file as redb sees it, with every read checked.
+//! The data file of format 1 as redb sees it, with every read checked.
 //!
 //! redb verifies its own checksums only as it opens a file. From then on this remembers a checksum
 //! of each block, so that damage is an error, and never a wrong value or a key that seems missing.

@@ -1,37 +1,29 @@
-//! The data of all of a node's replicas, and its copy of the map, in one redb file.
+//! The data thread's work: it gathers checkpoints, copies and maps, and commits them together.
 
-use std::collections::BTreeSet;
-use std::fs::File;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use redb::{
-    Database, ReadableDatabase, ReadableTable, TableDefinition, TableHandle, WriteTransaction,
-};
 use ringkv_protocol::ReplicaId;
-use ringkv_protocol::base::limits::TIDY_DISK_EVERY;
+use ringkv_protocol::base::limits::{
+    GATHER_CHECKPOINT_BYTES, GATHER_CHECKPOINTS_FOR, TIDY_DISK_EVERY,
+};
 use ringkv_protocol::format::codec::{decode, encode};
-use ringkv_protocol::format::{Checkpoint, RingMap};
+use ringkv_protocol::format::{
+    Checkpoint, Generation, MAP_ROW, NODE_GENERATION, RingMap, Row, TableSize,
+};
 use ringkv_protocol::storage::disk::DataWrite;
+use ringkv_protocol::storage::layer::Layer;
 use ringkv_protocol::storage::table::Store;
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use super::Cause;
-use super::checked_file::CheckedFile;
 use super::log::{Log, LogJob};
-use super::mark::Mark;
-use super::row_cache::RowCache;
-use super::rows::{Latest, LiveRows, RowTable, rows_name, staged_name};
-use super::worker::{Notices, Queue, Worker};
+use super::rows::{LiveRows, Reading};
+use super::store::{Merger, Tables};
+use super::worker::{Notifier, Queue, Worker};
 use crate::mail::Mailbox;
-
-/// The map, the number of commits, and each replica's checkpoint under its id.
-const META: RowTable<'_> = TableDefinition::new("meta");
-const MAP: &[u8] = b"map";
-const COMMITS: &[u8] = b"commits";
 
 pub(super) enum DataJob {
     Write(ReplicaId, DataWrite, Option<Mailbox>),
@@ -41,177 +33,161 @@ pub(super) enum DataJob {
     LoadMap(oneshot::Sender<Option<Arc<RingMap>>>),
 }
 
-pub(super) struct DataFile {
-    latest: Arc<Latest>,
-    mark: Mark,
-    commits: u64,
+pub(super) struct DataWriter {
+    reading: Arc<Reading>,
+    /// With the gathered jobs done.
+    tables: Tables,
+    gathered: Gathered,
     log: Arc<Log>,
     /// Deletions go on to the log thread, so that one is closed only after this.
     pub log_jobs: Option<Queue<LogJob>>,
+    /// `None` for a store that is only read.
+    merger: Option<Merger>,
     tidied_at: Instant,
+    has_unsynced_mark: bool,
 }
 
-impl DataFile {
-    pub fn open(path: &Path, cache_bytes: usize, mark: Mark, log: Arc<Log>) -> Result<Self, Cause> {
-        let file = File::options()
-            .read(true)
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .mode(0o600)
-            .open(path)?;
-        let for_rows = cache_bytes / 4;
-        // redb counts 4 KiB for a page. With its reference counts, the allocator gives it 5.
-        let for_pages = (cache_bytes - for_rows) / 5 * 4;
-        let database = Database::builder()
-            .set_cache_size(for_pages)
-            .set_check_integrity_on_open(true)
-            .create_with_backend(CheckedFile::new(file))?;
-        let (latest, tidied_at) =
-            (Arc::new(Latest::new(database, RowCache::new(for_rows), path)), Instant::now());
-        let mut file = Self { latest, mark, commits: 0, log, log_jobs: None, tidied_at };
-        file.commits = file.read_meta(COMMITS)?.unwrap_or(0);
-        Ok(file)
+#[derive(Default)]
+struct Gathered {
+    checkpoints: BTreeMap<Generation, Arc<Layer>>,
+    /// Staged rows, and the node's own.
+    rows: BTreeMap<Generation, Layer>,
+    deleted: Vec<ReplicaId>,
+    notices: super::worker::Notices,
+    /// `None` while nothing here has to become durable.
+    due_at: Option<Instant>,
+}
+
+impl Gathered {
+    fn bytes(&self) -> usize {
+        self.checkpoints.values().map(|it| &**it).chain(self.rows.values()).map(Layer::bytes).sum()
     }
 
-    pub fn check(&self) -> Result<(), Cause> {
-        self.mark.check(self.commits)
+    fn set(&mut self, key: &[u8], value: Option<bytes::Bytes>, within: Duration) {
+        self.rows.entry(NODE_GENERATION).or_default().insert(key.into(), value);
+        self.due_at = self.due_at.into_iter().chain([Instant::now() + within]).min();
+    }
+}
+
+impl DataWriter {
+    pub fn new(reading: Arc<Reading>, log: Arc<Log>) -> Self {
+        Self {
+            tables: reading.tree.current().tables.clone(),
+            reading,
+            gathered: Gathered::default(),
+            log,
+            log_jobs: None,
+            merger: None,
+            tidied_at: Instant::now(),
+            has_unsynced_mark: false,
+        }
+    }
+
+    /// Gives the replicas of which either store has anything.
+    pub fn begin_writing(&mut self) -> Result<BTreeSet<ReplicaId>, Cause> {
+        self.reading.tree.remove_unlisted()?;
+        self.merger = Some(Merger::start(&self.reading.tree)?);
+        Ok(self
+            .log
+            .engine
+            .raft_groups()
+            .into_iter()
+            .chain(self.tables.installed.keys().copied())
+            .collect())
     }
 
     /// The log's chores too are done here, because acknowledgements wait for the log thread.
     fn tidy(&mut self) -> Result<(), Cause> {
         self.tidied_at = Instant::now();
-        self.mark.sync()?;
-        self.log.mark.sync()?;
-        self.log.purge()
+        self.reading.tree.check_merging()?;
+        if std::mem::take(&mut self.has_unsynced_mark) {
+            self.reading.tree.sync_mark()?;
+        }
+        self.log.tidy()
     }
 
-    fn read_meta<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, Cause> {
-        let table = match self.latest.database.begin_read()?.open_table(META) {
-            Err(redb::TableError::TableDoesNotExist(_)) => return Ok(None),
-            table => table?,
-        };
-        Ok(table.get(key)?.map(|value| decode(value.value())).transpose()?)
+    fn read_own<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, Cause> {
+        let row = self.reading.tree.current().runs.get(NODE_GENERATION, key)?;
+        Ok(row.map(|bytes| decode(&bytes)).transpose()?)
     }
 
-    /// Gives the replicas whose logs are to go, once this transaction is durable.
-    fn write(
-        &self,
-        transaction: &WriteTransaction,
-        jobs: &[DataJob],
-    ) -> Result<Vec<ReplicaId>, Cause> {
-        let mut deleted = Vec::new();
-        let mut newest_map = None;
-        for job in jobs {
-            match job {
-                DataJob::Write(replica, write, _) => write_replica(transaction, *replica, write)?,
-                DataJob::SaveMap(map) => newest_map = Some(map),
-                DataJob::Delete(replica) => deleted.push(*replica),
-                DataJob::Load(..) | DataJob::LoadMap(_) => {}
-            }
-        }
-        if let Some(map) = newest_map {
-            write_meta(transaction, MAP, &encode(map))?;
-        }
-        for &replica in &deleted {
-            transaction.open_table(META)?.remove(&replica.to_be_bytes()[..])?;
-            transaction.delete_table(RowTable::new(&rows_name(replica)))?;
-            transaction.delete_table(RowTable::new(&staged_name(replica)))?;
-        }
-        Ok(deleted)
-    }
-
-    /// A deleted replica's rows are never asked for again, and so drop out by themselves.
-    fn forget_rows(&self, job: &DataJob) {
-        match job {
-            DataJob::Write(replica, DataWrite::Checkpoint { changes, .. }, _) => {
-                self.latest.cache.forget(*replica, changes.keys())
-            }
-            DataJob::Write(replica, DataWrite::Install(_), _) => {
-                self.latest.cache.forget_all(*replica)
-            }
-            _ => {}
-        }
-    }
-
-    /// Those of which either store has anything.
-    pub fn replicas(&self) -> Result<BTreeSet<ReplicaId>, Cause> {
-        let mut found: BTreeSet<_> = self.log.engine.raft_groups().into_iter().collect();
-        let transaction = self.latest.database.begin_read()?;
-        for table in transaction.list_tables()? {
-            if table.name() == META.name() {
-                for row in transaction.open_table(META)?.iter()? {
-                    found.extend(row?.0.value().try_into().map(ReplicaId::from_be_bytes));
+    fn gather(&mut self, replica: ReplicaId, write: DataWrite) -> Result<(), Cause> {
+        let Self { tables, gathered, reading, .. } = self;
+        let fresh = || (reading.tree.new_generation(), TableSize::default());
+        match write {
+            DataWrite::Checkpoint { checkpoint, changes, size, is_awaited } => {
+                let table = tables.installed.entry(replica).or_insert_with(fresh);
+                table.1 = size;
+                if gathered.rows.contains_key(&table.0)
+                    || gathered.checkpoints.insert(table.0, changes).is_some()
+                {
+                    return Err("a checkpoint came before the last one was done".into());
                 }
+                let within = GATHER_CHECKPOINTS_FOR * u32::from(!is_awaited);
+                gathered.set(&replica.to_be_bytes(), Some(encode(&checkpoint)), within);
             }
-            found.extend(
-                table.name().rsplit('-').next().and_then(|id| id.parse::<ReplicaId>().ok()),
-            );
+            DataWrite::Stage { first, rows, .. } => {
+                if first {
+                    tables.staged.remove(&replica);
+                }
+                let (generation, size) = tables.staged.entry(replica).or_insert_with(fresh);
+                stage(gathered.rows.entry(*generation).or_default(), size, rows);
+            }
+            DataWrite::Install(checkpoint) => {
+                tables
+                    .installed
+                    .insert(replica, tables.staged.remove(&replica).unwrap_or_else(fresh));
+                gathered.set(&replica.to_be_bytes(), Some(encode(&checkpoint)), Duration::ZERO);
+            }
+            DataWrite::Unstage => drop(tables.staged.remove(&replica)),
         }
-        Ok(found)
+        Ok(())
+    }
+
+    fn commit(&mut self, notifier: &Notifier) -> Result<(), Cause> {
+        let Gathered { checkpoints: mut changes, rows, deleted, notices, .. } =
+            std::mem::take(&mut self.gathered);
+        let (began, in_use) = (Instant::now(), self.tables.generations());
+        changes.extend(rows.into_iter().map(|(generation, layer)| (generation, Arc::new(layer))));
+        changes.retain(|generation, _| in_use.contains(generation));
+        self.reading.tree.write(&changes, self.tables.clone())?;
+        self.has_unsynced_mark = true;
+        for (generation, layer) in changes {
+            self.reading.cache.forget(generation, layer.changes().keys());
+        }
+        for (replica, log_jobs) in deleted.into_iter().zip(self.log_jobs.iter().cycle()) {
+            log_jobs.send(LogJob::Delete(replica));
+        }
+        notifier.tell_of_write(notices, began);
+        Ok(())
+    }
+
+    fn commit_if_awaited(&mut self, notifier: &Notifier) -> Result<(), Cause> {
+        if self.gathered.due_at.is_some() { self.commit(notifier) } else { Ok(()) }
     }
 }
 
-impl Drop for DataFile {
+fn stage(layer: &mut Layer, size: &mut TableSize, rows: Vec<Row>) {
+    for (key, value) in rows {
+        size.count_change(key.len(), None, Some(value.len()));
+        layer.insert(key[..].into(), Some(value));
+    }
+}
+
+impl Drop for DataWriter {
     fn drop(&mut self) {
         self.log_jobs.iter().for_each(Queue::close);
     }
 }
 
-fn write_meta(transaction: &WriteTransaction, key: &[u8], value: &[u8]) -> Result<(), Cause> {
-    transaction.open_table(META)?.insert(key, value)?;
-    Ok(())
-}
-
-fn write_replica(
-    transaction: &WriteTransaction,
-    replica: ReplicaId,
-    write: &DataWrite,
-) -> Result<(), Cause> {
-    let (rows, staged) = (rows_name(replica), staged_name(replica));
-    let (rows, staged) = (RowTable::new(&rows), RowTable::new(&staged));
-    let save = |checkpoint| write_meta(transaction, &replica.to_be_bytes(), &encode(checkpoint));
-    match write {
-        DataWrite::Checkpoint { checkpoint, changes } => {
-            let mut table = transaction.open_table(rows)?;
-            for (key, value) in changes.iter() {
-                match value {
-                    Some(value) => table.insert(&key[..], &value[..])?,
-                    None => table.remove(&key[..])?,
-                };
-            }
-            save(checkpoint)?;
-        }
-        DataWrite::Stage { first, rows, .. } => {
-            if *first {
-                transaction.delete_table(staged)?;
-            }
-            let mut table = transaction.open_table(staged)?;
-            for (key, value) in rows {
-                table.insert(&key[..], &value[..])?;
-            }
-        }
-        DataWrite::Install(checkpoint) => {
-            transaction.delete_table(rows)?;
-            transaction.rename_table(staged, rows)?;
-            save(checkpoint)?;
-        }
-        DataWrite::Unstage => drop(transaction.delete_table(staged)?),
-    }
-    Ok(())
-}
-
-impl Worker for DataFile {
+impl Worker for DataWriter {
     type Job = DataJob;
     /// No answer waits for a checkpoint, until the buffer is full.
-    const NICENESS: i32 = 10;
+    const NICENESS: i32 = 2;
 
     fn bytes(job: &DataJob) -> usize {
         match job {
-            DataJob::Write(_, DataWrite::Checkpoint { changes, .. }, _) => changes
-                .iter()
-                .map(|(key, value)| key.len() + value.as_ref().map_or(0, |it| it.len()))
-                .sum(),
+            DataJob::Write(_, DataWrite::Checkpoint { changes, .. }, _) => changes.bytes(),
             DataJob::Write(_, DataWrite::Stage { rows, .. }, _) => {
                 rows.iter().map(|(key, value)| key.len() + value.len()).sum()
             }
@@ -219,39 +195,54 @@ impl Worker for DataFile {
         }
     }
 
-    fn run(&mut self, jobs: Vec<DataJob>) -> Result<Notices, Cause> {
-        let writes = jobs.iter().any(|job| !matches!(job, DataJob::Load(..) | DataJob::LoadMap(_)));
-        if writes {
-            let transaction = self.latest.database.begin_write()?;
-            let deleted = self.write(&transaction, &jobs)?;
-            self.commits += 1;
-            write_meta(&transaction, COMMITS, &encode(&self.commits))?;
-            transaction.commit()?;
-            self.mark.raise(self.commits)?;
-            self.latest.forget_tables();
-            jobs.iter().for_each(|job| self.forget_rows(job));
-            for (replica, log_jobs) in deleted.into_iter().zip(self.log_jobs.iter().cycle()) {
-                log_jobs.send(LogJob::Delete(replica));
-            }
-        }
-        let mut notices = Notices::new();
+    fn wake_at(&self) -> Option<Instant> {
+        let tidy_at = self.merger.as_ref().map(|_| self.tidied_at + TIDY_DISK_EVERY);
+        self.gathered.due_at.into_iter().chain(tidy_at).min()
+    }
+
+    fn run(&mut self, jobs: Vec<DataJob>, notifier: &Notifier) -> Result<(), Cause> {
+        let mut staged = Vec::new();
         for job in jobs {
             match job {
-                DataJob::Write(_, write, mailbox) => notices.extend(mailbox.zip(write.done())),
+                DataJob::Write(replica, write, mailbox) => {
+                    let is_staging = matches!(write, DataWrite::Stage { .. });
+                    let notices = if is_staging { &mut staged } else { &mut self.gathered.notices };
+                    notices.extend(mailbox.zip(write.done()));
+                    self.gather(replica, write)?;
+                }
+                DataJob::SaveMap(map) => {
+                    self.gathered.set(MAP_ROW, Some(encode(&map)), Duration::ZERO)
+                }
+                DataJob::Delete(replica) => {
+                    self.tables.installed.remove(&replica);
+                    self.tables.staged.remove(&replica);
+                    self.gathered.set(&replica.to_be_bytes(), None, Duration::ZERO);
+                    self.gathered.deleted.push(replica);
+                }
                 DataJob::Load(replica, sender) => {
-                    let store = LiveRows { latest: self.latest.clone(), replica };
-                    let _ = sender.send((self.read_meta(&replica.to_be_bytes())?, Box::new(store)));
+                    self.commit_if_awaited(notifier)?;
+                    let store = LiveRows { reading: self.reading.clone(), replica };
+                    let _ = sender.send((self.read_own(&replica.to_be_bytes())?, Box::new(store)));
                 }
                 DataJob::LoadMap(sender) => {
-                    let map: Option<Arc<RingMap>> = self.read_meta(MAP)?;
+                    self.commit_if_awaited(notifier)?;
+                    let map: Option<Arc<RingMap>> = self.read_own(MAP_ROW)?;
                     let _ = sender.send(map.filter(|map| map.is_well_formed()));
                 }
-                _ => {}
             }
         }
-        if writes && self.tidied_at.elapsed() >= TIDY_DISK_EVERY {
+        notifier.tell(staged);
+        let is_due = self.gathered.due_at.is_some_and(|at| at <= Instant::now());
+        if is_due || self.gathered.bytes() >= GATHER_CHECKPOINT_BYTES {
+            self.commit(notifier)?;
+        }
+        if self.merger.is_some() && self.tidied_at.elapsed() >= TIDY_DISK_EVERY {
             self.tidy()?;
         }
-        Ok(notices)
+        Ok(())
+    }
+
+    fn finish(&mut self, notifier: &Notifier) -> Result<(), Cause> {
+        self.commit_if_awaited(notifier)
     }
 }

@@ -17,3 +17,12 @@ pub(super) fn remove(path: &Path) -> Result<(), Error> {
         _ => Ok(()),
     }
 }
+
+/// The length of a file, or of all that a folder holds. What cannot be read counts as nothing, since
+/// files come and go meanwhile.
+pub(super) fn bytes_under(path: &Path) -> u64 {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| bytes_under(&entry.path())).sum(),
+        Err(_) => fs::metadata(path).map_or(0, |it| it.len()),
+    }
+}

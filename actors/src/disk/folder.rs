@@ -14,16 +14,19 @@ use serde::Deserialize;
 use tempfile::TempDir;
 
 use super::files::{io_error, remove};
+use super::first_format::{DATA, DATA_MARK};
 use super::mark::Mark;
 use super::migration;
+use super::store::Tree;
 use crate::system;
 
 const IDENTITY: &str = "node.json";
 /// It has one name, so that a kill leaves nothing behind that the next start does not replace.
 const NEXT_IDENTITY: &str = "node.json.new";
 const LOG: &str = "raft-log";
-const DATA: &str = "data.redb";
-const MARKS: [&str; 2] = ["raft-log.mark", "data.mark"];
+const LOG_MARK: &str = "raft-log.mark";
+pub(super) const STORE: &str = "store";
+pub(super) const STORE_MARK: &str = "store.mark";
 
 #[derive(Clone, Debug)]
 pub enum Storage {
@@ -91,25 +94,22 @@ impl Folder {
         self.path.display().to_string()
     }
 
-    /// The log's mark, and the data's.
-    pub(super) fn mark_paths(&self) -> [PathBuf; 2] {
-        MARKS.map(|name| self.path.join(name))
+    pub(super) fn path(&self) -> &Path {
+        &self.path
     }
 
-    pub(super) fn log_path(&self) -> PathBuf {
-        self.path.join(LOG)
-    }
-
-    pub(super) fn data_path(&self) -> PathBuf {
-        self.path.join(DATA)
+    /// The log's folder, and its mark.
+    pub(super) fn log_paths(&self) -> [PathBuf; 2] {
+        [LOG, LOG_MARK].map(|name| self.path.join(name))
     }
 
     pub(super) fn create_stores(&self) -> Result<(), Error> {
         self.unused.store(false, Ordering::Relaxed);
         self.delete_stores()?;
-        let create =
-            |path: &PathBuf| Mark::create(path).map_err(|error| io_error("write", path, error));
-        self.mark_paths().iter().try_for_each(create)
+        let [mark, store] = [LOG_MARK, STORE].map(|name| self.path.join(name));
+        Mark::create(&mark).map_err(|error| io_error("write", &mark, error))?;
+        Tree::create(&store, &self.path.join(STORE_MARK))
+            .map_err(|error| io_error("write", &store, error))
     }
 
     /// The folder keeps its format until an identity with the newest is saved.
@@ -118,7 +118,9 @@ impl Folder {
     }
 
     pub(super) fn check_stores(&self) -> Result<(), Error> {
-        match [LOG, DATA].into_iter().chain(MARKS).find(|name| !self.path.join(name).exists()) {
+        let data =
+            if self.identity().format == 1 { [DATA, DATA_MARK] } else { [STORE, STORE_MARK] };
+        match [LOG, LOG_MARK].into_iter().chain(data).find(|name| !self.path.join(name).exists()) {
             Some(name) => Err(damaged(&self.path, &format!("{name} is missing"))),
             None => Ok(()),
         }
@@ -150,7 +152,9 @@ impl Folder {
     }
 
     pub fn delete_stores(&self) -> Result<(), Error> {
-        [LOG, DATA].into_iter().chain(MARKS).try_for_each(|name| remove(&self.path.join(name)))
+        [LOG, STORE, DATA, LOG_MARK, STORE_MARK, DATA_MARK]
+            .into_iter()
+            .try_for_each(|name| remove(&self.path.join(name)))
     }
 }
 
@@ -175,7 +179,7 @@ fn read_identity(folder: &Path) -> Result<Option<Identity>, Error> {
         Err(error) if error.kind() != ErrorKind::NotFound => {
             return Err(io_error("read", &path, error));
         }
-        Err(_) if [LOG, DATA].iter().any(|name| folder.join(name).exists()) => {
+        Err(_) if [LOG, STORE, DATA].iter().any(|name| folder.join(name).exists()) => {
             return Err(damaged(folder, &format!("{IDENTITY} is missing")));
         }
         Err(_) => return Ok(None),

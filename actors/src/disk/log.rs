@@ -1,27 +1,35 @@
 //! The Raft logs of all of a node's replicas, in one raft-engine.
 
 use std::fs::DirBuilder;
+use std::ops::Range;
 use std::os::unix::fs::DirBuilderExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
-use parking_lot::Mutex;
+use parking_lot::RwLock;
 use raft::eraftpb::Entry;
 use raft_engine::{Command, Config, Engine, LogBatch, MessageExt, ReadableSize};
-use ringkv_protocol::ReplicaId;
-use ringkv_protocol::base::limits::{LOG_FILE_BYTES, LOG_PURGE_BYTES};
+use ringkv_protocol::base::limits::{
+    DISK_AT_REST_AFTER, DISK_BATCH_BYTES, LOG_AT_REST_BYTES, LOG_FILE_BYTES, LOG_PURGE_BYTES,
+};
 use ringkv_protocol::format::codec::{decode, encode};
 use ringkv_protocol::format::{HardState, LogHead, LogSeal};
-use ringkv_protocol::storage::disk::LogWrite;
+use ringkv_protocol::storage::disk::{LogReader, LogWrite};
+use ringkv_protocol::{Fault, ReplicaId};
 use tokio::sync::oneshot;
 
-use super::Cause;
+use super::files::bytes_under;
 use super::mark::Mark;
-use super::worker::{Notices, Worker};
+use super::read_times::ReadTimes;
+use super::worker::{Notices, Notifier, Worker, guarded};
 use super::zeroed::ZeroedFiles;
+use super::{Cause, unusable};
 use crate::mail::Mailbox;
 
+const ENTRIES_PER_READ: u64 = 256;
 const HEAD: &[u8] = b"head";
 /// Every batch ends with a seal, under an id that no replica has.
 const SEAL: (ReplicaId, &[u8]) = (0, b"seal");
@@ -33,7 +41,8 @@ fn checksum(replica: ReplicaId, head: &LogHead) -> u32 {
 pub(super) enum LogJob {
     Write(ReplicaId, LogWrite, Mailbox),
     Delete(ReplicaId),
-    Load(ReplicaId, oneshot::Sender<(HardState, Vec<Entry>)>),
+    /// With the index of the replica's checkpoint.
+    Load(ReplicaId, u64, oneshot::Sender<(HardState, Vec<Entry>)>),
 }
 
 struct RaftEntries;
@@ -50,15 +59,69 @@ impl MessageExt for RaftEntries {
 pub(super) struct Log {
     pub engine: Engine<ZeroedFiles>,
     pub mark: Mark,
-    /// A purge deletes files that a load may be about to read.
-    files: Mutex<()>,
+    path: PathBuf,
+    /// Whether anything has been written since the last tidying.
+    is_written: AtomicBool,
+    /// A purge deletes files that a reader may be about to read.
+    files: RwLock<()>,
 }
 
 impl Log {
-    pub fn purge(&self) -> Result<(), Cause> {
-        let _files = self.files.lock();
-        self.engine.purge_expired_files()?;
+    /// A purge rewrites what is still needed of old files, so it waits until little of that is.
+    pub fn tidy(&self) -> Result<(), Cause> {
+        if self.is_written.swap(false, Ordering::Relaxed) {
+            self.mark.sync()?;
+            if bytes_under(&self.path) > LOG_PURGE_BYTES {
+                let _files = self.files.write();
+                self.engine.purge_expired_files()?;
+            }
+        }
         Ok(())
+    }
+
+    /// Only for the log thread, since nothing may be written meanwhile.
+    fn shrink(&self) {
+        if bytes_under(&self.path) > LOG_AT_REST_BYTES {
+            let (_files, purger) = (self.files.write(), self.engine.purge_manager());
+            purger.must_rewrite_append_queue(None, None);
+            purger.must_rewrite_rewrite_queue();
+        }
+    }
+
+    fn fetch(
+        &self,
+        replica: ReplicaId,
+        indexes: Range<u64>,
+        bytes: Option<usize>,
+    ) -> Result<Vec<Entry>, Cause> {
+        let mut entries = Vec::new();
+        self.engine.fetch_entries_to::<RaftEntries>(
+            replica,
+            indexes.start,
+            indexes.end,
+            bytes,
+            &mut entries,
+        )?;
+        Ok(entries)
+    }
+}
+
+pub(super) struct ReplicaLog {
+    pub log: Arc<Log>,
+    pub times: Arc<ReadTimes>,
+    pub replica: ReplicaId,
+}
+
+impl LogReader for ReplicaLog {
+    fn read(&self, indexes: Range<u64>, bytes: usize) -> Result<Option<Vec<Entry>>, Fault> {
+        let Some(_files) = self.log.files.try_read() else { return Ok(None) };
+        // The engine makes room for the whole range, however few of its entries fit.
+        let indexes = indexes.start..indexes.end.min(indexes.start + ENTRIES_PER_READ);
+        let fetch = || guarded(|| self.log.fetch(self.replica, indexes, Some(bytes)));
+        let read = self.times.time(ENTRIES_PER_READ as u32 / 8, fetch).and_then(|entries| {
+            if entries.is_empty() { Err("it has lost records".into()) } else { Ok(Some(entries)) }
+        });
+        read.map_err(|cause| Fault(unusable(&self.log.path, cause).to_string()))
     }
 }
 
@@ -67,6 +130,8 @@ pub(super) struct LogFiles {
     batch: LogBatch,
     seal: LogSeal,
     heads: foldhash::HashMap<ReplicaId, LogHead>,
+    /// When it counts as at rest, unless it has been shrunk since the last write.
+    rests_at: Option<Instant>,
 }
 
 impl LogFiles {
@@ -75,7 +140,8 @@ impl LogFiles {
         let config = Config {
             dir: path.to_str().ok_or("the path is not UTF-8")?.to_owned(),
             target_file_size: ReadableSize(LOG_FILE_BYTES),
-            purge_threshold: ReadableSize(LOG_PURGE_BYTES),
+            // The engine counts files, and a large batch makes one far longer than it assumes.
+            purge_threshold: ReadableSize(LOG_FILE_BYTES),
             // Entries live for seconds, so compressing them would only delay their fsync.
             batch_compression_threshold: ReadableSize(0),
             recovery_threads: 1,
@@ -92,8 +158,14 @@ impl LogFiles {
                 heads.insert(replica, decode(&bytes)?);
             }
         }
-        let log = Arc::new(Log { engine, mark, files: Mutex::default() });
-        Ok(Self { log, batch: LogBatch::default(), seal, heads })
+        let log = Arc::new(Log {
+            engine,
+            mark,
+            path: path.to_owned(),
+            is_written: false.into(),
+            files: RwLock::default(),
+        });
+        Ok(Self { log, batch: LogBatch::default(), seal, heads, rests_at: None })
     }
 
     pub fn check(&self) -> Result<(), Cause> {
@@ -114,7 +186,12 @@ impl LogFiles {
         self.batch.put(SEAL.0, SEAL.1.into(), encode(&self.seal).into())?;
         let written =
             catch_unwind(AssertUnwindSafe(|| self.log.engine.write(&mut self.batch, sync)));
-        written.map_err(|_| "a write or an fsync failed")??;
+        if written.map_err(|_| "a write or an fsync failed")?? > DISK_BATCH_BYTES / 2 {
+            // It would keep its room.
+            self.batch = LogBatch::default();
+        }
+        self.rests_at = Some(Instant::now() + DISK_AT_REST_AFTER);
+        self.log.is_written.store(true, Ordering::Relaxed);
         if sync {
             self.log.mark.raise(self.seal.batches)?;
         }
@@ -149,19 +226,15 @@ impl LogFiles {
         Ok(())
     }
 
-    fn load(&self, replica: ReplicaId) -> Result<(HardState, Vec<Entry>), Cause> {
-        let (_files, mut entries) = (self.log.files.lock(), Vec::new());
-        if let Some((first, last)) =
-            self.log.engine.first_index(replica).zip(self.log.engine.last_index(replica))
-        {
-            self.log.engine.fetch_entries_to::<RaftEntries>(
-                replica,
-                first,
-                last + 1,
-                None,
-                &mut entries,
-            )?;
-        }
+    /// What lies before the checkpoint was kept only for other replicas, and may be long.
+    fn load(&self, replica: ReplicaId, checkpoint: u64) -> Result<(HardState, Vec<Entry>), Cause> {
+        let (_files, engine) = (self.log.files.read(), &self.log.engine);
+        let entries = match engine.first_index(replica).zip(engine.last_index(replica)) {
+            Some((first, last)) => {
+                self.log.fetch(replica, checkpoint.clamp(first, last)..last + 1, None)?
+            }
+            None => Vec::new(),
+        };
         Ok((self.heads.get(&replica).copied().unwrap_or_default().hard_state, entries))
     }
 }
@@ -179,8 +252,15 @@ impl Worker for LogFiles {
         }
     }
 
-    fn run(&mut self, jobs: Vec<LogJob>) -> Result<Notices, Cause> {
-        let mut awaited = false;
+    fn wake_at(&self) -> Option<Instant> {
+        self.rests_at
+    }
+
+    fn run(&mut self, jobs: Vec<LogJob>, notifier: &Notifier) -> Result<(), Cause> {
+        let (began, mut awaited) = (Instant::now(), false);
+        if jobs.is_empty() && self.rests_at.take_if(|at| *at <= began).is_some() {
+            self.log.shrink();
+        }
         for job in &jobs {
             match job {
                 LogJob::Write(replica, write, _) => {
@@ -205,10 +285,11 @@ impl Worker for LogFiles {
                 LogJob::Write(_, write, mailbox) => {
                     notices.extend(write.done().map(|it| (mailbox, it)))
                 }
-                LogJob::Load(replica, sender) => drop(sender.send(self.load(replica)?)),
+                LogJob::Load(replica, from, sender) => drop(sender.send(self.load(replica, from)?)),
                 LogJob::Delete(_) => {}
             }
         }
-        Ok(notices)
+        notifier.tell_of_write(notices, began);
+        Ok(())
     }
 }

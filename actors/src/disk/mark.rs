@@ -1,7 +1,8 @@
 //! A high-water mark: how many writes of a store have been fsynced.
 //!
-//! Both engines take damage near the end of their file for a write that a crash tore, and drop it
-//! in silence. The mark tells the two apart: a torn write was never counted.
+//! The log's engine takes damage near the end of its file for a write that a crash tore, and drops
+//! it in silence. The mark tells the two apart: a torn write was never counted. It also shows up a
+//! store that has been put back to an earlier state.
 
 use std::fs::File;
 use std::io;

@@ -11,6 +11,8 @@ use ringkv_protocol::Error;
 use ringkv_protocol::format::DATA_VERSION;
 
 use super::files::{io_error, remove};
+use super::first_format;
+use super::folder::{STORE, STORE_MARK};
 
 struct Migration {
     /// The files that `build` makes. What a killed try has left of them is removed first.
@@ -23,9 +25,12 @@ struct Migration {
 
 /// From format 1 to 2, and so on.
 const MIGRATIONS: [Migration; DATA_VERSION as usize - 1] = [
-    // The files are the same, but may come to hold records of version 2. The stamp keeps the first
-    // release out, so that a node never knows less than it has told the ring.
-    Migration { makes: &[], build: |_| Ok(()), replaces: &[] },
+    // The log stays as it is, but may come to hold records of version 2.
+    Migration {
+        makes: &[STORE, STORE_MARK],
+        build: first_format::migrate,
+        replaces: &[first_format::DATA, first_format::DATA_MARK],
+    },
 ];
 
 #[derive(Clone, Copy)]

@@ -4,12 +4,15 @@
 mod checked_file;
 mod data;
 mod files;
+mod first_format;
 mod folder;
 mod log;
 mod mark;
 mod migration;
+mod read_times;
 mod row_cache;
 mod rows;
+mod store;
 mod worker;
 mod zeroed;
 
@@ -19,20 +22,28 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
-use ringkv_protocol::format::RingMap;
+use ringkv_protocol::base::limits::PINNED_BYTES;
+use ringkv_protocol::format::{DATA_VERSION, RingMap};
 use ringkv_protocol::storage::disk::{DataWrite, LogWrite, Stored};
 use ringkv_protocol::{Error, Fault, ReplicaId};
+use tempfile::TempDir;
 use tokio::sync::{oneshot, watch};
 
-use self::data::{DataFile, DataJob};
-use self::files::io_error;
+use self::data::{DataJob, DataWriter};
+use self::files::{bytes_under, io_error};
+use self::first_format::OldStore;
 pub(crate) use self::folder::Folder;
+use self::folder::{STORE, STORE_MARK};
 pub use self::folder::{Storage, temporary_folder};
-use self::log::{LogFiles, LogJob};
+use self::log::{Log, LogFiles, LogJob, ReplicaLog};
 use self::mark::Mark;
+use self::read_times::ReadTimes;
+use self::row_cache::RowCache;
+use self::rows::Reading;
+use self::store::Tree;
 use self::worker::{Queue, guarded, spawn};
 use crate::mail::Mailbox;
-use crate::metrics::Metrics;
+use crate::metrics::{DiskUse, Metrics};
 use crate::system::blocking;
 use crate::turn::AtEndOfTurn;
 
@@ -51,16 +62,23 @@ pub(crate) struct Disk {
     /// The replicas of which it had anything when it was opened to be used.
     pub found: BTreeSet<ReplicaId>,
     pub metrics: Arc<Metrics>,
+    pub read_times: Arc<ReadTimes>,
+    reading: Arc<Reading>,
+    log_files: Arc<Log>,
+    path: PathBuf,
+    /// For a folder of an older format that is only read.
+    _converted: Option<TempDir>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub(crate) enum Opening {
     /// Start with empty stores, in place of those of a start that never ended.
     Fresh,
     /// Refuse a disk that has lost a write, because its replicas must never vote again.
     Strict,
-    /// Read what is left of it, and write nothing.
-    Salvage,
+    /// Read what is left of it, and write nothing. An older format is converted, for the time
+    /// being, within this other folder.
+    Salvage(PathBuf),
 }
 
 impl Disk {
@@ -74,32 +92,53 @@ impl Disk {
     }
 
     fn open(folder: Arc<Folder>, opening: Opening, cache_bytes: usize) -> Result<Self, Error> {
-        match opening {
-            Opening::Fresh => folder.create_stores(),
-            Opening::Strict => folder.migrate_stores().and_then(|()| folder.check_stores()),
-            Opening::Salvage => folder.check_stores(),
-        }?;
-        let (log_path, data_path) = (folder.log_path(), folder.data_path());
-        let [log_mark, data_mark] = folder.mark_paths();
+        let (mut intact, mut converted) = (Ok(()), None);
+        match &opening {
+            Opening::Fresh => folder.create_stores()?,
+            Opening::Strict => folder.check_stores().and_then(|()| folder.migrate_stores())?,
+            Opening::Salvage(scratch) => {
+                folder.check_stores()?;
+                if folder.identity().format < DATA_VERSION {
+                    let made = TempDir::with_prefix_in("converted-", scratch);
+                    let made =
+                        made.map_err(|error| io_error("make a folder in", scratch, error))?;
+                    let old = OldStore::open(folder.path())?;
+                    old.copy(folder.path(), made.path())?;
+                    (intact, converted) = (old.check(folder.path()), Some(made));
+                }
+            }
+        }
+        let home = converted.as_ref().map_or(folder.path(), TempDir::path);
+        let ([log_path, log_mark], data_path) = (folder.log_paths(), home.join(STORE));
         let mark = |path: &PathBuf| Mark::open(path).map_err(|error| io_error("open", path, error));
-        let (log_mark, data_mark) = (mark(&log_mark)?, mark(&data_mark)?);
+        let (log_mark, data_mark) = (mark(&log_mark)?, mark(&home.join(STORE_MARK))?);
         let files = guarded(|| LogFiles::open(&log_path, log_mark));
         let mut files = files.map_err(|cause| unusable(&log_path, cause))?;
-        let file =
-            guarded(|| DataFile::open(&data_path, cache_bytes, data_mark, files.log.clone()));
-        let mut file = file.map_err(|cause| unusable(&data_path, cause))?;
-        let checked = files.check().map_err(|cause| unusable(&log_path, cause));
-        let checked =
-            checked.and_then(|()| file.check().map_err(|cause| unusable(&data_path, cause)));
-        let intact = checked.is_ok();
-        let mut found = BTreeSet::new();
-        if opening != Opening::Salvage {
+        let for_rows = cache_bytes / 4;
+        // The cache counts a block's bytes, and the allocator rounds them up.
+        let tree = Tree::open(&data_path, data_mark, (cache_bytes - for_rows) / 5 * 4);
+        let tree = tree.map_err(|cause| unusable(&data_path, cause))?;
+        let checked = intact
+            .and_then(|()| files.check().map_err(|cause| unusable(&log_path, cause)))
+            .and_then(|()| tree.check().map_err(|cause| unusable(&data_path, cause)));
+        // Until reads show otherwise, what the cache cannot hold is taken to be slow to read.
+        let read_times = Arc::new(ReadTimes::new(tree.current().length() > cache_bytes as u64));
+        let (failure, metrics) = (watch::Sender::new(None), Arc::new(Metrics::new()?));
+        let reading = Arc::new(Reading::new(
+            tree,
+            RowCache::new(for_rows),
+            read_times.clone(),
+            failure.clone(),
+        ));
+        let (log_files, path) = (files.log.clone(), folder.path().to_owned());
+        let mut file = DataWriter::new(reading.clone(), log_files.clone());
+        let (intact, mut found) = (checked.is_ok(), BTreeSet::new());
+        if !matches!(opening, Opening::Salvage(_)) {
             checked?;
-            found = guarded(|| file.replicas()).map_err(|cause| unusable(&data_path, cause))?;
+            found = file.begin_writing().map_err(|cause| unusable(&data_path, cause))?;
             // What a killed process wrote and did not fsync is about to count as durable.
             guarded(|| files.commit(true)).map_err(|cause| unusable(&log_path, cause))?;
         }
-        let (failure, metrics) = (watch::Sender::new(None), Arc::new(Metrics::new()?));
         let (log, log_thread) = spawn(
             files,
             log_path,
@@ -112,7 +151,39 @@ impl Disk {
             spawn(file, data_path, folder, failure.clone(), metrics.checkpoint_seconds.clone())?;
         let (threads, sleeper) = (Mutex::new(Some([data_thread, log_thread])), log.thread.clone());
         let wake_log = AtEndOfTurn::new(move || sleeper.unpark());
-        Ok(Self { log, wake_log, data, threads, failure, intact, found, metrics })
+        Ok(Self {
+            log,
+            wake_log,
+            data,
+            threads,
+            failure,
+            intact,
+            found,
+            metrics,
+            read_times,
+            reading,
+            log_files,
+            path,
+            _converted: converted,
+        })
+    }
+
+    /// Whether readers keep too much of the files that have been replaced.
+    pub fn pins_too_much(&self) -> bool {
+        let pinned = self.reading.tree.pinned_bytes();
+        pinned > PINNED_BYTES && pinned > PINNED_BYTES + 2 * self.reading.tree.current().length()
+    }
+
+    pub fn usage(&self) -> DiskUse {
+        let (tree, all) = (&self.reading.tree, bytes_under(&self.path));
+        let store = bytes_under(tree.path());
+        DiskUse {
+            store,
+            log: all.saturating_sub(store),
+            pinned: tree.pinned_bytes(),
+            live: tree.current().tables.size().bytes,
+            runs: tree.current().runs.len(),
+        }
     }
 
     pub fn is_intact(&self) -> bool {
@@ -155,13 +226,28 @@ impl Disk {
     /// Goes through both queues, so it sees whatever an earlier actor of this replica wrote.
     pub async fn load(&self, replica: ReplicaId) -> Result<Stored, Fault> {
         let ((log_sender, log), (data_sender, data)) = (oneshot::channel(), oneshot::channel());
-        self.log.send(LogJob::Load(replica, log_sender));
         self.data.send(DataJob::Load(replica, data_sender));
-        match (log.await, data.await) {
-            (Ok((hard_state, entries)), Ok((checkpoint, store))) => {
-                Ok(Stored { checkpoint, hard_state, entries, store })
-            }
-            _ => Err(Fault(self.failure().await.to_string())),
+        let loaded = async {
+            let (checkpoint, store) = data.await?;
+            self.log.send(LogJob::Load(
+                replica,
+                checkpoint.as_ref().map_or(0, |it| it.index),
+                log_sender,
+            ));
+            let (hard_state, entries) = log.await?;
+            let (log, times) = (self.log_files.clone(), self.read_times.clone());
+            let log = Box::new(ReplicaLog { log, times, replica });
+            Ok::<_, oneshot::error::RecvError>(Stored {
+                checkpoint,
+                hard_state,
+                entries,
+                store,
+                log,
+            })
+        };
+        match loaded.await {
+            Ok(stored) => Ok(stored),
+            Err(_) => Err(Fault(self.failure().await.to_string())),
         }
     }
 
@@ -189,7 +275,7 @@ impl Drop for Disk {
     }
 }
 
-pub(crate) const DISK_ADVICE: &str = "if the disk is full or failing, mend that and restart; if the \
+const DISK_ADVICE: &str = "if the disk is full or failing, mend that and restart; if the \
     file is damaged, move the folder aside and start with --join, so that the other nodes rebuild this one";
 
 fn unusable(path: &Path, cause: Cause) -> Error {

@@ -1,133 +1,202 @@
-//! One replica's rows in the data file.
+//! One replica's rows in the store.
 
-use std::collections::BTreeMap;
-use std::fmt::Display;
-use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, TableError};
+use ringkv_protocol::base::limits::{HEARTBEAT_EVERY, PREFETCH_THREADS};
 use ringkv_protocol::base::range::Order;
-use ringkv_protocol::format::KeyRange;
+use ringkv_protocol::format::{Generation, KeyRange, RowKey, TableSize};
 use ringkv_protocol::storage::table::{Rows, Store};
-use ringkv_protocol::{Fault, ReplicaId};
+use ringkv_protocol::{Error, Fault, ReplicaId};
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, watch};
 
-use super::DISK_ADVICE;
+use super::read_times::ReadTimes;
 use super::row_cache::RowCache;
+use super::store::{Runs, Tree};
+use super::{Cause, unusable};
 
-pub(super) type RowTable<'a> = TableDefinition<'a, &'static [u8], &'static [u8]>;
+/// About how many small rows a block holds.
+const ROWS_PER_BLOCK: u32 = 32;
+/// Fewer are not worth a thread of their own.
+const ROWS_PER_PREFETCHER: usize = 4;
+const MAX_PREFETCHED_ROWS: usize = 16_384;
 
-pub(super) fn rows_name(replica: ReplicaId) -> String {
-    format!("rows-{replica}")
-}
-
-pub(super) fn staged_name(replica: ReplicaId) -> String {
-    format!("staged-{replica}")
-}
-
-fn fault(path: &Path, cause: impl Display) -> Fault {
-    Fault(format!("cannot read {}: {cause}; {DISK_ADVICE}", path.display()))
-}
-
-/// The file's tables as of its latest commit, kept open because opening one costs more than a read.
-pub(super) struct Latest {
-    /// Dropped before the database, which closes cleanly only without readers.
-    tables: Mutex<BTreeMap<ReplicaId, FrozenRows>>,
-    pub database: Database,
+/// What all of a node's replicas read through.
+pub(super) struct Reading {
+    pub tree: Arc<Tree>,
     pub cache: RowCache,
-    path: Arc<Path>,
+    pub times: Arc<ReadTimes>,
+    prefetchers: Arc<Semaphore>,
+    failure: watch::Sender<Option<Error>>,
 }
 
+#[derive(Clone)]
 pub(super) struct LiveRows {
-    pub latest: Arc<Latest>,
+    pub reading: Arc<Reading>,
     pub replica: ReplicaId,
 }
 
 #[derive(Clone)]
 struct FrozenRows {
+    reading: Arc<Reading>,
     /// `None` before the replica's first checkpoint.
-    table: Option<Arc<ReadOnlyTable<&'static [u8], &'static [u8]>>>,
-    path: Arc<Path>,
+    table: Option<(Generation, TableSize)>,
+    runs: Runs,
 }
 
-impl Latest {
-    pub fn new(database: Database, cache: RowCache, path: &Path) -> Self {
-        Self { database, cache, path: path.into(), tables: Mutex::default() }
+impl Reading {
+    pub fn new(
+        tree: Tree,
+        cache: RowCache,
+        times: Arc<ReadTimes>,
+        failure: watch::Sender<Option<Error>>,
+    ) -> Self {
+        Self {
+            tree: Arc::new(tree),
+            cache,
+            times,
+            prefetchers: Arc::new(Semaphore::new(PREFETCH_THREADS)),
+            failure,
+        }
     }
 
-    /// Call after a commit, before any replica hears of it. It also lets old pages be reused.
-    pub fn forget_tables(&self) {
-        let _outdated = std::mem::take(&mut *self.tables.lock());
+    /// An error stops the node, since a replica that is restarted would only meet it again.
+    fn read<T>(&self, blocks: u32, read: impl FnOnce() -> Result<T, Cause>) -> Result<T, Fault> {
+        self.times.time(blocks, read).map_err(|cause| {
+            let error = unusable(self.tree.path(), cause);
+            self.failure.send_replace(Some(error.clone()));
+            Fault(error.to_string())
+        })
+    }
+
+    fn scan(
+        &self,
+        runs: &Runs,
+        table: Option<&(Generation, TableSize)>,
+        range: KeyRange<'_>,
+        order: Order,
+    ) -> Result<Rows<'_>, Fault> {
+        let Some(&(generation, _)) = table else { return Ok(Box::new(std::iter::empty())) };
+        let mut rows = self.read(runs.len() as u32, || Ok(runs.scan(generation, range, order)))?;
+        let next = move |count| {
+            self.read(u32::from(count % ROWS_PER_BLOCK == 0), || rows.next().transpose())
+                .transpose()
+        };
+        Ok(Box::new((0..=u32::MAX).cycle().map_while(next)))
     }
 }
 
 impl LiveRows {
-    fn open(&self) -> Result<FrozenRows, Fault> {
-        let Latest { database, path, tables, .. } = &*self.latest;
-        // Locked throughout, so that a table opened before a commit is forgotten after it.
-        let mut tables = tables.lock();
-        if let Some(rows) = tables.get(&self.replica) {
-            return Ok(rows.clone());
-        }
-        let transaction = database.begin_read().map_err(|error| fault(path, error))?;
-        let table = match transaction.open_table(RowTable::new(&rows_name(self.replica))) {
-            Err(TableError::TableDoesNotExist(_)) => None,
-            table => Some(Arc::new(table.map_err(|error| fault(path, error))?)),
+    /// `read` gets the row if it is cached.
+    fn with<T: Default>(
+        &self,
+        key: &[u8],
+        read: impl FnOnce(&Runs, Generation, Option<Bytes>) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let contents = self.reading.tree.current();
+        let Some(&(generation, _)) = contents.tables.installed.get(&self.replica) else {
+            return Ok(T::default());
         };
-        Ok(tables.entry(self.replica).or_insert(FrozenRows { table, path: path.clone() }).clone())
-    }
-}
-
-impl FrozenRows {
-    fn rows(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'static>, Fault> {
-        let Some(table) = &self.table else { return Ok(Box::new(std::iter::empty())) };
-        let path = self.path.clone();
-        let rows = table.range_owned(range).map_err(|error| fault(&path, error))?.map(move |row| {
-            let (key, value) = row.map_err(|error| fault(&path, error))?;
-            Ok((Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value.value())))
-        });
-        Ok(match order {
-            Order::Ascending => Box::new(rows),
-            Order::Descending => Box::new(rows.rev()),
-        })
+        read(&contents.runs, generation, self.reading.cache.get(generation, key))
     }
 }
 
 impl Store for LiveRows {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        self.open()?.get(key)
+        self.with(key, |runs, generation, cached| match cached {
+            Some(value) => Ok(Some(value)),
+            None => self.reading.read(1, || runs.get(generation, key)),
+        })
     }
 
     fn get_and_keep(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        let cache = &self.latest.cache;
-        if let Some(value) = cache.get(self.replica, key) {
-            return Ok(Some(value));
+        self.with(key, |runs, generation, cached| match cached {
+            Some(value) => Ok(Some(value)),
+            None => {
+                let value = self.reading.read(1, || runs.get(generation, key))?;
+                Ok(value.inspect(|value| self.reading.cache.keep(generation, key, value.clone())))
+            }
+        })
+    }
+
+    fn length(&self, key: &[u8]) -> Result<usize, Fault> {
+        self.with(key, |runs, generation, cached| match cached {
+            Some(value) => Ok(value.len()),
+            None => self.reading.read(1, || runs.length(generation, key)),
+        })
+    }
+
+    /// It brings their blocks into the cache.
+    fn prefetch(&self, keys: &mut dyn Iterator<Item = RowKey>) {
+        if !self.reading.times.is_slow() {
+            return;
         }
-        Ok(self.get(key)?.inspect(|value| cache.keep(self.replica, key, value.clone())))
+        let Ok(runtime) = Handle::try_current() else { return };
+        let keys = Arc::new(Mutex::new(keys.take(MAX_PREFETCHED_ROWS).collect::<Vec<_>>()));
+        let wanted = keys.lock().len() / ROWS_PER_PREFETCHER;
+        let fetch = move |rows: &Self, keys: &Mutex<Vec<RowKey>>| {
+            std::iter::from_fn(|| keys.lock().pop()).try_for_each(|key| rows.length(&key).map(drop))
+        };
+        let (working, all_done) = mpsc::channel::<()>();
+        for permit in
+            (0..wanted).map_while(|_| self.reading.prefetchers.clone().try_acquire_owned().ok())
+        {
+            let (rows, keys, working) = (self.clone(), keys.clone(), working.clone());
+            runtime.spawn_blocking(move || drop((fetch(&rows, &keys), permit, working)));
+        }
+        drop(working);
+        if wanted > 0 && fetch(self, &keys).is_ok() {
+            let _ = all_done.recv_timeout(HEARTBEAT_EVERY);
+        }
     }
 
     fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault> {
-        self.open()?.rows(range, order)
+        let contents = self.reading.tree.current();
+        self.reading.scan(
+            &contents.runs,
+            contents.tables.installed.get(&self.replica),
+            range,
+            order,
+        )
     }
 
     fn freeze(&self) -> Result<Box<dyn Store>, Fault> {
-        Ok(Box::new(self.open()?))
+        let contents = self.reading.tree.current();
+        let table = contents.tables.installed.get(&self.replica).copied();
+        let runs = contents.runs.of(table.unwrap_or_default().0);
+        Ok(Box::new(FrozenRows { reading: self.reading.clone(), table, runs }))
+    }
+
+    fn size(&self) -> TableSize {
+        self.reading
+            .tree
+            .current()
+            .tables
+            .installed
+            .get(&self.replica)
+            .map(|it| it.1)
+            .unwrap_or_default()
     }
 }
 
 impl Store for FrozenRows {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        let Some(table) = &self.table else { return Ok(None) };
-        let value = table.get(key).map_err(|error| fault(&self.path, error))?;
-        Ok(value.map(|value| Bytes::copy_from_slice(value.value())))
+        self.table.map_or(Ok(None), |(generation, _)| {
+            self.reading.read(1, || self.runs.get(generation, key))
+        })
     }
 
     fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault> {
-        self.rows(range, order)
+        self.reading.scan(&self.runs, self.table.as_ref(), range, order)
     }
 
     fn freeze(&self) -> Result<Box<dyn Store>, Fault> {
         Ok(Box::new(self.clone()))
+    }
+
+    fn size(&self) -> TableSize {
+        self.table.unwrap_or_default().1
     }
 }

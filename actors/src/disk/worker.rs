@@ -11,6 +11,7 @@ use ringkv_protocol::Error;
 use ringkv_protocol::base::limits::{DISK_BATCH_BYTES, DISK_BATCH_JOBS};
 use ringkv_protocol::group::replica::Input;
 use ringkv_protocol::storage::disk::DiskDone;
+use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::watch;
 
 use super::{Cause, DISK_THREAD, Folder, unusable};
@@ -25,8 +26,34 @@ pub(super) trait Worker: Send + 'static {
     const NICENESS: i32;
 
     fn bytes(job: &Self::Job) -> usize;
+    /// When to be run even without a job.
+    fn wake_at(&self) -> Option<Instant>;
     /// After an error it is never called again: what the disk holds is then unknown.
-    fn run(&mut self, jobs: Vec<Self::Job>) -> Result<Notices, Cause>;
+    fn run(&mut self, jobs: Vec<Self::Job>, notifier: &Notifier) -> Result<(), Cause>;
+    /// Called after the last job.
+    fn finish(&mut self, _notifier: &Notifier) -> Result<(), Cause> {
+        Ok(())
+    }
+}
+
+/// A task hands the notices out. From a disk thread, each would wake the runtime on its own.
+pub(super) struct Notifier {
+    task: UnboundedSender<Notices>,
+    seconds: Histogram,
+}
+
+impl Notifier {
+    pub fn tell(&self, notices: Notices) {
+        if !notices.is_empty() {
+            let _ = self.task.send(notices);
+        }
+    }
+
+    pub fn tell_of_write(&self, notices: Notices, began: Instant) {
+        let took = (!notices.is_empty()).then(|| began.elapsed());
+        self.tell(notices);
+        took.into_iter().for_each(|took| self.seconds.observe(took.as_secs_f64()));
+    }
 }
 
 pub(super) struct Queue<Job> {
@@ -58,7 +85,7 @@ impl<Job> Queue<Job> {
     }
 }
 
-/// Both engines panic on some damaged files, and raft-engine on a failed fsync.
+/// The engines panic on some damaged files, and raft-engine on a failed fsync.
 pub(super) fn guarded<T>(work: impl FnOnce() -> Result<T, Cause>) -> Result<T, Cause> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str);
@@ -74,8 +101,8 @@ pub(super) fn spawn<W: Worker>(
     seconds: Histogram,
 ) -> Result<(Queue<W::Job>, JoinHandle<()>), Error> {
     let (sender, jobs) = mpsc::channel();
-    // A task hands the notices out. From this thread, each would wake the runtime on its own.
-    let (notify, mut notices) = tokio::sync::mpsc::unbounded_channel::<Notices>();
+    let (task, mut notices) = tokio::sync::mpsc::unbounded_channel::<Notices>();
+    let notifier = Notifier { task, seconds };
     tokio::spawn(async move {
         while let Some(notices) = notices.recv().await {
             notices.into_iter().for_each(|(mailbox, done)| drop(mailbox.tell(Input::Disk(done))));
@@ -92,22 +119,24 @@ pub(super) fn spawn<W: Worker>(
                         bytes += W::bytes(&job);
                         batch.push(job);
                     }
-                    Err(mpsc::TryRecvError::Empty) if batch.is_empty() => std::thread::park(),
+                    Err(mpsc::TryRecvError::Empty) if batch.is_empty() => match worker.wake_at() {
+                        Some(at) if at <= Instant::now() => break,
+                        Some(at) => {
+                            std::thread::park_timeout(at.saturating_duration_since(Instant::now()))
+                        }
+                        None => std::thread::park(),
+                    },
                     Err(mpsc::TryRecvError::Empty) => break,
                     Ok(None) | Err(mpsc::TryRecvError::Disconnected) => open = false,
                 }
             }
-            let began = Instant::now();
-            match guarded(|| worker.run(batch)) {
-                Ok(notices) if notices.is_empty() => {}
-                Ok(notices) => {
-                    let _ = notify.send(notices);
-                    seconds.observe(began.elapsed().as_secs_f64());
-                }
-                Err(cause) => {
-                    failure.send_replace(Some(unusable(&path, cause)));
-                    break;
-                }
+            let run = || {
+                worker.run(batch, &notifier)?;
+                if open { Ok(()) } else { worker.finish(&notifier) }
+            };
+            if let Err(cause) = guarded(run) {
+                failure.send_replace(Some(unusable(&path, cause)));
+                break;
             }
         }
         // The folder stays locked until the files are closed.
@@ -121,7 +150,7 @@ pub(super) fn spawn<W: Worker>(
 }
 
 /// Only on Linux does each thread have a priority of its own.
-fn stand_back(niceness: i32) {
+pub(super) fn stand_back(niceness: i32) {
     if cfg!(target_os = "linux") {
         let _ = rustix::process::nice(niceness);
     }

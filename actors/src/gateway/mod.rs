@@ -11,6 +11,7 @@ use foldhash::HashMap;
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
 use ringkv_protocol::PeerId;
 use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
+use ringkv_protocol::base::memory::{Charge, Use};
 use ringkv_protocol::base::time::{Moment, earliest};
 use ringkv_protocol::format::codec::{decode, encode_to_vec};
 use ringkv_protocol::format::greeting::Introduction;
@@ -55,6 +56,8 @@ struct Link {
     proxy: Option<ActorRef<GatewayMessage>>,
     established: bool,
     channel: Channel,
+    charge: Charge,
+    is_congested: bool,
     dead_at: Moment,
     sent_at: Moment,
     is_unflushed: bool,
@@ -69,12 +72,21 @@ impl Drop for Link {
 }
 
 impl Link {
-    fn flush(&mut self, now: Moment) {
+    fn flush(&mut self, router: &Router, now: Moment) {
         self.is_unflushed = false;
-        let Some(proxy) = &self.proxy else { return };
-        while let Some(frame) = self.channel.next_frame(now >= self.sent_at + KEEP_ALIVE_EVERY) {
+        while let Some(proxy) = &self.proxy
+            && let Some(frame) = self.channel.next_frame(now >= self.sent_at + KEEP_ALIVE_EVERY)
+        {
             self.sent_at = now;
             let _ = proxy.cast(GatewayMessage::Frame(encode_to_vec(&(self.theirs.token, frame))));
+        }
+        self.charge.set(self.channel.bytes());
+        if std::mem::replace(&mut self.is_congested, self.channel.is_congested())
+            != self.is_congested
+        {
+            let mut congested = router.congested.write();
+            congested.retain(|&peer| peer != self.theirs.peer);
+            congested.extend(self.is_congested.then_some(self.theirs.peer));
         }
     }
 }
@@ -104,13 +116,13 @@ impl GatewayState {
 
     fn flush(&mut self) {
         let mut messages = std::mem::take(&mut self.spare_outbox);
-        self.router.take_outbox(&mut messages);
+        let _replies = self.router.take_outbox(&mut messages);
         messages.drain(..).for_each(|(to, message)| self.send(to, message));
         messages.shrink_to(KEPT_OUTBOX_MESSAGES);
         self.spare_outbox = messages;
         let now = clock::moment();
         for token in self.unflushed.drain(..) {
-            self.links.entry(token).and_modify(|link| link.flush(now));
+            self.links.entry(token).and_modify(|link| link.flush(&self.router, now));
         }
     }
 
@@ -130,7 +142,7 @@ impl GatewayState {
                 self.close(token, None);
             }
         }
-        self.links.entry(token).and_modify(|link| link.flush(clock::moment()));
+        self.links.entry(token).and_modify(|link| link.flush(&self.router, clock::moment()));
     }
 
     async fn open(
@@ -160,6 +172,8 @@ impl GatewayState {
             proxy: None,
             established: false,
             channel: Channel::new(agreement),
+            charge: self.router.memory.charge(Use::Links, 0),
+            is_congested: false,
             dead_at: now + HANDSHAKE_PATIENCE,
             sent_at: now,
             is_unflushed: false,
@@ -202,6 +216,7 @@ impl GatewayState {
             link.dialled.iter().for_each(|address| self.dialler.closed(address, clock::moment()));
         }
         self.routes.remove(&peer);
+        self.router.congested.write().retain(|&congested| congested != peer);
         self.router.linked.lock().retain(|&linked| linked != peer);
         self.router.announce(LinkEvent::Lost(peer));
     }
@@ -220,7 +235,7 @@ impl GatewayState {
         for token in dead.collect::<Vec<_>>() {
             self.close(token, Some(too_slow()));
         }
-        self.links.values_mut().for_each(|link| link.flush(now));
+        self.links.values_mut().for_each(|link| link.flush(&self.router, now));
         while self.tasks.try_join_next().is_some() {}
         let (due, next_dial) = self.dialler.take_due(now, |peer| self.routes.contains_key(&peer));
         for address in due {

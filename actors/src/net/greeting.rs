@@ -24,6 +24,7 @@ pub(crate) type Reader = Box<dyn AsyncRead + Send + Unpin>;
 pub(crate) type Writer = Box<dyn AsyncWrite + Send + Unpin>;
 
 /// What a peer proves itself with, and asks of the other end.
+#[derive(Clone)]
 pub struct Credentials {
     pub cookie: String,
     pub tls: Option<Certificates>,

@@ -5,6 +5,9 @@ mod greeting;
 mod lobby;
 mod tls;
 
+use std::os::fd::AsFd;
+
+use ringkv_protocol::Error;
 use tokio::net::TcpListener;
 
 pub(crate) use self::files::Files;
@@ -19,4 +22,16 @@ pub struct Network {
     pub listener: Option<TcpListener>,
     /// Addresses at which to look for the ring.
     pub seeds: Vec<String>,
+}
+
+impl Network {
+    /// The same port, for another gateway that is closed before this one starts.
+    pub(crate) fn share(&self) -> Result<Self, Error> {
+        let share = |listener: &TcpListener| {
+            TcpListener::from_std(listener.as_fd().try_clone_to_owned()?.into())
+        };
+        let listener = self.listener.as_ref().map(share).transpose();
+        let listener = listener.map_err(|error| Error::Io(format!("cannot listen: {error}")))?;
+        Ok(Self { credentials: self.credentials.clone(), listener, seeds: self.seeds.clone() })
+    }
 }

@@ -34,6 +34,10 @@ pub const STOP_PATIENCE: Duration = ms(3000);
 pub const KILL_PATIENCE: Duration = ms(30_000);
 /// A new node may take the name of one that has been down for this long, which is then evicted.
 pub const REPLACE_NAMESAKE_AFTER: Duration = ms(3000);
+/// A node whose folder takes this long to open tells its peers that it lives, this often.
+pub const HERALD_EVERY: Duration = ms(200);
+/// It stops doing so after this long, so that one whose disk hangs is evicted in the end.
+pub const HERALD_PATIENCE: Duration = Duration::from_secs(3600);
 /// A restarted node reports ready when its replicas have caught up, or after this long.
 pub const CATCH_UP_PATIENCE: Duration = ms(1500);
 /// A replica without a seat gets this long to answer the callers that still wait for it.
@@ -74,32 +78,49 @@ pub const ELECTION_SPREAD: Duration = ms(300);
 pub const QUORUM_PATIENCE: Duration = ms(2000);
 /// So does one whose own log write takes this long, since it can answer nobody meanwhile.
 pub const DISK_PATIENCE: Duration = ms(3000);
+/// A replica whose turn takes longer than this is given up, even if its node's disk still reads.
+pub const LONG_TURN_PATIENCE: Duration = ms(30_000);
 pub const TRANSFER_PATIENCE: Duration = ms(1000);
 pub const QUIET_AFTER: Duration = ms(1000);
 
 // One replica.
 pub const MAX_WAITING_REQUESTS: usize = 8192;
-pub const MAX_WAITING_BYTES: usize = 2 * MAX_REQUEST_BYTES;
+/// A write that has not got into the log by then is told "busy".
+pub const PROPOSAL_PATIENCE: Duration = ms(500);
+/// While a write has been in the log for this long, no other follows it there.
+pub const SLOW_WRITE_AFTER: Duration = ms(1000);
+/// How soon work that waits for memory looks again.
+pub const LOOK_FOR_ROOM_EVERY: Duration = ms(5);
+/// A replica applies about this much before it looks at its mailbox again.
+pub const APPLY_SLICE_BYTES: usize = 256 * KIB;
+/// A follower whose disk is this far behind asks its leader to wait.
+pub const MAX_BACKLOG_BYTES: usize = 8 * MIB;
+/// A replica that takes this long to reach what was committed counts as missing.
+pub const BEHIND_AFTER: Duration = ms(2000);
 /// Commands are gathered into log entries, and entries into messages, up to about this size.
 pub const BATCH_BYTES: usize = 256 * KIB;
 /// A replica whose mailbox never empties still flushes after this many inputs.
 pub const INPUTS_PER_FLUSH: usize = 256;
+/// A turn with more operations than this is taken off the threads that send heartbeats.
+pub const LONG_TURN_OPERATIONS: usize = 512;
 pub const MAX_INFLIGHT_APPENDS: usize = 64;
+pub const INFLIGHT_APPEND_BYTES: usize = 8 * MIB;
 /// A learner this few entries behind holds the data, and may become a voter.
 pub const CAUGHT_UP_ENTRIES: u64 = 64;
-/// What a node's replicas buffer together before those that are over their even share checkpoint.
-/// At twice this, they take no more entries until the disk catches up.
-pub const WRITE_BACK_BYTES: usize = 64 * MIB;
-/// The most that one replica buffers, or would replay after a restart, before it checkpoints.
-pub const MAX_UNSAVED_BYTES: usize = 32 * MIB;
-pub const MAX_SHARE_BYTES: usize = 8 * MIB;
+/// Divided by the number of processes, it is a replica's share: what it buffers before it
+/// checkpoints, and what it may hold whatever its node's memory says.
+pub const WRITE_BACK_BYTES: usize = 32 * MIB;
+pub const MAX_SHARE_BYTES: usize = 4 * MIB;
 pub const CHECKPOINT_AFTER: Duration = ms(10_000);
-/// The most log that is kept for a replica that lags, before it copies the data instead.
-pub const LOG_KEPT_BYTES: usize = 16 * MIB;
+/// The most log that is kept for a replica that lags, in memory, and on disk beyond twice the data.
+pub const LOG_KEPT_BYTES: usize = 8 * MIB;
 /// Keys that expire close together are reaped together.
 pub const REAP_EVERY: Duration = ms(100);
-/// Reads are told "busy" while this much has been read and is yet to reach a link.
-pub const MAX_UNSENT_REPLY_BYTES: usize = 32 * MIB;
+/// With this many keys due, a process reaps only when it has its node's turn.
+pub const MANY_KEYS_DUE: usize = 128;
+pub const BACKGROUND_TURN_PATIENCE: Duration = ms(500);
+/// A reply of this size waits for room in the links. Smaller ones only stop at twice their bound.
+pub const LARGE_REPLY_BYTES: usize = 256 * KIB;
 
 // Cuts.
 /// A red process turns white by itself after a time between these, by how long waves take.
@@ -149,6 +170,8 @@ pub const MAX_MOVES: usize = 128;
 pub const COPY_CHUNK_BYTES: usize = 256 * KIB;
 pub const COPY_RESEND_AFTER: Duration = ms(1000);
 pub const COPY_PATIENCE: Duration = ms(10_000);
+/// Writers make way for a learner only if it has taken something within this time.
+pub const MOVE_PACE_PATIENCE: Duration = ms(2000);
 
 // Controllers.
 pub const MAX_CALLS: usize = 65_536;
@@ -158,6 +181,10 @@ pub const RESEND_AFTER: Duration = ms(1000);
 pub const MAX_RETRY_PAUSE: Duration = ms(100);
 /// A write is not tried again this near its deadline: a clean failure beats an unknown outcome.
 pub const LAST_TRY_MARGIN: Duration = ms(150);
+/// After "busy" the margin is this long, or half the timeout, as the next try may be slow too.
+pub const BUSY_MARGIN: Duration = ms(2500);
+/// A request that was told "busy" is sent again at no more than this many bytes a second.
+pub const BUSY_RESEND_RATE: usize = 32 * MIB;
 pub const REPORT_PATIENCE: Duration = ms(3000);
 /// How long a leave or a wait may go without progress, unless a timeout is given.
 pub const DEFAULT_STALL: Duration = ms(30_000);
@@ -167,11 +194,31 @@ pub const DEFAULT_CACHE_BYTES: usize = 256 * MIB;
 pub const MIN_CACHE_BYTES: usize = MIB;
 pub const LOG_FILE_BYTES: u64 = 16 * MIB as u64;
 /// Beyond this, what is still needed of old log files is rewritten so that they can be deleted.
-pub const LOG_PURGE_BYTES: u64 = 8 * LOG_FILE_BYTES;
+pub const LOG_PURGE_BYTES: u64 = 6 * LOG_FILE_BYTES;
+/// The same for a log that has not been written to for [`DISK_AT_REST_AFTER`].
+pub const LOG_AT_REST_BYTES: u64 = 2 * LOG_FILE_BYTES;
+pub const DISK_AT_REST_AFTER: Duration = ms(3000);
+/// Checkpoints wait this long for others to share a file with, or until they take this much.
+pub const GATHER_CHECKPOINTS_FOR: Duration = ms(500);
+pub const GATHER_CHECKPOINT_BYTES: usize = 8 * MIB;
+pub const STORE_FILE_BYTES: u64 = 32 * MIB as u64;
+pub const OPEN_STORE_FILES: usize = 64;
+/// With this many runs, checkpoints wait for a merge.
+pub const MAX_RUNS: usize = 32;
+/// What readers may keep on disk of replaced files, beyond twice the store.
+pub const PINNED_BYTES: u64 = 64 * MIB as u64;
+/// Once reads take this long on average, replicas read on threads of their own for a while.
+pub const SLOW_READ: Duration = Duration::from_micros(400);
+pub const SLOW_READS_LAST: Duration = ms(3000);
+/// So do they while the tasks that are ready take longer than this to get their turn.
+pub const LONG_ROUND: Duration = ms(100);
+/// Threads for those turns, and threads that fetch their rows side by side. Each costs memory.
+pub const READER_THREADS: usize = 8;
+pub const PREFETCH_THREADS: usize = 24;
 pub const TIDY_DISK_EVERY: Duration = ms(500);
 /// The most jobs that share one fsync.
 pub const DISK_BATCH_JOBS: usize = 4096;
-pub const DISK_BATCH_BYTES: usize = 64 * MIB;
+pub const DISK_BATCH_BYTES: usize = 16 * MIB;
 
 // Every port.
 /// The connections of one port that have yet to prove themselves.
@@ -194,7 +241,10 @@ pub const HTTP_STATUS_EVERY: Duration = ms(500);
 pub const FRAME_BYTES: usize = 256 * KIB;
 /// Sent and not yet acknowledged. Also the most that a heartbeat can wait behind.
 pub const LINK_WINDOW_BYTES: usize = MIB;
-pub const LINK_QUEUE_BYTES: usize = 128 * MIB;
+/// A peer with this much waiting for it is told "busy". At twice this its packets are dropped,
+/// which Raft sends again, and at the last bound everything is.
+pub const LINK_CONGESTED_BYTES: usize = 16 * MIB;
+pub const LINK_QUEUE_BYTES: usize = 256 * MIB;
 pub const MAX_MESSAGE_BYTES: usize = 2 * MAX_REQUEST_BYTES + MIB;
 pub const MAX_LINKS: usize = 8192;
 pub const HANDSHAKE_PATIENCE: Duration = ms(3000);

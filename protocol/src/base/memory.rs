@@ -44,9 +44,9 @@ impl Use {
         match self {
             Self::Buffers => (32 * MIB, 64 * MIB),
             Self::Logs => (16 * MIB, 48 * MIB),
-            Self::Views => (96 * MIB, 96 * MIB),
-            Self::Requests => (16 * MIB, 32 * MIB),
-            Self::Links => (16 * MIB, 48 * MIB),
+            Self::Views => (128 * MIB, 128 * MIB),
+            Self::Requests => (12 * MIB, 24 * MIB),
+            Self::Links => (16 * MIB, 64 * MIB),
             Self::Clients => (32 * MIB, 96 * MIB),
         }
     }

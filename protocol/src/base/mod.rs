@@ -8,6 +8,7 @@ pub mod ids;
 pub mod interval;
 pub mod limits;
 pub mod memory;
+pub mod pace;
 pub mod partition;
 pub mod range;
 pub mod settings;

@@ -1,12 +1,15 @@
 //! The attempts of one request. A write is sent again only after word that it had no effect.
 
+use std::time::Duration;
+
 use itertools::Itertools;
 
 use super::job::Job;
 use super::walk::Walk;
 use super::{Call, Context, Controller, Done};
 use crate::base::limits::{
-    LAST_TRY_MARGIN, MAX_CALL_BYTES, MAX_WALK_PROCESSES, RENEW_NEED_EVERY, RESEND_AFTER,
+    BUSY_MARGIN, BUSY_RESEND_RATE, LAST_TRY_MARGIN, MAX_CALL_BYTES, MAX_WALK_PROCESSES,
+    RENEW_NEED_EVERY, RESEND_AFTER,
 };
 use crate::base::time::Moment;
 use crate::format::{Message, Question, Rejection, Reply, Request, Response, Ticket};
@@ -26,6 +29,8 @@ pub(super) struct Pending<T> {
     group: GroupId,
     size: usize,
     deadline: Moment,
+    /// After this, a write that was told "busy" is not sent again.
+    busy_until: Moment,
     wake_at: Moment,
     attempts: u32,
     /// How many attempts were sent and not rejected. Any of them may yet take effect.
@@ -90,6 +95,7 @@ impl<T> Controller<T> {
             group,
             size,
             deadline,
+            busy_until: deadline - BUSY_MARGIN.min(deadline.saturating_sub(cx.now) / 2),
             wake_at: deadline,
             attempts: 0,
             unanswered: 0,
@@ -149,6 +155,10 @@ impl<T> Controller<T> {
             // An idle link is closed, which would leave the write's outcome unknown.
             self.need(cx, <[PeerId; 2]>::from(nodes));
             return self.schedule(call, now + RENEW_NEED_EVERY);
+        }
+        let was_busy = pending.last_rejection == Some(Rejection::Busy);
+        if was_busy && !pending.job.is_safe_to_repeat() && now > pending.busy_until {
+            return self.fail(cx, call, Error::Busy);
         }
         let is_late_retry = pending.last_rejection.is_some()
             && pending.attempts > 3
@@ -250,7 +260,10 @@ impl<T> Controller<T> {
                     retry_at = cx.now;
                 }
             }
-            Rejection::Busy | Rejection::Elsewhere(_) => {}
+            Rejection::Busy => {
+                retry_at += Duration::from_secs_f64(pending.size as f64 / BUSY_RESEND_RATE as f64)
+            }
+            Rejection::Elsewhere(_) => {}
             _ => drop(self.leaders.remove(&pending.group)),
         }
         let is_misplaced = matches!(rejection, Rejection::NotHere | Rejection::Elsewhere(_));

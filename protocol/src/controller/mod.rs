@@ -281,7 +281,11 @@ impl<T> Controller<T> {
                     .entry(call)
                     .and_modify(|survey| survey.add(from, report, Program::first()));
             }
-            Message::ProgramReport { call, report, program } => {
+            Message::ProgramReport { call, mut report, program, behind } => {
+                report
+                    .replicas
+                    .iter_mut()
+                    .for_each(|it| it.lag.is_behind = behind.contains(&it.replica));
                 self.surveys.entry(call).and_modify(|survey| survey.add(from, report, *program));
             }
             Message::News(news) if self.directory.is_some() || self.contacts.is_seed(from) => {

@@ -36,8 +36,15 @@ impl Observed<'_> {
     fn failures_tolerated(&self) -> Option<u32> {
         let voters = self.plan.seats.iter().filter(|seat| seat.state != State::Joining);
         let runs = |node| self.running.iter().any(|&(running, _)| running == node);
-        let up = voters.clone().filter(|seat| runs(seat.node)).count();
-        up.checked_sub(voters.count() / 2 + 1).map(|spare| spare as u32)
+        let up = voters.clone().filter(|seat| runs(seat.node));
+        let behind = up.clone().filter(|seat| self.is_behind(seat.node)).count();
+        up.count()
+            .checked_sub(voters.count() / 2 + 1)
+            .map(|spare| spare.saturating_sub(behind) as u32)
+    }
+
+    fn is_behind(&self, node: PeerId) -> bool {
+        self.running.iter().any(|&(running, summary)| running == node && summary.lag.is_behind)
     }
 }
 
@@ -98,7 +105,11 @@ pub(super) fn status(
         interval: intervals.get(&id).cloned(),
         leader: observed.leader().map(name),
         replicas: (observed.plan.seats.iter())
-            .map(|seat| ReplicaStatus { node: name(seat.node), state: seat.state })
+            .map(|seat| ReplicaStatus {
+                node: name(seat.node),
+                state: seat.state,
+                behind: observed.is_behind(seat.node),
+            })
             .collect(),
     };
 

@@ -146,7 +146,9 @@ impl<T> Scan<T> {
         }
         if let Some(process) = self.lost {
             let cause =
-                "the replica that was being read has stopped; ask for the range again".into();
+                "the replica that was being read has stopped, or released a range that was left \
+                 unread; ask for the range again"
+                    .into();
             return Err(Error::Unavailable { process: Some(process), cause });
         }
         let (entries, more) = (self.merge.take(SCAN_BATCH_BYTES), !self.merge.is_finished());

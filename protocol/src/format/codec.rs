@@ -5,8 +5,8 @@
 
 use bytes::Bytes;
 use postcard::ser_flavors::Size;
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 /// It is measured first, because growing a buffer costs more, and leaves it with room to spare.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Bytes {
@@ -31,4 +31,11 @@ pub(crate) fn encode_into<T: Serialize + ?Sized>(value: &T, room: &mut [u8]) {
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, postcard::Error> {
     postcard::from_bytes(bytes)
+}
+
+/// Also gives the bytes that follow the value.
+pub fn decode_front<'a, T: Deserialize<'a>>(
+    bytes: &'a [u8],
+) -> Result<(T, &'a [u8]), postcard::Error> {
+    postcard::take_from_bytes(bytes)
 }

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{Handover, Op, Parcel, ParcelId, Rules, Tenure, Version};
 use crate::ProcessId;
+use crate::base::time::WallMillis;
 
 /// The part of a storage process's state that is not in its table.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -20,8 +21,26 @@ pub struct Keyspace {
     pub(crate) sweep_from: Option<Bytes>,
     /// Only on an ordered ring.
     pub(crate) tenure: Option<Box<Tenure>>,
-    /// The last field, because in the first version it takes no bytes.
+    /// This field and the next come last, because in the first version they take no bytes.
     pub(crate) rules: Rules,
+    pub(crate) expired_through: Horizon,
+}
+
+/// Keys with a deadline up to this one are gone, whatever a later leader's clock says. It is 0, and
+/// takes no bytes, once they have been reaped.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Horizon(pub WallMillis);
+
+impl Serialize for Horizon {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if self.0 == 0 { serializer.serialize_unit() } else { self.0.serialize(serializer) }
+    }
+}
+
+impl<'de> Deserialize<'de> for Horizon {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(Self(WallMillis::deserialize(deserializer).unwrap_or(0)))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,4 +57,6 @@ pub enum Command {
     Settle { id: ParcelId, accepted: bool },
     /// The entries after this one follow the rules of this version.
     SwitchRules(Version),
+    /// Declares the keys whose deadline has passed gone, and leaves their rows to the reaper.
+    DeclareExpired,
 }

@@ -12,7 +12,7 @@ use super::{
     Answer, Ask, Count, HandedOver, Heartbeat, News, Packet, Page, PageTicket, Parcel, Program,
     Reach, Report, Request, Response, RingMap, Rumour, Seek, Verdict, Version, ViewId, ViewRequest,
 };
-use crate::{GroupId, PeerId, ProcessId};
+use crate::{GroupId, PeerId, ProcessId, ReplicaId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
@@ -68,11 +68,12 @@ pub enum Message {
     HandedOver(Box<HandedOver>),
     /// From a node to the map's replicas, while it knows a later version than the ring has.
     Knows(Version),
-    /// Like [`Message::Report`], with what the node runs.
+    /// Like [`Message::Report`], with what the node runs, and which of its replicas are behind.
     ProgramReport {
         call: u64,
         report: Report,
         program: Box<Program>,
+        behind: Vec<ReplicaId>,
     },
 }
 

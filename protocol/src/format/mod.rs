@@ -23,6 +23,7 @@ mod report;
 mod request;
 pub(crate) mod rows;
 mod rules;
+mod store;
 mod version;
 mod visit;
 
@@ -42,5 +43,6 @@ pub use self::report::*;
 pub use self::request::*;
 pub use self::rows::{KeyRange, Row, RowKey};
 pub use self::rules::*;
+pub use self::store::*;
 pub use self::version::*;
 pub use self::visit::*;

@@ -44,6 +44,8 @@ impl Packet {
             Body::Durable => "durable",
             Body::Chunk(_) => "chunk",
             Body::ChunkTaken { .. } => "chunk taken",
+            Body::Strained(true) => "strained",
+            Body::Strained(false) => "eased",
         }
     }
 }
@@ -65,6 +67,8 @@ pub(crate) enum Body {
         copy: u64,
         next: Option<u64>,
     },
+    /// From a follower: whether the leader should hold new writes back for its sake.
+    Strained(bool),
 }
 
 /// A piece of a leader's whole table.

@@ -32,4 +32,16 @@ pub struct Summary {
     pub buffered_bytes: usize,
     /// Received in leaders' copies and in handovers since the replica started.
     pub copied_bytes: u64,
+    #[serde(skip)]
+    pub lag: Lag,
+}
+
+/// The part of a summary that stays on its node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Lag {
+    /// The committed entries that the replica has not applied.
+    pub entries: u64,
+    pub is_behind: bool,
+    /// How many of its group's voters it knows to be up and behind.
+    pub voters_behind: usize,
 }

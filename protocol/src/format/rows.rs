@@ -28,8 +28,7 @@ static CRC32: Crc<u32> = Crc::<u32>::new(&CRC_32_ISCSI);
 
 pub(crate) const ALL_KEYS: KeyRange<'_> = (Bound::Included(&[KEY]), Bound::Excluded(&[KEY + 1]));
 
-pub(crate) const ALL_DEADLINES: KeyRange<'_> =
-    (Bound::Included(&[DEADLINE]), Bound::Excluded(&[DEADLINE + 1]));
+pub(crate) const DEADLINES_END: &[u8] = &[DEADLINE + 1];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub(crate) struct Record {

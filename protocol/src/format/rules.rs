@@ -34,6 +34,8 @@ pub struct Rules {
     pub reap_keys: usize,
     /// The keys that are in transit at a time, in one handover.
     pub parcel_bytes: usize,
+    /// Whether keys can be declared expired. Otherwise a count reaps them, as far as it can.
+    pub declares_expiry: bool,
 }
 
 impl Rules {
@@ -47,8 +49,9 @@ impl Rules {
         pick_depth: 32,
         reap_keys: 1000,
         parcel_bytes: 256 * KIB,
+        declares_expiry: false,
     };
-    const SECOND: Self = Self { version: Version::SECOND, ..Self::FIRST };
+    const SECOND: Self = Self { version: Version::SECOND, declares_expiry: true, ..Self::FIRST };
     pub const NEWEST: Self = Self::SECOND;
 
     /// `None` for a version that this program does not know.

@@ -1,15 +1,21 @@
 //! Streams a leader's whole table to a replica that the log cannot bring up to date.
 //!
-//! One chunk is under way at a time, and the receiver asks for the next when the last is on disk.
+//! One chunk is under way at a time, and the receiver asks for the next when its disk has taken the last.
 
+use bytes::Bytes;
 use raft::eraftpb::{Message, MessageType};
 use raft::{ProgressState, SnapshotStatus};
 
 use super::Group;
-use crate::base::limits::{COPY_PATIENCE, COPY_RESEND_AFTER, VOTE_GUARD};
-use crate::base::time::Moment;
+use super::checkpoint::Checkpointer;
+use crate::base::limits::{
+    COPY_CHUNK_BYTES, COPY_PATIENCE, COPY_RESEND_AFTER, LOOK_FOR_ROOM_EVERY, MAX_VALUE_BYTES,
+    VOTE_GUARD,
+};
+use crate::base::memory::{Charge, Use};
+use crate::base::time::{Moment, earliest};
 use crate::format::codec::decode;
-use crate::format::{Body, Checkpoint, Chunk};
+use crate::format::{Body, Checkpoint, Chunk, Row};
 use crate::group::replica::{Context, Effect};
 use crate::storage::disk::DataWrite;
 use crate::storage::service::Service;
@@ -19,21 +25,39 @@ use crate::{Fault, ReplicaId};
 pub(super) struct Outgoing {
     table: Table,
     checkpoint: Checkpoint,
-    chunk: Chunk,
-    first_sent_at: Moment,
-    last_sent_at: Moment,
+    copy: u64,
+    /// Of the chunk that is under way, or is due.
+    number: u64,
+    /// The last key of the chunks before it.
+    after: Option<Bytes>,
+    /// Kept until it is taken, to be sent again.
+    sent: Option<(Chunk, Charge)>,
+    due_at: Moment,
+    sent_at: Moment,
 }
 
 impl Outgoing {
-    /// Replaces the chunk with the one that follows its last row.
-    fn read_chunk(&mut self, number: u64, now: Moment) -> Result<Body, Fault> {
-        let (rows, more) =
-            self.table.chunk_after(self.chunk.rows.last().map(|(key, _)| &key[..]))?;
+    /// `None` if it must wait for memory. One that has waited long goes ahead, so that it ends.
+    fn read_chunk(&mut self, cx: &Context<'_>) -> Result<Option<Body>, Fault> {
+        let largest = if self.table.size().large_rows > 0 { MAX_VALUE_BYTES } else { 0 };
+        let is_overdue = cx.now.mono >= self.due_at + COPY_RESEND_AFTER;
+        let reserved = cx.memory.reserve(Use::Links, COPY_CHUNK_BYTES + largest);
+        let Some(mut charge) =
+            reserved.or_else(|| is_overdue.then(|| cx.memory.charge(Use::Links, 0)))
+        else {
+            return Ok(None);
+        };
+        let (rows, more) = self.table.chunk_after(self.after.as_deref())?;
+        charge.set(bytes_of(&rows));
         let checkpoint = (!more).then(|| self.checkpoint.clone());
-        self.chunk = Chunk { copy: self.chunk.copy, number, rows, checkpoint };
-        (self.first_sent_at, self.last_sent_at) = (now, now);
-        Ok(Body::Chunk(Box::new(self.chunk.clone())))
+        let chunk = Chunk { copy: self.copy, number: self.number, rows, checkpoint };
+        (self.sent, self.sent_at) = (Some((chunk.clone(), charge)), cx.now.mono);
+        Ok(Some(Body::Chunk(Box::new(chunk))))
     }
+}
+
+fn bytes_of(rows: &[Row]) -> usize {
+    rows.iter().map(|(key, value)| key.len() + value.len()).sum()
 }
 
 #[derive(Default)]
@@ -64,16 +88,35 @@ impl<S: Service, W> Group<S, W> {
             return Ok(());
         }
         let now = cx.now.mono;
-        let mut outgoing = Outgoing {
+        let outgoing = Outgoing {
             table: self.table.freeze()?,
             checkpoint: self.current_checkpoint(),
-            chunk: Chunk { copy: cx.rng.u64(..), number: 0, rows: Vec::new(), checkpoint: None },
-            first_sent_at: now,
-            last_sent_at: now,
+            copy: cx.rng.u64(..),
+            number: 0,
+            after: None,
+            sent: None,
+            due_at: now,
+            sent_at: now,
         };
-        self.send(cx, to, outgoing.read_chunk(0, now)?);
         self.leadership.as_mut().map(|leadership| leadership.copies.insert(to, outgoing));
+        self.begin_move(to, now);
         self.wake_leader(now, false);
+        Ok(())
+    }
+
+    pub(super) fn send_due_chunks(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
+        let copies = self.leadership.iter_mut().flat_map(|it| &mut it.copies);
+        let due = copies.filter(|(_, outgoing)| outgoing.sent.is_none());
+        let chunks: Vec<_> = due.map(|(&to, outgoing)| (to, outgoing.read_chunk(cx))).collect();
+        for (to, chunk) in chunks {
+            match chunk? {
+                Some(chunk) => self.send(cx, to, chunk),
+                None => {
+                    let soon = cx.now.mono + LOOK_FOR_ROOM_EVERY;
+                    self.strain.retry_at = earliest([self.strain.retry_at, Some(soon)]);
+                }
+            }
+        }
         Ok(())
     }
 
@@ -85,24 +128,25 @@ impl<S: Service, W> Group<S, W> {
 
     pub(super) fn on_chunk_taken(
         &mut self,
-        cx: &mut Context<'_>,
         from: ReplicaId,
         copy: u64,
         next: Option<u64>,
-    ) -> Result<(), Fault> {
-        let outgoing = self.leadership.as_mut().and_then(|it| it.copies.get_mut(&from));
-        let Some(outgoing) = outgoing.filter(|it| it.chunk.copy == copy) else { return Ok(()) };
-        match next {
-            Some(next)
-                if next == outgoing.chunk.number + 1 && outgoing.chunk.checkpoint.is_none() =>
-            {
-                let chunk = outgoing.read_chunk(next, cx.now.mono)?;
-                self.send(cx, from, chunk);
+        now: Moment,
+    ) {
+        let Some(leadership) = &mut self.leadership else { return };
+        let Some(outgoing) = leadership.copies.get_mut(&from).filter(|it| it.copy == copy) else {
+            return;
+        };
+        let Some(next) = next else { return self.end_copy(from) };
+        let is_taken =
+            |(chunk, _): &mut (Chunk, _)| next == chunk.number + 1 && chunk.checkpoint.is_none();
+        if let Some((mut chunk, charge)) = outgoing.sent.take_if(is_taken) {
+            (outgoing.number, outgoing.due_at) = (next, now);
+            outgoing.after = chunk.rows.pop().map(|(key, _)| key);
+            if let Some(it) = leadership.moves.get_mut(&from) {
+                (it.copied_bytes, it.advanced_at) = (it.copied_bytes + charge.bytes() as u64, now);
             }
-            Some(_) => {}
-            None => self.end_copy(from),
         }
-        Ok(())
     }
 
     /// Success shows in the replica's answer to Raft. Failing that, Raft probes it afresh.
@@ -119,10 +163,12 @@ impl<S: Service, W> Group<S, W> {
                 self.raw.raft.prs().get(to).map(|it| it.state) == Some(ProgressState::Snapshot);
             let wanted = awaited && self.is_up(cx.view, to);
             let outgoing = self.leadership.as_mut().and_then(|it| it.copies.get_mut(&to));
-            match outgoing.filter(|it| wanted && now < it.first_sent_at + COPY_PATIENCE) {
-                Some(outgoing) if now >= outgoing.last_sent_at + COPY_RESEND_AFTER => {
-                    outgoing.last_sent_at = now;
-                    let chunk = Body::Chunk(Box::new(outgoing.chunk.clone()));
+            match outgoing.filter(|it| wanted && now < it.due_at + COPY_PATIENCE) {
+                Some(Outgoing { sent: Some((chunk, _)), sent_at, .. })
+                    if now >= *sent_at + COPY_RESEND_AFTER =>
+                {
+                    *sent_at = now;
+                    let chunk = Body::Chunk(Box::new(chunk.clone()));
                     self.send(cx, to, chunk);
                 }
                 Some(_) => {}
@@ -161,8 +207,7 @@ impl<S: Service, W> Group<S, W> {
             return Ok(());
         }
         (stream.next, stream.staging) = (number + 1, true);
-        let bytes = rows.iter().map(|(key, value)| (key.len() + value.len()) as u64);
-        self.incoming.copied_bytes += bytes.sum::<u64>();
+        self.incoming.copied_bytes += bytes_of(&rows) as u64;
         cx.effects.push(Effect::Data(DataWrite::Stage { copy, first: number == 0, rows }));
         checkpoint.map_or(Ok(()), |checkpoint| self.offer_copy(cx, from, checkpoint))
     }
@@ -208,9 +253,10 @@ impl<S: Service, W> Group<S, W> {
         self.service = decode(&checkpoint.service)?;
         self.table.forget_changes();
         self.unapplied.clear();
+        (self.unapplied_bytes, self.writes.last_entry_bytes) = (0, 0);
         self.membership = checkpoint.membership;
         (self.applied, self.applied_term) = (checkpoint.index, checkpoint.term);
-        self.checkpointer.restart_at(checkpoint.index);
+        self.checkpointer = Checkpointer::new(checkpoint.index);
         self.give_up_proposals(checkpoint.index);
         self.reject_overtaken(cx);
         self.raw.raft.on_persist_snap(checkpoint.index);

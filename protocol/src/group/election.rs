@@ -71,7 +71,6 @@ impl<S: Service, W> Group<S, W> {
             {
                 return Ok(());
             }
-            // The leader sends them again when it finds the gap.
             MessageType::MsgAppend if self.is_overloaded(cx) => return Ok(()),
             MessageType::MsgHeartbeat
                 if from_leader && message.commit > self.raw.raft.raft_log.last_index() =>

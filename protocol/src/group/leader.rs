@@ -3,16 +3,18 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use raft::eraftpb::{Message, MessageType};
 use raft::{INVALID_ID, ProgressState};
 
 use super::Group;
 use super::copy::Outgoing;
+use super::lag::{Chase, Move};
 use super::reads::Reads;
 use crate::base::limits::{
     CAUGHT_UP_ENTRIES, HEARTBEAT_EVERY, QUIET_AFTER, QUORUM_PATIENCE, SILENT_AFTER,
 };
 use crate::base::time::Moment;
-use crate::format::Body;
+use crate::format::{Body, RaftMessage};
 use crate::group::replica::Context;
 use crate::storage::service::Service;
 use crate::{Fault, ReplicaId};
@@ -23,7 +25,8 @@ pub(super) struct Leadership<W> {
     pub reads: Reads<W>,
     pub holds_writes: bool,
     pub copies: BTreeMap<ReplicaId, Outgoing>,
-    followers: BTreeMap<ReplicaId, Follower>,
+    pub moves: BTreeMap<ReplicaId, Move>,
+    pub followers: BTreeMap<ReplicaId, Follower>,
     /// `None` while the group is quiet.
     heartbeat_at: Option<Moment>,
     awake_since: Moment,
@@ -34,10 +37,12 @@ pub(super) struct Leadership<W> {
     pub reported: Option<(u64, Moment)>,
 }
 
-#[derive(Clone, Copy)]
-struct Follower {
+#[derive(Clone, Copy, Default)]
+pub(super) struct Follower {
     heard_at: Moment,
     durable: u64,
+    pub strained_until: Moment,
+    pub chase: Chase,
 }
 
 impl<W> Leadership<W> {
@@ -46,7 +51,8 @@ impl<W> Leadership<W> {
     }
 
     pub fn hear(&mut self, from: ReplicaId, durable: u64, now: Moment) {
-        self.followers.insert(from, Follower { heard_at: now, durable });
+        let follower = self.followers.entry(from).or_default();
+        (follower.heard_at, follower.durable) = (now, durable);
     }
 
     fn heard_within(&self, replica: ReplicaId, span: Duration, now: Moment) -> bool {
@@ -71,6 +77,7 @@ impl<S: Service, W> Group<S, W> {
                 reads: Reads::default(),
                 holds_writes: false,
                 copies: BTreeMap::new(),
+                moves: BTreeMap::new(),
                 followers: BTreeMap::new(),
                 heartbeat_at: Some(now + HEARTBEAT_EVERY),
                 awake_since: now,
@@ -99,6 +106,31 @@ impl<S: Service, W> Group<S, W> {
         }
     }
 
+    /// For a replica that was busy for long. The answers to its heartbeats are still unread.
+    pub(super) fn excuse_silence(&mut self, now: Moment) {
+        if let Some(leadership) = &mut self.leadership {
+            leadership.awake_since = now;
+        }
+    }
+
+    /// Sends what keeps the group from an election, and is safe to repeat while this replica is busy.
+    pub fn pulse(&self, cx: &mut Context<'_>) {
+        let raft = &self.raw.raft;
+        if !self.is_leader() {
+            return self.send(cx, raft.leader_id, Body::Durable);
+        }
+        for (&to, progress) in raft.prs().iter().filter(|(it, _)| **it != self.replica) {
+            let (term, commit) = (self.term(), progress.matched.min(raft.raft_log.committed));
+            let heartbeat =
+                Message { msg_type: MessageType::MsgHeartbeat, term, commit, ..Message::default() };
+            if let Some(heartbeat) =
+                RaftMessage::from_raft(heartbeat).filter(|_| self.unsynced.has_synced(term))
+            {
+                self.send(cx, to, Body::Raft(heartbeat));
+            }
+        }
+    }
+
     pub(super) fn run_leader_timers(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
         let now = cx.now.mono;
         let due = |leadership: &&Leadership<W>| leadership.heartbeat_at.is_some_and(|at| at <= now);
@@ -111,7 +143,12 @@ impl<S: Service, W> Group<S, W> {
             self.step_down(cx);
             return Ok(());
         }
-        let quiet = now >= leadership.busy_at + QUIET_AFTER && self.has_nothing_to_do(cx);
+        let mut quiet = now >= leadership.busy_at + QUIET_AFTER && self.has_nothing_to_do(cx);
+        // The disk keeps the last entry, so a group does not rest on a large one.
+        if quiet && self.writes.last_entry_bytes > self.share / 4 {
+            self.propose(Vec::new())?;
+            quiet = false;
+        }
         if quiet {
             for &follower in self.membership.nodes.keys().filter(|&&it| it != self.replica) {
                 self.send(cx, follower, Body::Quiet { commit: self.applied });

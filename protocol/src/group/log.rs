@@ -1,12 +1,15 @@
-//! The untrimmed part of a replica's log, in memory. The disk's copy is read only after a restart.
+//! A replica's log as Raft sees it: recent entries in memory, and before them a tail on disk.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 
 use raft::eraftpb::{self, Entry, Snapshot};
 use raft::{GetEntriesContext, RaftState, StorageError};
 
+use super::tail::Tail;
 use crate::Fault;
 use crate::format::{Checkpoint, HardState};
+use crate::storage::disk::LogReader;
 
 /// What an entry costs in memory beyond its payload.
 const ENTRY_OVERHEAD: usize = 160;
@@ -38,10 +41,14 @@ pub(crate) fn continuing_entries(
 
 pub(super) struct Log {
     initial: RaftState,
-    /// The index and term of the entry before the first.
+    /// The index and term of the entry before the first in memory.
     base: (u64, u64),
     entries: VecDeque<Entry>,
     pub bytes: usize,
+    pub tail: Tail,
+    disk: Box<dyn LogReader>,
+    /// Raft would panic on it.
+    fault: Cell<Option<Fault>>,
 }
 
 impl Log {
@@ -50,6 +57,7 @@ impl Log {
         checkpoint: &Checkpoint,
         hard_state: HardState,
         entries: Vec<Entry>,
+        disk: Box<dyn LogReader>,
     ) -> Result<(Self, bool), Fault> {
         let base = (checkpoint.index, checkpoint.term);
         let continuing = continuing_entries(checkpoint, entries)?;
@@ -73,7 +81,12 @@ impl Log {
         };
         let initial = RaftState::new(hard_state, checkpoint.membership.conf_state());
         let bytes = entries.iter().map(entry_bytes).sum();
-        Ok((Self { initial, base, entries: entries.into(), bytes }, stale))
+        let (tail, fault) = (Tail::after(base.0, base.1), Cell::default());
+        Ok((Self { initial, base, entries: entries.into(), bytes, tail, disk, fault }, stale))
+    }
+
+    pub fn take_fault(&self) -> Result<(), Fault> {
+        self.fault.take().map_or(Ok(()), Err)
     }
 
     pub fn append(&mut self, entries: &[Entry]) {
@@ -87,12 +100,13 @@ impl Log {
 
     pub fn reset(&mut self, index: u64, term: u64) {
         self.base = (index, term);
+        self.tail = Tail::after(index, term);
         self.entries.clear();
         self.bytes = 0;
     }
 
-    /// Drops entries up to `through`, but no more once the log is down to `keep_bytes`.
-    pub fn trim(&mut self, through: u64, keep_bytes: usize) {
+    /// Drops applied entries up to `through` from memory, but no more once it is down to `keep_bytes`.
+    pub fn forget(&mut self, through: u64, keep_bytes: usize) {
         while self.bytes > keep_bytes
             && let Some(first) = self.entries.pop_front_if(|first| first.index <= through)
         {
@@ -122,11 +136,16 @@ impl raft::Storage for Log {
         max_size: impl Into<Option<u64>>,
         _: GetEntriesContext,
     ) -> raft::Result<Vec<Entry>> {
+        let (limit, mut size) = (max_size.into().unwrap_or(u64::MAX), 0);
+        if (self.tail.base() + 1..=self.base.0).contains(&low) {
+            let read = self.disk.read(low..high.min(self.base.0 + 1), limit as usize);
+            let entries = read.map_err(|fault| self.fault.set(Some(fault))).ok().flatten();
+            return Ok(entries.ok_or(StorageError::LogTemporarilyUnavailable)?);
+        }
         let (low, high) = (self.offset(low)?, self.offset(high)?);
         if high > self.entries.len() {
             return Err(StorageError::Unavailable.into());
         }
-        let (limit, mut size) = (max_size.into().unwrap_or(u64::MAX), 0);
         let fits = |entry: &&Entry| {
             let is_first = size == 0;
             size += entry_bytes(entry) as u64;
@@ -139,11 +158,14 @@ impl raft::Storage for Log {
         if index == self.base.0 {
             return Ok(self.base.1);
         }
+        if index < self.base.0 {
+            return Ok(self.tail.term(index).ok_or(StorageError::Compacted)?);
+        }
         Ok(self.entries.get(self.offset(index)?).ok_or(StorageError::Unavailable)?.term)
     }
 
     fn first_index(&self) -> raft::Result<u64> {
-        Ok(self.base.0 + 1)
+        Ok(self.tail.base().min(self.base.0) + 1)
     }
 
     fn last_index(&self) -> raft::Result<u64> {

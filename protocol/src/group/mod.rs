@@ -3,9 +3,11 @@
 //! The raft crate keeps the log consistent. It is never ticked: every timeout here is measured on
 //! the clock, because a paused process counts no ticks.
 
+mod apply;
 mod checkpoint;
 mod copy;
 mod election;
+mod lag;
 mod leader;
 mod log;
 mod membership;
@@ -13,6 +15,8 @@ mod reads;
 mod ready;
 mod reconfigure;
 pub mod replica;
+mod strain;
+mod tail;
 mod writes;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -23,18 +27,21 @@ use raft::{RawNode, StateRole};
 use self::checkpoint::Checkpointer;
 use self::copy::Incoming;
 use self::election::Election;
+use self::lag::Chase;
 use self::leader::Leadership;
 use self::log::Log;
 pub(crate) use self::log::continuing_entries;
 use self::ready::Unsynced;
+use self::strain::Strain;
 use self::writes::Writes;
 pub(crate) use self::writes::replay;
 use crate::base::limits::{
-    BATCH_BYTES, MAX_INFLIGHT_APPENDS, MAX_WAITING_BYTES, MAX_WAITING_REQUESTS,
+    BATCH_BYTES, MAX_INFLIGHT_APPENDS, MAX_SHARE_BYTES, MAX_WAITING_REQUESTS, WRITE_BACK_BYTES,
 };
+use crate::base::memory::{Charge, Use};
 use crate::base::time::{Moment, earliest};
 use crate::format::codec::decode;
-use crate::format::{Body, Membership, Message, Packet, Rejection, Summary};
+use crate::format::{Body, Lag, Membership, Message, Packet, Rejection, Summary};
 use crate::group::replica::{Context, Input};
 use crate::ring::view::View;
 use crate::storage::disk::{DiskDone, Stored};
@@ -63,8 +70,18 @@ pub(crate) struct Group<S: Service, W> {
     heard_commit: u64,
     /// The leader's word on how much of the log every replica that is up has.
     held_by_all: u64,
-    /// Committed entries, which wait only while the leader holds its writes.
+    /// Committed entries that wait for their turn, for memory, or while the leader holds its writes.
     unapplied: VecDeque<Entry>,
+    unapplied_bytes: usize,
+    /// What has been applied since the replica last looked at its mailbox.
+    slice_bytes: usize,
+    /// What it may hold of each kind, whatever the rest of its node holds.
+    share: usize,
+    log_charge: Charge,
+    request_charge: Charge,
+    strain: Strain,
+    chase: Chase,
+    voters_behind: usize,
     /// Where replicas are that the membership does not have yet, learnt from their packets.
     strangers: BTreeMap<ReplicaId, PeerId>,
     election: Election,
@@ -85,7 +102,8 @@ impl<S: Service, W> Group<S, W> {
     ) -> Result<Self, Fault> {
         let service = stored.checkpoint.as_ref().map(|it| decode(&it.service)).transpose()?;
         let checkpoint = stored.checkpoint.unwrap_or_default();
-        let (log, stale) = Log::recover(&checkpoint, stored.hard_state, stored.entries)?;
+        let (log, stale) =
+            Log::recover(&checkpoint, stored.hard_state, stored.entries, stored.log)?;
         let config = raft::Config {
             id: replica,
             applied: checkpoint.index,
@@ -102,13 +120,22 @@ impl<S: Service, W> Group<S, W> {
             unsynced: Unsynced::new(stored.hard_state.term, stale),
             raw,
             service: service.unwrap_or_default(),
-            table: Table::new(stored.store),
+            table: Table::charged_to(stored.store, cx.memory),
             applied: checkpoint.index,
             applied_term: checkpoint.term,
             heard_commit: 0,
             held_by_all: 0,
             unapplied: VecDeque::new(),
-            checkpointer: Checkpointer::new(checkpoint.index, cx.view.map().settings.processes()),
+            unapplied_bytes: 0,
+            slice_bytes: 0,
+            share: (WRITE_BACK_BYTES / cx.view.map().settings.processes() as usize)
+                .min(MAX_SHARE_BYTES),
+            log_charge: cx.memory.charge(Use::Logs, 0),
+            request_charge: cx.memory.charge(Use::Requests, 0),
+            strain: Strain::default(),
+            chase: Chase::default(),
+            voters_behind: 0,
+            checkpointer: Checkpointer::new(checkpoint.index),
             membership: checkpoint.membership,
             strangers: BTreeMap::new(),
             election: Election::default(),
@@ -159,6 +186,7 @@ impl<S: Service, W> Group<S, W> {
             Input::Disk(DiskDone::Checkpointed { index }) => self.on_checkpointed(cx, index),
             Input::Disk(DiskDone::Staged { copy }) => self.on_staged(cx, copy),
             Input::Disk(DiskDone::Installed) => self.on_installed(cx)?,
+            Input::WasBusy => self.excuse_silence(cx.now.mono),
             Input::Refresh => {
                 self.wake_leader(cx.now.mono, true);
                 self.reconsider_leader(cx);
@@ -167,7 +195,13 @@ impl<S: Service, W> Group<S, W> {
         Ok(())
     }
 
+    /// Call once for each [`Replica::flush`](replica::Replica::flush), before [`Self::flush`].
+    pub fn begin_turn(&mut self) {
+        self.slice_bytes = 0;
+    }
+
     pub fn flush(&mut self, cx: &mut Context<'_>) -> Result<Vec<Resolved<W, S::Output>>, Fault> {
+        self.strain.retry_at = None;
         if self.incoming.is_installing() {
             self.propose_writes(cx)?;
         } else {
@@ -183,9 +217,16 @@ impl<S: Service, W> Group<S, W> {
                 }
                 self.process_ready(cx)?;
             }
+            self.raw.store().take_fault()?;
+            self.send_due_chunks(cx)?;
             self.checkpoint_if_due(cx);
+            self.watch_lag(cx.now.mono);
+            self.voters_behind = self.voters_behind(cx);
             self.trim_log(cx);
+            self.tell_of_strain(cx);
         }
+        self.log_charge.set(self.raw.store().bytes.max(self.unapplied_bytes));
+        self.request_charge.set(self.waiting().1);
         Ok(std::mem::take(&mut self.resolved))
     }
 
@@ -197,13 +238,14 @@ impl<S: Service, W> Group<S, W> {
             Some(leadership) => leadership.wake_at(),
             None => self.election.campaign_at,
         };
-        earliest([role_timer, self.checkpointer.wake_at()])
+        earliest([role_timer, self.checkpointer.wake_at(), self.strain.retry_at])
     }
 
     pub fn summary(&self) -> Summary {
+        let committed = self.raw.raft.raft_log.committed.max(self.heard_commit);
         let follows = self.raw.raft.leader_id != raft::INVALID_ID
             && self.applied_term == self.term()
-            && self.applied >= self.raw.raft.raft_log.committed.max(self.heard_commit);
+            && self.applied >= committed;
         Summary {
             group: self.id,
             replica: self.replica,
@@ -215,8 +257,13 @@ impl<S: Service, W> Group<S, W> {
             owes_answers: self.waiting().0 > 0,
             keys: 0,
             open_views: 0,
-            buffered_bytes: self.buffered_bytes(),
+            buffered_bytes: self.table.buffered_bytes() + self.raw.store().bytes,
             copied_bytes: self.incoming.copied_bytes,
+            lag: Lag {
+                entries: committed.saturating_sub(self.applied),
+                is_behind: self.chase.is_behind,
+                voters_behind: self.voters_behind,
+            },
         }
     }
 
@@ -245,16 +292,21 @@ impl<S: Service, W> Group<S, W> {
         (self.writes.count + reads.0, self.writes.bytes + reads.1)
     }
 
-    /// Whether one more request may wait here.
+    /// Whether one more request may wait here. If so, it is charged.
     fn admit(&mut self, cx: &Context<'_>, size: usize) -> Result<(), Rejection> {
         let (count, bytes) = self.waiting();
         if self.leadership.is_none() || !self.majority_is_up(cx.view) {
-            Err(self.redirect(cx.view))
-        } else if count >= MAX_WAITING_REQUESTS || bytes + size > MAX_WAITING_BYTES {
-            Err(Rejection::Busy)
-        } else {
-            Ok(())
+            return Err(self.redirect(cx.view));
         }
+        if count >= MAX_WAITING_REQUESTS {
+            return Err(Rejection::Busy);
+        }
+        let _reserved = match size > 0 && bytes + size > self.share {
+            true => Some(cx.memory.reserve(Use::Requests, size).ok_or(Rejection::Busy)?),
+            false => None,
+        };
+        self.request_charge.set(bytes + size);
+        Ok(())
     }
 
     /// What to tell a caller whom this replica cannot serve.
@@ -319,9 +371,16 @@ impl<S: Service, W> Group<S, W> {
             Body::Quiet { commit } if current => self.on_quiet(cx, from, commit),
             Body::Chunk(chunk) if current => self.on_chunk(cx, from, *chunk)?,
             Body::ChunkTaken { copy, next } if current => {
-                self.on_chunk_taken(cx, from, copy, next)?
+                self.on_chunk_taken(from, copy, next, cx.now.mono)
             }
-            Body::Durable | Body::Quiet { .. } | Body::Chunk(_) | Body::ChunkTaken { .. } => {}
+            Body::Strained(is_strained) if current => {
+                self.on_strained(from, is_strained, cx.now.mono)
+            }
+            Body::Durable
+            | Body::Quiet { .. }
+            | Body::Chunk(_)
+            | Body::ChunkTaken { .. }
+            | Body::Strained(_) => {}
         }
         Ok(())
     }

@@ -1,17 +1,16 @@
-//! Carries out what Raft has ready: log writes, messages that wait for them, and committed entries.
+//! Carries out what Raft has ready: log writes, and the messages that wait for them.
 
 use std::collections::VecDeque;
 use std::mem::take;
 
-use raft::eraftpb::{Entry, EntryType, Message, MessageType};
+use raft::eraftpb::{Message, MessageType};
 
 use super::Group;
 use super::log::entry_bytes;
 use crate::Fault;
 use crate::base::limits::DISK_PATIENCE;
 use crate::base::time::Moment;
-use crate::format::codec::decode;
-use crate::format::{Body, Change, HardState, RaftMessage};
+use crate::format::{Body, HardState, RaftMessage};
 use crate::group::replica::{Context, Effect};
 use crate::storage::disk::LogWrite;
 use crate::storage::service::Service;
@@ -21,7 +20,7 @@ pub(super) struct Unsynced {
     writes: VecDeque<PendingWrite>,
     synced_term: u64,
     /// The disk has entries from before the installed copy, which the next write must drop.
-    log_is_stale: bool,
+    pub log_is_stale: bool,
 }
 
 struct PendingWrite {
@@ -30,12 +29,21 @@ struct PendingWrite {
     last_ready: u64,
     term: u64,
     since: Moment,
+    bytes: usize,
     held: Vec<Message>,
 }
 
 impl Unsynced {
     pub fn new(synced_term: u64, log_is_stale: bool) -> Self {
         Self { writes: VecDeque::new(), synced_term, log_is_stale }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.writes.iter().map(|write| write.bytes).sum()
+    }
+
+    pub fn has_synced(&self, term: u64) -> bool {
+        term <= self.synced_term
     }
 
     pub fn is_stuck(&self, now: Moment) -> bool {
@@ -66,6 +74,7 @@ impl<S: Service, W> Group<S, W> {
             // The commit index rides along, so that a restarted replica is never two changes of
             // membership behind its log.
             let hard_state = HardState { term, vote: raft.vote, commit: raft.raft_log.committed };
+            let bytes = entries.iter().map(entry_bytes).sum();
             let reset = take(&mut self.unsynced.log_is_stale);
             cx.effects.push(Effect::Log(LogWrite::Append { number, reset, entries, hard_state }));
             let write = PendingWrite {
@@ -73,6 +82,7 @@ impl<S: Service, W> Group<S, W> {
                 last_ready: number,
                 term,
                 since: cx.now.mono,
+                bytes,
                 held: Vec::new(),
             };
             self.unsynced.writes.push_back(write);
@@ -91,33 +101,9 @@ impl<S: Service, W> Group<S, W> {
         }
         self.send_raft(cx, at_once)?;
         confirmed.iter().for_each(|state| self.on_confirmed(state));
+        self.unapplied_bytes += committed.iter().map(entry_bytes).sum::<usize>();
         self.unapplied.extend(committed);
         self.apply_committed(cx)
-    }
-
-    /// Entries are still proposed and committed meanwhile. The hold ends with the leadership.
-    pub fn hold_writes(&mut self, hold: bool) {
-        if let Some(leadership) = &mut self.leadership {
-            leadership.holds_writes = hold;
-        }
-    }
-
-    pub(super) fn holds_writes(&self) -> bool {
-        self.leadership.as_ref().is_some_and(|leadership| leadership.holds_writes)
-    }
-
-    pub fn has_held_writes(&self) -> bool {
-        !self.unapplied.is_empty()
-    }
-
-    pub(super) fn apply_committed(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
-        while !self.holds_writes()
-            && let Some(entry) = self.unapplied.pop_front()
-        {
-            self.apply(cx, &entry)?;
-        }
-        self.raw.advance_apply_to(self.applied);
-        Ok(())
     }
 
     pub(super) fn on_logged(&mut self, cx: &mut Context<'_>, number: u64) -> Result<(), Fault> {
@@ -138,44 +124,6 @@ impl<S: Service, W> Group<S, W> {
                 self.send(cx, to, Body::Raft(message));
             }
         }
-        Ok(())
-    }
-
-    fn apply(&mut self, cx: &mut Context<'_>, entry: &Entry) -> Result<(), Fault> {
-        let opens_term = entry.term > self.applied_term;
-        (self.applied, self.applied_term) = (entry.index, entry.term);
-        self.checkpointer.count(entry_bytes(entry), cx.now.mono);
-        if opens_term {
-            self.reject_overtaken(cx);
-            if self.is_serving() {
-                // The old leader's callers wait to hear of this commit.
-                self.raw.raft.bcast_append();
-            }
-        }
-        match entry.entry_type {
-            EntryType::EntryNormal => self.apply_commands(entry),
-            _ => self.apply_change(cx, entry.index, &decode(&entry.context)?),
-        }
-    }
-
-    fn apply_change(
-        &mut self,
-        cx: &mut Context<'_>,
-        index: u64,
-        change: &Change,
-    ) -> Result<(), Fault> {
-        let mut state = Default::default();
-        for step in change.step.to_raft() {
-            state = self.raw.apply_conf_change(&step)?;
-        }
-        self.membership.update(change, index, state);
-        if let Some(leadership) = &mut self.leadership {
-            leadership.reads.drop_lease();
-            if !self.membership.is_voter(self.replica) {
-                self.step_down(cx);
-            }
-        }
-        self.reconsider_leader(cx);
         Ok(())
     }
 }

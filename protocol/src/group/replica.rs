@@ -2,8 +2,14 @@
 
 use std::time::Duration;
 
+use crate::base::limits::LARGE_REPLY_BYTES;
+use crate::base::memory::{Charge, Memory, Use};
+use crate::base::pace::Pace;
 use crate::base::time::{Moment, Now};
-use crate::format::{Message, Outcome, Rejection, Reply, Response, Summary, Tenure, Ticket};
+use crate::format::{
+    Message, Outcome, Rejection, Reply, Request, Response, Summary, Tenure, Ticket, Work,
+    entry_bytes,
+};
 use crate::ring::view::View;
 use crate::storage::disk::{DataWrite, DiskDone, LogWrite};
 use crate::{Fault, PeerId};
@@ -14,8 +20,22 @@ pub enum Input {
     Disk(DiskDone),
     /// The group's plan, or a node's health, has changed in the view.
     Refresh,
+    /// The last turn took so long that the replica's pulse was sent.
+    WasBusy,
     /// A node has a newer map or address than before. Only the map's replica is told.
     PeersAdvanced,
+}
+
+impl Input {
+    /// How many operations on keys it asks for.
+    pub fn operations(&self) -> usize {
+        match self {
+            Self::Message(_, Message::Request(Request { work: Work::Keyed(keyed), .. })) => {
+                keyed.ops.len()
+            }
+            _ => 0,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -39,23 +59,38 @@ pub struct Served {
 pub struct Context<'a> {
     pub now: Now,
     pub view: &'a View,
-    /// The sum of [`Summary::buffered_bytes`] over this node's replicas.
-    pub node_buffered_bytes: usize,
-    /// The values in this node's responses that have not reached a link yet.
-    pub unsent_reply_bytes: usize,
+    pub memory: &'a Memory,
+    pub pace: &'a Pace,
+    /// The peers for which so much waits that they get no more replies.
+    pub congested: &'a [PeerId],
+    /// Whether readers keep too much on disk of what has been replaced.
+    pub pins_too_much: bool,
+    /// For the replies among the effects, until a link has them.
+    pub replies: Charge,
     pub rng: &'a mut fastrand::Rng,
     pub effects: &'a mut Vec<Effect>,
 }
 
 impl Context<'_> {
     pub(crate) fn send(&mut self, to: PeerId, message: Message) {
+        self.replies.set(self.replies.bytes() + message.reply_bytes());
         self.effects.push(Effect::Send(to, message));
     }
 
+    /// Room for a reply of about this size, if there is any. Its request is to be refused otherwise.
+    pub(crate) fn room_for_reply(&self, to: PeerId, bytes: usize) -> Option<Charge> {
+        if self.congested.contains(&to) {
+            None
+        } else if bytes >= LARGE_REPLY_BYTES {
+            self.memory.reserve(Use::Links, bytes)
+        } else {
+            (self.memory.used(Use::Links) < 2 * Use::Links.most())
+                .then(|| self.memory.charge(Use::Links, 0))
+        }
+    }
+
     pub(crate) fn respond(&mut self, ticket: Ticket, result: Result<Reply, Rejection>) {
-        let response = Message::Response(Response { ticket, result });
-        self.unsent_reply_bytes += response.reply_bytes();
-        self.send(ticket.controller, response);
+        self.send(ticket.controller, Message::Response(Response { ticket, result }));
     }
 }
 
@@ -76,6 +111,14 @@ pub trait Replica: Send {
         None
     }
 
+    /// Whether its next turn may take long however quick the disk is.
+    fn has_long_work(&self) -> bool {
+        false
+    }
+
+    /// Sends what its driver may repeat on its behalf, as heartbeats, while a turn takes long.
+    fn pulse(&self, _cx: &mut Context<'_>) {}
+
     /// Tells those who wait for it that it is about to stop.
     fn abandon(&mut self, cx: &mut Context<'_>);
 }
@@ -87,6 +130,7 @@ impl Message {
             Self::Response(Response { result: Ok(Reply::Outcomes { outcomes, .. }), .. }) => {
                 outcomes.iter().map(Outcome::size).sum()
             }
+            Self::Page(_, Some(page)) => page.entries.iter().map(entry_bytes).sum(),
             _ => 0,
         }
     }

@@ -6,34 +6,52 @@ use raft::eraftpb::Entry;
 
 use super::{Group, Resolved};
 use crate::Fault;
-use crate::base::limits::BATCH_BYTES;
-use crate::format::codec::{decode, encode};
+use crate::base::limits::{BATCH_BYTES, LOOK_FOR_ROOM_EVERY, PROPOSAL_PATIENCE};
+use crate::base::time::{Moment, earliest};
+use crate::format::codec::{decode, encode_to_vec};
 use crate::format::{Batch, Rejection};
 use crate::group::replica::Context;
 use crate::storage::service::{Service, Stamp};
 use crate::storage::table::Table;
 
-/// Applies an ordinary entry's commands, and hands each one's output over.
+/// Applies an ordinary entry to a state that no group runs.
 pub(crate) fn replay<S: Service>(
     service: &mut S,
     table: &mut Table,
     entry: &Entry,
-    mut take: impl FnMut(S::Output),
 ) -> Result<(), Fault> {
     if entry.data.is_empty() {
         return Ok(());
     }
-    let Batch { wall, commands } = decode(&entry.data)?;
-    let stamp = Stamp { index: entry.index, wall };
+    run(service, table, entry.index, decode(&entry.data)?, drop)
+}
+
+fn run<S: Service>(
+    service: &mut S,
+    table: &mut Table,
+    index: u64,
+    Batch { wall, commands }: Batch<S::Command>,
+    mut take: impl FnMut(S::Output),
+) -> Result<(), Fault> {
+    let stamp = Stamp { index, wall };
     commands.into_iter().try_for_each(|command| service.apply(table, stamp, command).map(&mut take))
 }
 
 pub(super) struct Writes<Command, W> {
-    unproposed: VecDeque<(Command, usize, W)>,
+    unproposed: VecDeque<Unproposed<Command, W>>,
     /// They outlast this replica's leadership: as a follower it still sees what is committed.
     proposed: VecDeque<Proposal<W>>,
     pub count: usize,
     pub bytes: usize,
+    /// The size of the entry that was applied last.
+    pub last_entry_bytes: usize,
+}
+
+struct Unproposed<Command, W> {
+    command: Command,
+    size: usize,
+    waiter: W,
+    since: Moment,
 }
 
 struct Proposal<W> {
@@ -41,15 +59,30 @@ struct Proposal<W> {
     term: u64,
     waiters: Vec<W>,
     bytes: usize,
+    since: Moment,
 }
 
 impl<Command, W> Default for Writes<Command, W> {
     fn default() -> Self {
-        Self { unproposed: VecDeque::new(), proposed: VecDeque::new(), count: 0, bytes: 0 }
+        Self {
+            unproposed: VecDeque::new(),
+            proposed: VecDeque::new(),
+            count: 0,
+            bytes: 0,
+            last_entry_bytes: 0,
+        }
     }
 }
 
 impl<Command, W> Writes<Command, W> {
+    pub fn oldest_proposed_at(&self) -> Option<Moment> {
+        self.proposed.front().map(|proposal| proposal.since)
+    }
+
+    pub fn has_proposed(&self, entry: &Entry) -> bool {
+        self.proposed.iter().any(|it| (it.index, it.term) == (entry.index, entry.term))
+    }
+
     fn take_proposal(&mut self, matches: impl Fn(&Proposal<W>) -> bool) -> Option<Vec<W>> {
         let proposal = self.proposed.remove(self.proposed.iter().position(matches)?)?;
         self.count -= proposal.waiters.len();
@@ -59,11 +92,12 @@ impl<Command, W> Writes<Command, W> {
 }
 
 impl<S: Service, W> Group<S, W> {
+    /// `size` is what the command carries, and what it may grow to.
     pub fn write(&mut self, cx: &Context<'_>, command: S::Command, size: usize, waiter: W) {
         if let Err(rejection) = self.admit(cx, size) {
             return self.resolved.push(Resolved::Rejected(waiter, rejection));
         }
-        self.writes.unproposed.push_back((command, size, waiter));
+        self.writes.unproposed.push_back(Unproposed { command, size, waiter, since: cx.now.mono });
         self.writes.count += 1;
         self.writes.bytes += size;
         self.wake_leader(cx.now.mono, false);
@@ -76,27 +110,37 @@ impl<S: Service, W> Group<S, W> {
         if !self.is_leader() {
             self.reject_unproposed(&self.redirect(cx.view));
         }
-        let must_wait = self.raw.raft.lead_transferee.is_some() || self.is_overloaded(cx);
-        while !must_wait && !self.writes.unproposed.is_empty() {
+        let now = cx.now.mono;
+        while self.writes.unproposed.front().is_some_and(|it| self.may_propose(cx, it.size)) {
             let (mut commands, mut waiters, mut bytes) = (Vec::new(), Vec::new(), 0);
             while bytes < BATCH_BYTES
-                && let Some((command, size, waiter)) = self.writes.unproposed.pop_front()
+                && let Some(Unproposed { command, size, waiter, .. }) =
+                    self.writes.unproposed.pop_front()
             {
                 commands.push(command);
                 waiters.push(waiter);
                 bytes += size;
             }
-            self.raw.propose(Vec::new(), encode(&Batch { wall: cx.now.wall, commands }).into())?;
+            self.propose(encode_to_vec(&Batch { wall: cx.now.wall, commands }))?;
             let (index, term) = (self.raw.raft.raft_log.last_index(), self.term());
-            self.writes.proposed.push_back(Proposal { index, term, waiters, bytes });
+            self.writes.proposed.push_back(Proposal { index, term, waiters, bytes, since: now });
+        }
+        self.reject_unproposed_since(now.saturating_sub(PROPOSAL_PATIENCE), &Rejection::Busy);
+        if !self.writes.unproposed.is_empty() {
+            self.strain.retry_at =
+                earliest([self.strain.retry_at, Some(now + LOOK_FOR_ROOM_EVERY)]);
         }
         Ok(())
     }
 
-    pub(super) fn apply_commands(&mut self, entry: &Entry) -> Result<(), Fault> {
+    pub(super) fn apply_commands(
+        &mut self,
+        entry: &Entry,
+        batch: Batch<S::Command>,
+    ) -> Result<(), Fault> {
         let is_this = |it: &Proposal<W>| (it.index, it.term) == (entry.index, entry.term);
         let mut waiters = self.writes.take_proposal(is_this).into_iter().flatten();
-        replay(&mut self.service, &mut self.table, entry, |output| {
+        run(&mut self.service, &mut self.table, entry.index, batch, |output| {
             self.resolved.extend(waiters.next().map(|waiter| Resolved::Applied(waiter, output)));
         })
     }
@@ -120,7 +164,13 @@ impl<S: Service, W> Group<S, W> {
     }
 
     pub(super) fn reject_unproposed(&mut self, rejection: &Rejection) {
-        for (_, size, waiter) in self.writes.unproposed.drain(..) {
+        self.reject_unproposed_since(Moment::MAX, rejection);
+    }
+
+    fn reject_unproposed_since(&mut self, latest: Moment, rejection: &Rejection) {
+        while let Some(Unproposed { size, waiter, .. }) =
+            self.writes.unproposed.pop_front_if(|it| it.since < latest)
+        {
             self.writes.count -= 1;
             self.writes.bytes -= size;
             self.resolved.push(Resolved::Rejected(waiter, rejection.clone()));

@@ -11,9 +11,10 @@ use crate::base::range::Order;
 use crate::base::time::WallMillis;
 use crate::format::codec::{decode, encode};
 use crate::format::rows::{self, Record, SWEEP_DUE};
-use crate::format::{self, Keyspace, RowKey, Rules, Tenure, Version};
+use crate::format::{self, Horizon, Keyspace, RowKey, Rules, Tenure, Version};
+use crate::storage::layer::Changes;
 use crate::storage::service::Stamp;
-use crate::storage::table::{Changes, Table};
+use crate::storage::table::Table;
 
 pub(super) struct Access<'a> {
     keyspace: &'a mut Keyspace,
@@ -105,15 +106,27 @@ impl<'a> Access<'a> {
         Ok(removed_at.unwrap_or(0).max(self.keyspace.flushed_at).max(arrived_at))
     }
 
-    /// Leaves expired keys out, unless more are due than one entry reaps.
+    /// Leaves expired keys out. The first version's rules miss those that one entry does not reap.
     pub fn count(&mut self) -> Result<u64, Fault> {
-        if Keyspace::next_deadline(self.table)?.is_some_and(|deadline| deadline <= self.now()) {
+        let reaps = !self.rules().declares_expiry;
+        if (reaps && self.keyspace.is_sweeping())
+            || self.keyspace.has_undeclared_expiry(self.table, self.now())?
+        {
             self.met_expired_key = true;
             if self.writing {
-                self.reap()?;
+                if reaps { self.reap() } else { self.declare_expired() }?;
             }
         }
-        Ok(self.keyspace.count)
+        self.keyspace.live_count(self.table)
+    }
+
+    pub fn declare_expired(&mut self) -> Result<(), Fault> {
+        if self.rules().declares_expiry
+            && self.keyspace.has_undeclared_expiry(self.table, self.now())?
+        {
+            self.keyspace.expired_through = Horizon(self.now());
+        }
+        Ok(())
     }
 
     /// Returns what the key held before. A deadline that has passed removes the key.
@@ -136,7 +149,7 @@ impl<'a> Access<'a> {
     pub fn release(&mut self, entry: &format::Entry) -> Result<(), Fault> {
         self.keyspace.count -= 1;
         if let Some(deadline) = entry.expires_at {
-            self.set_row(rows::deadline_row(deadline, &entry.key), None)?;
+            self.mark_deadline(deadline, &entry.key, false)?;
         }
         self.set_row(rows::key_row(&entry.key), None)
     }
@@ -157,7 +170,7 @@ impl<'a> Access<'a> {
         let version = self.keyspace.version + 1;
         let (sweep_from, rules) = (Some(Bytes::new()), self.keyspace.rules);
         *self.keyspace =
-            Keyspace { count: 0, version, flushed_at: version, sweep_from, tenure: None, rules };
+            Keyspace { version, flushed_at: version, sweep_from, rules, ..Keyspace::default() };
         self.set_row(rows::deadline_row(SWEEP_DUE, &[]), Some(Bytes::new()))
     }
 
@@ -185,13 +198,22 @@ impl<'a> Access<'a> {
 
     pub fn reap(&mut self) -> Result<(), Fault> {
         self.sweep()?;
-        let now = self.now();
+        let declared = self.keyspace.expired_through.0;
+        let now = self.now().max(declared);
         let due: Vec<_> = scan::deadlines(self.table)?
-            .filter_ok(|(deadline, _)| *deadline != SWEEP_DUE)
             .take(self.rules().reap_keys)
             .take_while(|row| !matches!(row, Ok((deadline, _)) if *deadline > now))
             .try_collect()?;
-        due.iter().try_for_each(|(_, key)| self.remove(key).map(drop))
+        self.table
+            .prefetch(due.iter().flat_map(|(_, key)| [rows::key_row(key), rows::removal_row(key)]));
+        due.iter().try_for_each(|(_, key)| self.remove(key).map(drop))?;
+        // Otherwise a clock that was once far ahead would go on expiring new keys.
+        if declared > 0
+            && scan::deadlines(self.table)?.next().transpose()?.is_none_or(|it| it.0 > declared)
+        {
+            self.keyspace.expired_through = Horizon(0);
+        }
+        Ok(())
     }
 
     /// What follows can be taken back, until [`Self::commit`].
@@ -203,11 +225,10 @@ impl<'a> Access<'a> {
         self.undo = None;
     }
 
-    pub fn roll_back(&mut self) {
-        if let Some((keyspace, rows)) = self.undo.take() {
-            *self.keyspace = keyspace;
-            rows.into_iter().for_each(|(row, value)| self.table.set(row, value));
-        }
+    pub fn roll_back(&mut self) -> Result<(), Fault> {
+        let Some((keyspace, rows)) = self.undo.take() else { return Ok(()) };
+        *self.keyspace = keyspace;
+        rows.into_iter().try_for_each(|(row, value)| self.table.replace(row, value).map(drop))
     }
 
     fn stored(&self, key: &[u8]) -> Result<Option<Record>, Fault> {
@@ -217,7 +238,9 @@ impl<'a> Access<'a> {
     }
 
     fn has_expired(&self, record: &Record) -> bool {
-        record.deadline.is_some_and(|deadline| deadline <= self.now())
+        record
+            .deadline
+            .is_some_and(|deadline| deadline <= self.now().max(self.keyspace.expired_through.0))
     }
 
     fn is_flushed(&self, record: &Record) -> bool {
@@ -231,10 +254,10 @@ impl<'a> Access<'a> {
         let old = self.replace_row(rows::key_row(key), new.as_ref().map(encode))?;
         let old = old.map(Record::decode).transpose()?;
         if let Some(deadline) = old.as_ref().and_then(|record| record.deadline) {
-            self.set_row(rows::deadline_row(deadline, key), None)?;
+            self.mark_deadline(deadline, key, false)?;
         }
         if let Some(deadline) = new.as_ref().and_then(|record| record.deadline) {
-            self.set_row(rows::deadline_row(deadline, key), Some(Bytes::new()))?;
+            self.mark_deadline(deadline, key, true)?;
         }
         let old = old.filter(|record| !self.is_flushed(record));
         self.keyspace.version += 1;
@@ -246,13 +269,22 @@ impl<'a> Access<'a> {
         Ok(old.filter(|record| !self.has_expired(record)))
     }
 
-    pub fn set_row(&mut self, row: RowKey, value: Option<Bytes>) -> Result<(), Fault> {
+    fn mark_deadline(
+        &mut self,
+        deadline: WallMillis,
+        key: &[u8],
+        present: bool,
+    ) -> Result<(), Fault> {
+        let row = rows::deadline_row(deadline, key);
         if self.undo.is_some() || !self.writing {
-            return self.replace_row(row, value).map(drop);
+            return self.set_row(row, present.then(Bytes::new));
         }
-        self.changed_bytes += length(&value);
-        self.table.set(row, value);
+        self.table.mark(row, present);
         Ok(())
+    }
+
+    pub fn set_row(&mut self, row: RowKey, value: Option<Bytes>) -> Result<(), Fault> {
+        self.replace_row(row, value).map(drop)
     }
 
     fn replace_row(&mut self, row: RowKey, value: Option<Bytes>) -> Result<Option<Bytes>, Fault> {

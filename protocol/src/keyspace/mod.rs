@@ -4,6 +4,7 @@
 //! any type. `op.rs` has the one match that leads from an `Op` to them.
 
 mod access;
+mod dead;
 mod float;
 mod framing;
 mod key;
@@ -19,15 +20,16 @@ mod string;
 mod tenure;
 #[cfg(test)]
 mod tests;
+mod weight;
 
 use bytes::Bytes;
 
 use self::access::Access;
+pub use self::dead::Dead;
 pub(crate) use self::page::read_page;
 pub use self::string::parse_integer;
 use crate::base::interval::Interval;
 use crate::base::range::Order;
-use crate::base::time::WallMillis;
 use crate::format::codec::encode;
 use crate::format::{Command, Entry, Keyspace, Op, Outcome, RingMap, Row, Rules, Tenure, rows};
 use crate::storage::service::{Service, Stamp};
@@ -93,20 +95,24 @@ impl Keyspace {
         rows
     }
 
-    /// Includes keys that have expired and are not yet reaped, as `edge_key` does.
+    /// Includes keys that have expired and are not yet reaped.
     pub fn count(&self) -> u64 {
         self.count
     }
 
-    /// The first key in the given order. It is a live one once no deadline is due.
-    pub fn edge_key(table: &Table, order: Order) -> Result<Option<Bytes>, Fault> {
-        let first = table.scan(rows::ALL_KEYS, order)?.next().transpose()?;
-        Ok(first.map(|(row, _)| rows::key_of(&row)))
+    /// The first key in the given order that is not dead.
+    pub fn edge_key(table: &Table, dead: Dead, order: Order) -> Result<Option<Bytes>, Fault> {
+        for row in table.scan(rows::ALL_KEYS, order)?.take_while(|_| !dead.is_all) {
+            let (row, record) = row?;
+            if !dead.includes(&rows::Record::decode(record)?) {
+                return Ok(Some(rows::key_of(&row)));
+            }
+        }
+        Ok(None)
     }
 
-    /// When there is next something to reap. Flushed keys are due at once.
-    pub fn next_deadline(table: &Table) -> Result<Option<WallMillis>, Fault> {
-        Ok(scan::deadlines(table)?.next().transpose()?.map(|(deadline, _)| deadline))
+    pub(crate) fn prefetch_keys<'a>(table: &Table, ops: impl Iterator<Item = &'a Op>) {
+        table.prefetch(ops.flat_map(Op::keys).map(|key| rows::key_row(key)));
     }
 
     /// Runs operations that only read, without the log.
@@ -125,9 +131,23 @@ impl Keyspace {
     }
 }
 
+impl Command {
+    fn ops(&self) -> &[Op] {
+        if let Self::Ops(ops) = self { ops } else { &[] }
+    }
+}
+
 impl Service for Keyspace {
     type Command = Command;
     type Output = Output;
+
+    fn weight(&self, table: &Table, command: &Command) -> Result<usize, Fault> {
+        Ok(self.weigh(table, command.ops(), 0)?.bytes)
+    }
+
+    fn prefetch(table: &Table, commands: &[Command]) {
+        Self::prefetch_keys(table, commands.iter().flat_map(Command::ops));
+    }
 
     fn apply(
         &mut self,
@@ -148,6 +168,7 @@ impl Service for Keyspace {
             }
             Command::SwitchRules(version) => access.switch_rules(version)?,
             Command::Reap => access.reap()?,
+            Command::DeclareExpired => access.declare_expired()?,
             Command::Seal(process, order) => tenure::seal(access, process, &order)?,
             Command::Settle { id, accepted } => tenure::settle(access, id, accepted)?,
         }

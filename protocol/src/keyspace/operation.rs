@@ -28,6 +28,8 @@ pub(super) struct Shape<'a> {
     pub watched: &'a [(Bytes, u64)],
     /// What decides its process, if that is not its first key.
     pub place: Option<&'a Bytes>,
+    /// Where in a value it writes, which makes the value at least that long.
+    pub offset: usize,
     pub writes: bool,
     /// Whether it can write far more bytes than it carries.
     pub outgrows_its_request: bool,

@@ -39,7 +39,7 @@ pub(super) fn run(ops: &[Op], access: &mut Access<'_>) -> Result<Vec<Outcome>, F
         }
         let size: usize = outcomes[start..].iter().map(Outcome::size).sum();
         if size > 0 && read + size > allowed && !must_run {
-            access.roll_back();
+            access.roll_back()?;
             outcomes.truncate(start);
             break;
         }
@@ -77,7 +77,7 @@ fn transact(ops: &[Op], access: &mut Access<'_>, outcomes: &mut Vec<Outcome>) ->
         }
     }
     if let Some(refusal) = refusal {
-        access.roll_back();
+        access.roll_back()?;
         outcomes.truncate(start);
         outcomes.extend(repeat_n(Outcome::Refused(refusal), ops.len()));
     }

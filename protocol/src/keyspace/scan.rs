@@ -8,7 +8,7 @@ use crate::Fault;
 use crate::base::range::Order;
 use crate::base::time::WallMillis;
 use crate::format::Row;
-use crate::format::rows::{ALL_DEADLINES, key_of, key_row};
+use crate::format::rows::{DEADLINES_END, SWEEP_DUE, deadline_row, key_of, key_row};
 use crate::storage::table::Table;
 
 /// The keys that start with `prefix` and are not below `from`, with their encoded records.
@@ -32,9 +32,21 @@ pub(super) fn keys<'a>(
 pub(super) fn deadlines(
     table: &Table,
 ) -> Result<impl Iterator<Item = Result<(WallMillis, Bytes), Fault>>, Fault> {
-    Ok(table.scan(ALL_DEADLINES, Order::Ascending)?.map(|row| {
-        let mut rest = row?.0.slice(1..);
-        let deadline = rest.try_get_u64().map_err(|_| Fault("a deadline is cut short".into()))?;
-        Ok((deadline, rest))
-    }))
+    Ok(table.scan_queue(&deadline_row(SWEEP_DUE + 1, &[]), DEADLINES_END)?.map(deadline_and_key))
+}
+
+pub(super) fn first_deadline_after(
+    table: &Table,
+    at: WallMillis,
+) -> Result<Option<WallMillis>, Fault> {
+    let start = deadline_row(at.saturating_add(1), &[]);
+    let mut later =
+        table.scan((Bound::Included(&start), Bound::Excluded(DEADLINES_END)), Order::Ascending)?;
+    Ok(later.next().map(deadline_and_key).transpose()?.map(|(deadline, _)| deadline))
+}
+
+fn deadline_and_key(row: Result<Row, Fault>) -> Result<(WallMillis, Bytes), Fault> {
+    let mut rest = row?.0.slice(1..);
+    let deadline = rest.try_get_u64().map_err(|_| Fault("a deadline is cut short".into()))?;
+    Ok((deadline, rest))
 }

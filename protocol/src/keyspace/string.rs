@@ -91,11 +91,13 @@ pub(super) fn overwrite<'a>(
     offset: u64,
     part: &'a Bytes,
 ) -> Operation<'a, impl Effect> {
-    Shape::writing(key).carrying([Some(part), None]).outgrowing().with_effect(move |access| {
+    let offset = usize::try_from(offset).unwrap_or(usize::MAX);
+    let shape = Shape { offset, ..Shape::writing(key) };
+    shape.carrying([Some(part), None]).outgrowing().with_effect(move |access| {
         if part.is_empty() {
             return length_of(access, key);
         }
-        write_at(access, key, Some(usize::try_from(offset).unwrap_or(usize::MAX)), part)
+        write_at(access, key, Some(offset), part)
     })
 }
 

@@ -7,6 +7,7 @@
 
 use std::sync::Arc;
 
+use super::Dead;
 use super::access::Access;
 use super::page::read_page;
 use crate::base::interval::Interval;
@@ -74,7 +75,7 @@ pub(super) fn seal(
     let range = if order.side == Side::Low { Range::all() } else { Range::all().reverse() };
     let allowance =
         Allowance { entries: most, bytes: access.rules().parcel_bytes, first_is_due: true };
-    let page = read_page(access.table(), &range, allowance)?;
+    let page = read_page(access.table(), Dead::default(), &range, allowance)?;
     let (interval, kept) = match (page.entries.last(), &page.rest, order.side) {
         (Some(last), Rest::StartsAt(next), Side::Low) => {
             let [given, kept] = own.split_between(&last.key, next);
@@ -86,7 +87,7 @@ pub(super) fn seal(
         }
         _ => (own, None),
     };
-    let entries = page.entries;
+    let mut entries = page.entries;
     entries.iter().try_for_each(|entry| access.release(entry))?;
     tenure.giving.parcels += 1;
     tenure.giving.keys += entries.len() as u64;
@@ -99,6 +100,8 @@ pub(super) fn seal(
     tenure.interval = kept;
     access.set_tenure(tenure);
     let (version, most) = (access.keyspace().version, order.storage_factor.saturating_mul(2));
+    // Their next owner's clock might show them again.
+    entries.retain(|it| it.expires_at.is_none_or(|at| at > access.keyspace().expired_through.0));
     let parcel = Parcel { id, from, interval, successor, version, most, entries };
     access.set_row(rows::PARCEL_ROW.into(), Some(encode(&parcel)))
 }

@@ -2,6 +2,7 @@ use std::collections::BTreeMap;
 
 use super::*;
 use crate::base::limits::MAX_VALUE_BYTES;
+use crate::base::time::WallMillis;
 use crate::format::{Condition, Expiry, KeyPage, Refusal, Rules};
 
 struct Process {
@@ -22,6 +23,10 @@ impl Process {
             Output::Outcomes(outcomes) => outcomes,
             _ => Vec::new(),
         }
+    }
+
+    fn next_deadline(&self) -> Result<Option<WallMillis>, Fault> {
+        Ok(self.keyspace.reaping_due(&self.table, self.wall, 1)?.map(|(deadline, _)| deadline))
     }
 
     fn run(&mut self, ops: impl IntoIterator<Item = Op>) -> Vec<Outcome> {
@@ -58,11 +63,14 @@ fn a_flush_takes_effect_at_once_and_the_reaper_frees_the_space() {
     assert_eq!(outcomes[..2], [Outcome::Integer(1), Outcome::Value(None)]);
     assert_eq!(process.keyspace.count(), 1);
     for _ in 0..2 {
-        assert_eq!(Keyspace::next_deadline(&process.table), Ok(Some(0)));
+        assert_eq!(process.next_deadline(), Ok(Some(0)));
         process.apply(Command::Reap);
     }
-    assert_eq!(Keyspace::next_deadline(&process.table), Ok(None));
-    assert_eq!(Keyspace::edge_key(&process.table, Order::Descending), Ok(Some("998".into())));
+    assert_eq!(process.next_deadline(), Ok(None));
+    assert_eq!(
+        Keyspace::edge_key(&process.table, Dead::default(), Order::Descending),
+        Ok(Some("998".into()))
+    );
     assert_eq!(process.run([get("998"), Op::Count]), [value("new"), Outcome::Integer(1)]);
 }
 
@@ -74,7 +82,7 @@ fn an_operation_past_the_allowance_has_no_effect() {
     let take = || Op::Delete { key: "a".into() };
     assert_eq!(process.run([allow(false), take(), set("b", "", Expiry::Never)]).len(), 1);
     assert_eq!(process.keyspace.count(), 1);
-    assert_eq!(Keyspace::next_deadline(&process.table), Ok(Some(1050)));
+    assert_eq!(process.next_deadline(), Ok(Some(1050)));
     assert_eq!(process.run([allow(true), take()])[1], value("12345"));
 }
 
@@ -86,7 +94,7 @@ fn short_requests_cannot_write_without_bound() {
     let begin = Op::Begin { watched: Vec::new(), span: 100 };
     let outcomes = process.run([begin].into_iter().chain((0..101).map(grow)));
     assert_eq!(outcomes, vec![Outcome::Refused(Refusal::TransactionTooLarge); 101]);
-    assert_eq!(Keyspace::edge_key(&process.table, Order::Ascending), Ok(None));
+    assert_eq!(Keyspace::edge_key(&process.table, Dead::default(), Order::Ascending), Ok(None));
     assert_eq!(process.run((0..100).map(grow)).len(), 1);
     assert_eq!(process.keyspace.count(), 1);
 }
@@ -111,4 +119,40 @@ fn a_listing_that_meets_an_expired_key_goes_through_the_log() {
     assert_eq!(process.run(list), [Outcome::Page(Box::new(page))]);
     process.wall -= 5;
     assert_eq!(process.run([get("a")]), [Outcome::Value(None)]);
+}
+
+#[test]
+fn keys_that_are_declared_expired_stay_gone_on_a_slower_clock_and_only_they() {
+    let mut process = Process {
+        keyspace: Keyspace { rules: Rules::NEWEST, ..Keyspace::default() },
+        ..Process::new()
+    };
+    let many = 2 * Rules::NEWEST.reap_keys;
+    process.run((0..many).map(|key| set(key.to_string(), "brief", Expiry::After(5))));
+    process.run([set("lasting", "", Expiry::After(9000))]);
+    process.wall += 5;
+    assert_eq!(process.run([Op::Count]), [Outcome::Integer(1)]);
+    assert_eq!(process.keyspace.count(), many as u64 + 1, "the count has reaped");
+    process.wall -= 500;
+    assert_eq!(process.run([get("7"), Op::Count]), [Outcome::Value(None), Outcome::Integer(1)]);
+    let first = Keyspace::edge_key(&process.table, process.keyspace.dead(), Order::Ascending);
+    assert_eq!(first, Ok(Some("lasting".into())));
+    (0..2).for_each(|_| drop(process.apply(Command::Reap)));
+    assert_eq!(process.keyspace.count(), 1);
+    assert_eq!(process.run([set("new", "v", Expiry::After(5)), get("new")])[1], value("v"));
+}
+
+#[test]
+fn a_request_is_weighed_by_what_it_may_grow_to_and_answer_with() {
+    let mut process = Process::new();
+    process.run([set("large", vec![0; 1 << 20], Expiry::Never), set("small", "v", Expiry::Never)]);
+    let mebibytes =
+        |ops: &[Op]| process.keyspace.weigh(&process.table, ops, 0).unwrap().bytes >> 20;
+    let grow =
+        |key: &'static str| Op::Overwrite { key: key.into(), offset: 2 << 20, value: "x".into() };
+    let copy =
+        |from: &'static str| Op::Copy { from: from.into(), to: "copy".into(), replace: true };
+    assert_eq!(mebibytes(&[set("large", "v", Expiry::Never), get("small"), copy("small")]), 0);
+    assert_eq!(mebibytes(&[Op::Delete { key: "large".into() }, copy("large")]), 2);
+    assert_eq!(mebibytes(&[grow("new"), copy("new")]), 4);
 }

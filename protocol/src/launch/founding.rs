@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::format::codec::encode;
-use crate::format::{Checkpoint, Keyspace, RingMap};
+use crate::format::{Checkpoint, Keyspace, RingMap, TableSize};
 use crate::map::MapReplica;
 use crate::storage::disk::DataWrite;
 use crate::{GroupId, ReplicaId};
@@ -19,6 +19,14 @@ pub(crate) fn founding_writes(map: &Arc<RingMap>) -> impl Iterator<Item = (Repli
                 Checkpoint::founding(seat.replica, seat.node, encode(&keyspace))
             }
         };
-        (seat.replica, DataWrite::Checkpoint { checkpoint, changes: Arc::default() })
+        (
+            seat.replica,
+            DataWrite::Checkpoint {
+                checkpoint,
+                changes: Arc::default(),
+                size: TableSize::default(),
+                is_awaited: true,
+            },
+        )
     })
 }

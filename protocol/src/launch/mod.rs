@@ -4,6 +4,7 @@
 //! leaves a folder from which the next start goes on.
 
 mod founding;
+mod herald;
 mod identity;
 
 use std::collections::{BTreeSet, VecDeque};
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use self::founding::founding_writes;
+pub use self::herald::{herald_answer, herald_question};
 use crate::base::limits::{DEFAULT_TIMEOUT, MAX_RETRY_PAUSE, SILENT_AFTER};
 use crate::controller::{Call, Done};
 use crate::format::{Admin, Applicant, Contact, Identity, RingMap, Version};
@@ -246,7 +248,7 @@ fn leftovers(map: &RingMap, me: PeerId, mut stored: BTreeSet<ReplicaId>) -> Vec<
 }
 
 pub(crate) fn lacks_map(folder: &str) -> Error {
-    damaged(folder, "its data file lacks the ring's map")
+    damaged(folder, "its store lacks the ring's map")
 }
 
 pub fn damaged(folder: &str, how: &str) -> Error {

@@ -1,10 +1,14 @@
 //! One link's flow control. The transport below queues without bound, so this sends only what the
 //! peer has given credit for, and in frames small enough that a heartbeat never waits long.
 
-use bytes::{Buf, BufMut, BytesMut};
+use std::collections::VecDeque;
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
 
 use super::Agreement;
-use crate::base::limits::{FRAME_BYTES, LINK_QUEUE_BYTES, LINK_WINDOW_BYTES, MAX_MESSAGE_BYTES};
+use crate::base::limits::{
+    FRAME_BYTES, LINK_CONGESTED_BYTES, LINK_QUEUE_BYTES, LINK_WINDOW_BYTES, MAX_MESSAGE_BYTES,
+};
 use crate::format::codec::{decode, encode_into, encoded_size};
 use crate::format::{Frame, Message};
 
@@ -19,7 +23,10 @@ pub struct Channel {
     agreement: Agreement,
     /// Only the latest heartbeat matters, which bounds this lane.
     urgent: Option<Message>,
+    /// What goes before `outgoing`. One buffer for all of a long queue would keep what was sent.
+    full: VecDeque<Bytes>,
     outgoing: BytesMut,
+    queued: usize,
     sent: u64,
     credited: u64,
     incoming: BytesMut,
@@ -43,13 +50,18 @@ impl Channel {
         }
         // Raft sends its packets again by itself, so they leave the last room to callers.
         let is_packet = matches!(message, Message::Packet(..));
-        if self.outgoing.len() > if is_packet { LINK_QUEUE_BYTES / 2 } else { LINK_QUEUE_BYTES } {
+        if self.queued > if is_packet { 2 * LINK_CONGESTED_BYTES } else { LINK_QUEUE_BYTES } {
             return Some(message);
         }
         let size = encoded_size(&message);
         if size > MAX_MESSAGE_BYTES {
             return Some(message);
         }
+        if self.outgoing.len() + size > FRAME_BYTES && !self.outgoing.is_empty() {
+            self.full.push_back(std::mem::take(&mut self.outgoing).freeze());
+        }
+        self.queued += LENGTH_BYTES + size;
+        self.outgoing.reserve(LENGTH_BYTES + size);
         self.outgoing.put_u32_le(size as u32);
         let start = self.outgoing.len();
         self.outgoing.resize(start + size, 0);
@@ -57,17 +69,32 @@ impl Channel {
         None
     }
 
+    pub fn is_congested(&self) -> bool {
+        self.queued >= LINK_CONGESTED_BYTES
+    }
+
+    /// What it holds in both directions.
+    pub fn bytes(&self) -> usize {
+        self.queued + self.incoming.len()
+    }
+
     /// The next frame to send. With `keep_alive` there is one even if it has nothing to say.
     pub fn next_frame(&mut self, keep_alive: bool) -> Option<Frame> {
         let room = LINK_WINDOW_BYTES.saturating_sub((self.sent - self.credited) as usize);
-        let length = self.outgoing.len().min(room).min(FRAME_BYTES);
+        let length =
+            self.full.front().map_or(self.outgoing.len(), Bytes::len).min(room).min(FRAME_BYTES);
         let owes_credit = self.received - self.credit_given >= LINK_WINDOW_BYTES as u64 / 4;
         if length == 0 && self.urgent.is_none() && !owes_credit && !keep_alive {
             return None;
         }
         self.sent += length as u64;
         self.credit_given = self.received;
-        let stream = self.outgoing.split_to(length).freeze();
+        self.queued -= length;
+        let stream = match self.full.front_mut() {
+            Some(first) => first.split_to(length),
+            None => self.outgoing.split_to(length).freeze(),
+        };
+        self.full.pop_front_if(|first| first.is_empty());
         release_if_large(&mut self.outgoing, length);
         Some(Frame {
             credit: self.received,
@@ -86,7 +113,11 @@ impl Channel {
             if length as usize > MAX_MESSAGE_BYTES {
                 return Err(Garbled);
             }
-            let Some(bytes) = self.incoming.get(LENGTH_BYTES..end) else { break };
+            let Some(bytes) = self.incoming.get(LENGTH_BYTES..end) else {
+                // At once, and with the frame that ends it, or the buffer would double as it grows.
+                self.incoming.reserve(end - self.incoming.len() + FRAME_BYTES.min(end));
+                break;
+            };
             messages.push(decode(bytes).map_err(|_| Garbled)?);
             self.incoming.advance(end);
             release_if_large(&mut self.incoming, end);
@@ -106,8 +137,6 @@ fn release_if_large(buffer: &mut BytesMut, just_taken: usize) {
 
 #[cfg(test)]
 mod tests {
-    use bytes::Bytes;
-
     use super::*;
     use crate::PeerId;
     use crate::format::codec::encode;

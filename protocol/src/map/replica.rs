@@ -200,6 +200,7 @@ impl Replica for MapReplica {
     }
 
     fn flush(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
+        self.group.begin_turn();
         loop {
             for resolved in self.group.flush(cx)? {
                 self.resolve(cx, resolved);

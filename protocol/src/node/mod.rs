@@ -187,7 +187,9 @@ impl Node {
                     cx.send(from, Message::News(self.directory().news_since(epoch)));
                 }
                 let (report, program) = (self.report(cx), Box::new(self.program.clone()));
-                cx.send(from, Message::ProgramReport { call, report, program });
+                let behind = report.replicas.iter().filter(|it| it.lag.is_behind);
+                let behind = behind.map(|it| it.replica).collect();
+                cx.send(from, Message::ProgramReport { call, report, program, behind });
             }
             Message::Released => self.life.release(from),
             other => self.overlay.on_message(cx, from, other),

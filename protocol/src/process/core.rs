@@ -4,7 +4,7 @@ use super::views::Views;
 use super::{keys, ordered};
 use crate::base::range::Range;
 use crate::base::time::{Moment, WallMillis};
-use crate::format::{Keyspace, Parcel, Wave};
+use crate::format::{Command, Keyspace, Parcel, Wave};
 use crate::group::Group;
 use crate::group::replica::Context;
 use crate::storage::table::Table;
@@ -31,12 +31,21 @@ pub(super) struct Core {
     pub views: Views,
     /// When a caller last wrote.
     pub written_at: Option<Moment>,
+    /// The largest value that recent writes may leave behind, and until when they count as recent.
+    pub largest_write: (usize, Moment),
     held: [bool; 2],
 }
 
 impl Core {
     pub fn new(id: ProcessId, group: Group<Keyspace, Waiter>) -> Self {
-        Self { id, group, views: Views::default(), written_at: None, held: [false; 2] }
+        Self {
+            id,
+            group,
+            views: Views::default(),
+            written_at: None,
+            largest_write: Default::default(),
+            held: [false; 2],
+        }
     }
 
     /// Writes are applied again when no reason to hold them is left.
@@ -45,11 +54,17 @@ impl Core {
         self.group.hold_writes(self.held.contains(&true));
     }
 
-    /// Whether keys that had expired at `asked_at` must be reaped before a question is answered.
-    pub fn must_reap(&self, cx: &Context<'_>, asked_at: WallMillis) -> Result<bool, Fault> {
-        // If the clock has been set back, no reaping would reach the time at which it was asked.
-        let due_by = asked_at.min(cx.now.wall);
-        Ok(Keyspace::next_deadline(self.group.table())?.is_some_and(|at| at <= due_by))
+    /// What to log before a question is answered, if keys had expired when it was asked.
+    pub fn expiry_to_log(
+        &self,
+        cx: &Context<'_>,
+        asked_at: WallMillis,
+    ) -> Result<Option<Command>, Fault> {
+        // If the clock has been set back, no entry would reach the time at which it was asked.
+        let (due_by, keyspace) = (asked_at.min(cx.now.wall), self.group.service());
+        let command =
+            if keyspace.rules().declares_expiry { Command::DeclareExpired } else { Command::Reap };
+        Ok(keyspace.has_undeclared_expiry(self.group.table(), due_by)?.then_some(command))
     }
 
     /// Who most likely owns the place where a range begins. For a sealed one it names itself.

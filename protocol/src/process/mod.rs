@@ -45,10 +45,15 @@ impl StorageProcess {
         })
     }
 
-    fn on_request(&mut self, cx: &mut Context<'_>, ticket: Ticket, work: Work) {
+    fn on_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        ticket: Ticket,
+        work: Work,
+    ) -> Result<(), Fault> {
         let Self { core, questions, ordered, .. } = self;
         match work {
-            Work::Keyed(keyed) => keys::on_request(cx, core, ticket, keyed),
+            Work::Keyed(keyed) => keys::on_request(cx, core, ticket, keyed)?,
             Work::Question { question, patience } => {
                 questions.waves.on_question(cx, core, ticket, question, patience);
             }
@@ -67,6 +72,7 @@ impl StorageProcess {
             Work::LetGo { proof } => ordered.visits.let_go(cx, core, ticket, proof),
             Work::Admin(_) => cx.respond(ticket, Err(Rejection::NotHere)),
         }
+        Ok(())
     }
 
     fn resolve(
@@ -109,7 +115,7 @@ impl Replica for StorageProcess {
         let Self { core, questions, ordered, .. } = self;
         match input {
             Input::Message(_, Message::Request(Request { ticket, work, .. })) => {
-                self.on_request(cx, ticket, work)
+                self.on_request(cx, ticket, work)?
             }
             Input::Message(node, Message::Ask(ask)) => questions.waves.on_ask(cx, core, node, ask),
             Input::Message(_, Message::Answer(answer)) => {
@@ -133,10 +139,12 @@ impl Replica for StorageProcess {
         let (applied, now) = (self.core.group.applied(), cx.now.mono);
         self.questions.waves.colour.end_if_lapsed(&mut self.core, now);
         self.ordered.visits.end_lapsed_holds(cx, &mut self.core);
-        self.core.views.release_abandoned(now);
+        self.core.views.release_abandoned(cx);
+        self.core.group.begin_turn();
         loop {
             let resolved = self.core.group.flush(cx)?;
             let idle = resolved.is_empty();
+            keys::prefetch(&self.core, &resolved);
             resolved.into_iter().try_for_each(|resolved| self.resolve(cx, resolved))?;
             if idle && !self.tend(cx)? {
                 break;
@@ -171,6 +179,14 @@ impl Replica for StorageProcess {
 
     fn tenure(&self) -> Option<&Tenure> {
         self.core.group.service().tenure()
+    }
+
+    fn has_long_work(&self) -> bool {
+        self.core.group.has_backlog() || self.reaper.has_backlog()
+    }
+
+    fn pulse(&self, cx: &mut Context<'_>) {
+        self.core.group.pulse(cx);
     }
 
     fn abandon(&mut self, cx: &mut Context<'_>) {

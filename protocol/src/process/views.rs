@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 
 use crate::base::limits::{
-    FIRST_PAGES_BYTES, MAX_PAGE_BYTES, MAX_VIEWS, MIN_PAGE_BYTES, VIEW_PATIENCE,
+    FIRST_PAGES_BYTES, MAX_PAGE_BYTES, MAX_VALUE_BYTES, MAX_VIEWS, MIN_PAGE_BYTES, VIEW_PATIENCE,
 };
+use crate::base::memory::Use;
 use crate::base::range::Range;
 use crate::base::time::Moment;
-use crate::format::{Allowance, Message, Part, Rest, ViewId, ViewRequest};
+use crate::format::{Allowance, Message, Part, Rest, Tally, ViewId, ViewRequest};
 use crate::group::replica::Context;
-use crate::keyspace::read_page;
+use crate::keyspace::{Dead, read_page};
 use crate::storage::table::Table;
 use crate::{Fault, PeerId, ProcessId};
 
@@ -20,9 +21,11 @@ pub(super) struct Views {
 
 struct View {
     table: Table,
+    dead: Dead,
     /// What it was opened for. Keys beyond may have been listed by their previous owner.
     range: Range,
     abandoned_at: Moment,
+    read_at: Moment,
 }
 
 /// For a first page that travels up the tree. The wave's `ranges` share the room for first pages,
@@ -39,21 +42,35 @@ pub(super) fn allowance_in_tree(processes: u32, range: &Range, ranges: usize) ->
     }
 }
 
+fn hold_too_much(cx: &Context<'_>) -> bool {
+    cx.pins_too_much || !cx.memory.has_room(Use::Views)
+}
+
+/// For views that no reader will ever hear of.
+pub(super) fn close<'a>(cx: &mut Context<'_>, tallies: impl IntoIterator<Item = &'a Tally>) {
+    for view in tallies.into_iter().flat_map(Tally::views) {
+        cx.send(view.node, Message::View(view, ViewRequest::Close));
+    }
+}
+
 impl Views {
     pub fn len(&self) -> usize {
         self.open.len()
     }
 
-    pub fn has_room_for(&self, more: usize) -> bool {
-        self.open.len() + more <= MAX_VIEWS
+    pub fn has_room_for(&self, cx: &Context<'_>, more: usize) -> bool {
+        more == 0 || (self.open.len() + more <= MAX_VIEWS && !hold_too_much(cx))
     }
 
     pub fn wake_at(&self) -> Option<Moment> {
         self.open.values().map(|view| view.abandoned_at).min()
     }
 
-    pub fn release_abandoned(&mut self, now: Moment) {
-        self.open.retain(|_, view| now < view.abandoned_at);
+    /// When views hold too much, those that are not being read make way for the others.
+    pub fn release_abandoned(&mut self, cx: &Context<'_>) {
+        let is_in_use =
+            |view: &View| cx.now.mono < view.read_at + VIEW_PATIENCE || !hold_too_much(cx);
+        self.open.retain(|_, view| cx.now.mono < view.abandoned_at && is_in_use(view));
     }
 
     /// Gives the first page. A view is kept only if that is not all.
@@ -61,11 +78,11 @@ impl Views {
         &mut self,
         cx: &mut Context<'_>,
         process: ProcessId,
-        table: &Table,
+        (table, dead): (&Table, Dead),
         range: &Range,
         allowance: Allowance,
     ) -> Result<Option<Part>, Fault> {
-        let mut page = read_page(table, range, allowance)?;
+        let mut page = read_page(table, dead, range, allowance)?;
         let Rest::StartsAt(key) = &page.rest else {
             return Ok((!page.entries.is_empty()).then_some(Part { page, view: None }));
         };
@@ -74,7 +91,10 @@ impl Views {
         }
         let number = cx.rng.u64(..);
         let (table, abandoned_at) = (table.freeze()?, cx.now.mono + VIEW_PATIENCE);
-        self.open.insert(number, View { table, range: range.clone(), abandoned_at });
+        self.open.insert(
+            number,
+            View { table, dead, range: range.clone(), abandoned_at, read_at: cx.now.mono },
+        );
         Ok(Some(Part { page, view: Some(ViewId { process, node: cx.view.me, number }) }))
     }
 
@@ -87,13 +107,19 @@ impl Views {
     ) -> Result<(), Fault> {
         let view = self.open.get_mut(&number).map(|view| {
             view.abandoned_at = cx.now.mono + VIEW_PATIENCE;
-            &*view
+            view
         });
         match request {
             ViewRequest::Read { ticket, range, mut allowance } => {
                 allowance.bytes = allowance.bytes.min(MAX_PAGE_BYTES);
-                let read =
-                    |view: &View| read_page(&view.table, &range.within(&view.range), allowance);
+                let is_large = view.as_ref().is_some_and(|it| it.table.size().large_rows > 0);
+                let bytes = if is_large && allowance.first_is_due { MAX_VALUE_BYTES } else { 0 };
+                // The reader asks again.
+                let Some(_room) = cx.room_for_reply(reader, bytes) else { return Ok(()) };
+                let read = |view: &mut View| {
+                    view.read_at = cx.now.mono;
+                    read_page(&view.table, view.dead, &range.within(&view.range), allowance)
+                };
                 let page = view.map(read).transpose()?;
                 cx.send(reader, Message::Page(ticket, page));
             }

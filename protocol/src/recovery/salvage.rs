@@ -11,7 +11,7 @@ use crate::base::range::Range;
 use crate::format::codec::{decode, encode};
 use crate::format::{Allowance, Checkpoint, Keyspace, Parcel, Rest, RingMap, Row, Seat};
 use crate::group::{continuing_entries, replay};
-use crate::keyspace::read_page;
+use crate::keyspace::{Dead, read_page};
 use crate::storage::disk::{DataWrite, Stored};
 use crate::storage::table::Table;
 use crate::{Fault, ReplicaId};
@@ -59,9 +59,7 @@ impl Salvage {
         let (mut keyspace, mut table) = (decode(&checkpoint.service)?, Table::new(store));
         let (commands, changes): (Vec<_>, Vec<_>) =
             entries.iter().partition(|entry| entry.entry_type == EntryType::EntryNormal);
-        commands
-            .into_iter()
-            .try_for_each(|entry| replay(&mut keyspace, &mut table, entry, drop))?;
+        commands.into_iter().try_for_each(|entry| replay(&mut keyspace, &mut table, entry))?;
         // After a change of membership, this majority might not be the one that counts.
         let whole = intact
             && changes.is_empty()
@@ -131,7 +129,7 @@ impl Reunion {
         if let Some((range, table)) = self.pieces.pop() {
             let allowance =
                 Allowance { entries: u64::MAX, bytes: COPY_CHUNK_BYTES, first_is_due: true };
-            let page = read_page(&self.tables[table], &range, allowance)?;
+            let page = read_page(&self.tables[table], Dead::default(), &range, allowance)?;
             if let Rest::StartsAt(key) = page.rest {
                 self.pieces.push((range.from(key), table));
             }

@@ -108,6 +108,8 @@ pub struct ReplicaStatus {
     pub node: String,
     /// Where it stands in its life.
     pub state: State,
+    /// Whether it runs, and takes seconds to apply what was committed. It then counts as missing.
+    pub behind: bool,
 }
 
 /// What would happen to one storage process if a node left, or changed its capacity.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::base::time::Moment;
-use crate::format::{Phase, Plan, RingMap, Seat};
+use crate::format::{Phase, Plan, RingMap, Seat, Summary};
 use crate::ring::directory::Directory;
 use crate::{GroupId, PeerId, State};
 
@@ -74,11 +74,17 @@ impl View {
         })
     }
 
-    /// How many processes have fewer copies up than the ring should keep.
-    pub fn short_of_replicas(&self) -> usize {
+    /// How many processes have fewer copies up than the ring should keep. Those that
+    /// this node's `replicas` know to be behind count as missing.
+    pub fn short_of_replicas(&self, replicas: &[Summary]) -> usize {
+        let behind: BTreeMap<_, _> =
+            replicas.iter().map(|it| (it.group, it.lag.voters_behind)).collect();
         let is_copy = |seat: &&Seat| seat.state != State::Joining && self.is_up(seat.node);
-        let copies =
-            |process| self.plan(GroupId::Process(process)).seats.iter().filter(is_copy).count();
+        let copies = |process| {
+            let group = GroupId::Process(process);
+            let up = self.plan(group).seats.iter().filter(is_copy).count();
+            up.saturating_sub(behind.get(&group).copied().unwrap_or(0))
+        };
         let settings = &self.map().settings;
         (0..settings.processes()).filter(|&it| copies(it) < settings.replicas as usize).count()
     }

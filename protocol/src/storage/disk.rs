@@ -2,14 +2,16 @@
 //!
 //! Log writes finish in the order in which they were asked for, and so do data writes.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use raft::eraftpb::Entry;
 
-use crate::format::{Checkpoint, HardState, Membership, Row};
-use crate::storage::table::{Changes, Store};
-use crate::{PeerId, ReplicaId};
+use crate::format::{Checkpoint, HardState, Membership, Row, TableSize};
+use crate::storage::layer::Layer;
+use crate::storage::table::Store;
+use crate::{Fault, PeerId, ReplicaId};
 
 impl Checkpoint {
     /// It stands at index 1, so that no later replica can be built from the log alone.
@@ -40,9 +42,13 @@ pub enum DataWrite {
     /// Atomic and durable. Answered with [`DiskDone::Checkpointed`].
     Checkpoint {
         checkpoint: Checkpoint,
-        changes: Arc<Changes>,
+        changes: Arc<Layer>,
+        /// The table's, with these changes.
+        size: TableSize,
+        /// Whether something waits for it. Otherwise it may wait for others to share a file with.
+        is_awaited: bool,
     },
-    /// Sets rows of a leader's copy aside. Answered with [`DiskDone::Staged`].
+    /// Sets rows of a leader's copy aside, not yet durably. Answered with [`DiskDone::Staged`].
     Stage {
         copy: u64,
         first: bool,
@@ -87,6 +93,15 @@ impl DataWrite {
 pub struct Stored {
     pub checkpoint: Option<Checkpoint>,
     pub hard_state: HardState,
+    /// Those before the checkpoint may be left out, but for the last if there is no other.
     pub entries: Vec<Entry>,
     pub store: Box<dyn Store>,
+    pub log: Box<dyn LogReader>,
+}
+
+/// Reads a replica's durable entries back, for another that lags.
+pub trait LogReader: Send + Sync {
+    /// Entries from the first index of the range on, up to about `bytes` and at least one. `None`
+    /// if they cannot be read just now.
+    fn read(&self, indexes: Range<u64>, bytes: usize) -> Result<Option<Vec<Entry>>, Fault>;
 }

@@ -1,5 +1,7 @@
 //! A replica's state, and what it asks of the disk to keep it.
 
 pub mod disk;
+pub mod layer;
+pub mod merging;
 pub mod service;
 pub mod table;

@@ -20,6 +20,14 @@ pub trait Service: Default + Serialize + DeserializeOwned {
     type Command: Serialize + DeserializeOwned;
     type Output;
 
+    /// About how much memory applying the command may take, beyond its own size.
+    fn weight(&self, _table: &Table, _command: &Self::Command) -> Result<usize, Fault> {
+        Ok(0)
+    }
+
+    /// Says that the commands are about to be applied.
+    fn prefetch(_table: &Table, _commands: &[Self::Command]) {}
+
     fn apply(
         &mut self,
         table: &mut Table,

@@ -1,22 +1,21 @@
 //! A replica's data: a write-back buffer over its last checkpoint.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::mem::take;
 use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use itertools::{EitherOrBoth, Itertools};
 
+use super::layer::{Layer, ROW_OVERHEAD};
 use crate::Fault;
 use crate::base::limits::COPY_CHUNK_BYTES;
+use crate::base::memory::{Charge, Memory, Use};
 use crate::base::range::Order;
-use crate::format::{KeyRange, Row, RowKey};
+use crate::format::{KeyRange, LARGE_VALUE_BYTES, Row, RowKey, TableSize};
 
 pub type Rows<'a> = Box<dyn Iterator<Item = Result<Row, Fault>> + 'a>;
-/// Rows to write, and with `None` rows to remove.
-pub type Changes = BTreeMap<RowKey, Option<Bytes>>;
-/// What a buffered row costs beyond its bytes.
-const ROW_OVERHEAD: usize = 112;
 
 /// One replica's rows as of its latest checkpoint. Writes reach it only as disk jobs.
 pub trait Store: Send + Sync {
@@ -25,74 +24,165 @@ pub trait Store: Send + Sync {
     fn get_and_keep(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
         self.get(key)
     }
+    /// That of a row's value, or 0. It does not read a large one.
+    fn length(&self, key: &[u8]) -> Result<usize, Fault> {
+        Ok(self.get(key)?.map_or(0, |value| value.len()))
+    }
+    /// Says that these rows are about to be read, so that a slow disk can find them side by side.
+    fn prefetch(&self, _keys: &mut dyn Iterator<Item = RowKey>) {}
     fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault>;
     /// The rows as they are now, whatever is checkpointed later.
     fn freeze(&self) -> Result<Box<dyn Store>, Fault>;
+    fn size(&self) -> TableSize;
+}
+
+impl TableSize {
+    /// For a row whose value had the length `old`, and now has `new`.
+    pub fn count_change(&mut self, key_bytes: usize, old: Option<usize>, new: Option<usize>) {
+        let of = |length: Option<usize>| {
+            length
+                .map_or([0; 3], |it| [(key_bytes + it) as u64, 1, (it >= LARGE_VALUE_BYTES).into()])
+        };
+        let totals = [&mut self.bytes, &mut self.rows, &mut self.large_rows];
+        for (total, old, new) in itertools::izip!(totals, of(old), of(new)) {
+            *total = (*total + new).saturating_sub(old);
+        }
+    }
 }
 
 pub struct Table {
     store: Box<dyn Store>,
     /// On their way to the disk. The store may or may not show them yet.
-    flushing: Arc<Changes>,
-    /// Shared with frozen tables, and so copied only if it is written to while one is open.
-    dirty: Arc<Changes>,
-    dirty_bytes: usize,
-    flushing_bytes: usize,
+    flushing: Option<Arc<Layer>>,
+    /// The oldest first. A write goes to a new layer if a view shares the last.
+    dirty: Vec<Arc<Layer>>,
+    size: TableSize,
+    /// No row lies from the first key to just before the second.
+    eaten: RefCell<(RowKey, RowKey)>,
+    memory: Memory,
+    charge: Charge,
 }
 
 impl Table {
+    /// For a table that belongs to no running node.
     pub fn new(store: Box<dyn Store>) -> Self {
+        Self::charged_to(store, &Memory::default())
+    }
+
+    pub(crate) fn charged_to(store: Box<dyn Store>, memory: &Memory) -> Self {
         Self {
+            size: store.size(),
             store,
-            flushing: Arc::default(),
-            dirty: Arc::default(),
-            dirty_bytes: 0,
-            flushing_bytes: 0,
+            flushing: None,
+            dirty: Vec::new(),
+            eaten: RefCell::default(),
+            memory: memory.clone(),
+            charge: memory.charge(Use::Buffers, 0),
         }
     }
 
+    pub fn size(&self) -> TableSize {
+        self.size
+    }
+
+    /// The oldest first.
+    fn layers(&self) -> impl DoubleEndedIterator<Item = &Arc<Layer>> {
+        self.flushing.iter().chain(&self.dirty)
+    }
+
+    fn buffered(&self, key: &[u8]) -> Option<&Option<Bytes>> {
+        self.layers().rev().find_map(|layer| layer.changes().get(key))
+    }
+
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        match self.dirty.get(key).or_else(|| self.flushing.get(key)) {
-            Some(buffered) => Ok(buffered.clone()),
-            None => self.store.get(key),
-        }
+        self.buffered(key).map_or_else(|| self.store.get(key), |it| Ok(it.clone()))
     }
 
     /// For a row that is read, and not about to be written.
     pub fn get_and_keep(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        match self.dirty.get(key).or_else(|| self.flushing.get(key)) {
-            Some(buffered) => Ok(buffered.clone()),
-            None => self.store.get_and_keep(key),
-        }
+        self.buffered(key).map_or_else(|| self.store.get_and_keep(key), |it| Ok(it.clone()))
     }
 
-    /// Writes a row, or with `None` removes it.
-    pub fn set(&mut self, key: RowKey, value: Option<Bytes>) {
-        self.buffer(key, value);
+    pub(crate) fn length(&self, key: &[u8]) -> Result<usize, Fault> {
+        let of = |value: &Option<Bytes>| Ok(value.as_ref().map_or(0, Bytes::len));
+        self.buffered(key).map_or_else(|| self.store.length(key), of)
     }
 
-    /// Like `get` and then `set`, with one search less.
+    pub(crate) fn prefetch(&self, keys: impl Iterator<Item = RowKey>) {
+        self.store.prefetch(&mut keys.filter(|key| self.buffered(key).is_none()));
+    }
+
+    /// Writes a row, or with `None` removes it, and gives what it held.
     pub fn replace(&mut self, key: RowKey, value: Option<Bytes>) -> Result<Option<Bytes>, Fault> {
-        match self.buffer(key.clone(), value).or_else(|| self.flushing.get(&key[..]).cloned()) {
-            Some(buffered) => Ok(buffered),
-            None => self.store.get(&key),
-        }
+        let new = value.as_ref().map(Bytes::len);
+        let old = match self.buffer(key.clone(), value) {
+            Some(buffered) => buffered,
+            None => match self.layers().rev().skip(1).find_map(|it| it.changes().get(&key[..])) {
+                Some(buffered) => buffered.clone(),
+                None => self.store.get(&key)?,
+            },
+        };
+        self.size.count_change(key.len(), old.as_ref().map(Bytes::len), new);
+        Ok(old)
     }
 
+    /// Adds an empty row that is not there, or removes one that is, without reading anything.
+    pub(crate) fn mark(&mut self, key: RowKey, present: bool) {
+        self.size.count_change(key.len(), (!present).then_some(0), present.then_some(0));
+        self.buffer(key, present.then(Bytes::new));
+    }
+
+    /// Gives what the newest layer had for the key.
     fn buffer(&mut self, key: RowKey, value: Option<Bytes>) -> Option<Option<Bytes>> {
-        let key_cost = key.len() + ROW_OVERHEAD;
-        let cost = |value: &Option<Bytes>| key_cost + value.as_ref().map_or(0, Bytes::len);
-        self.dirty_bytes += cost(&value);
-        let replaced = Arc::make_mut(&mut self.dirty).insert(key, value);
-        self.dirty_bytes -= replaced.as_ref().map_or(0, cost);
+        let (from, to) = self.eaten.get_mut();
+        if value.is_some() && *from <= key && key < *to {
+            to.clone_from(&key);
+        }
+        let replaced = match self.dirty.last_mut().and_then(Arc::get_mut) {
+            Some(newest) => newest.insert(key, value),
+            None => {
+                // Each layer is kept under half the one below it, so that a read searches few.
+                while let [.., older, newer] = &self.dirty[..]
+                    && older.bytes() <= 2 * newer.bytes()
+                {
+                    self.merge_newest();
+                }
+                let mut layer = Layer::default();
+                layer.insert(key, value);
+                self.dirty.push(Arc::new(layer));
+                None
+            }
+        };
+        self.charge.set(self.layers().map(|layer| layer.bytes()).sum());
         replaced
+    }
+
+    fn merge_newest(&mut self) {
+        if let (Some(newer), Some(older)) = (self.dirty.pop(), self.dirty.pop()) {
+            self.dirty.push(Arc::new(Layer::merged(older, newer, &self.memory)));
+        }
     }
 
     /// The range's start must not lie after its end.
     pub fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault> {
         let stored = self.store.scan(range, order)?;
-        let flushed = overlay(&self.flushing, stored, range, order);
-        Ok(overlay(&self.dirty, flushed, range, order))
+        Ok(self.layers().fold(stored, |below, layer| layer.over(below, range, order)))
+    }
+
+    /// An ascending scan of a range whose rows are removed from the front. A removed row lingers
+    /// on disk, so this remembers where the last scan found its first.
+    pub(crate) fn scan_queue(&self, start: &[u8], end: &[u8]) -> Result<Rows<'_>, Fault> {
+        let (from, to) = &mut *self.eaten.borrow_mut();
+        if **from != *start {
+            (*from, *to) = (start.into(), start.into());
+        }
+        if **to >= *end {
+            return Ok(Box::new(std::iter::empty()));
+        }
+        let mut rows = self.scan((Bound::Included(to), Bound::Excluded(end)), Order::Ascending)?;
+        let first = rows.next().transpose()?;
+        *to = first.as_ref().map_or(end, |(key, _)| key).into();
+        Ok(Box::new(first.map(Ok).into_iter().chain(rows)))
     }
 
     /// About a chunk's worth of the rows after this key, and whether more may follow.
@@ -111,59 +201,48 @@ impl Table {
 
     /// The table as it is now, whatever is written later.
     pub fn freeze(&self) -> Result<Self, Fault> {
-        let (flushing, dirty) = (self.flushing.clone(), self.dirty.clone());
-        Ok(Self { store: self.store.freeze()?, flushing, dirty, ..*self })
+        let mut frozen = Self::charged_to(self.store.freeze()?, &self.memory);
+        (frozen.flushing, frozen.dirty, frozen.size) =
+            (self.flushing.clone(), self.dirty.clone(), self.size);
+        Ok(frozen)
     }
 
     pub(crate) fn dirty_bytes(&self) -> usize {
-        self.dirty_bytes
+        self.dirty.iter().map(|layer| layer.bytes()).sum()
     }
 
     pub(crate) fn buffered_bytes(&self) -> usize {
-        self.dirty_bytes + self.flushing_bytes
+        self.charge.bytes()
     }
 
     /// Hands out the changes for a checkpoint. The previous one must have finished.
-    pub(crate) fn start_flush(&mut self) -> Arc<Changes> {
-        self.flushing_bytes = std::mem::take(&mut self.dirty_bytes);
-        self.flushing = std::mem::take(&mut self.dirty);
-        self.flushing.clone()
+    pub(crate) fn start_flush(&mut self) -> Arc<Layer> {
+        while self.dirty.len() > 1 {
+            self.merge_newest();
+        }
+        self.flushing.insert(self.dirty.pop().unwrap_or_default()).clone()
     }
 
     pub(crate) fn finish_flush(&mut self) {
-        (self.flushing, self.flushing_bytes) = (Arc::default(), 0);
+        self.flushing.take().into_iter().for_each(|layer| layer.release(&self.memory));
+        self.charge.set(self.dirty_bytes());
     }
 
     /// For when the store has been replaced by a leader's copy.
     pub(crate) fn forget_changes(&mut self) {
-        self.start_flush();
+        take(&mut self.dirty).into_iter().for_each(|layer| layer.release(&self.memory));
         self.finish_flush();
+        (self.size, self.eaten) = (self.store.size(), RefCell::default());
     }
 }
 
-fn overlay<'a>(
-    changes: &'a Changes,
-    below: Rows<'a>,
-    range: KeyRange<'_>,
-    order: Order,
-) -> Rows<'a> {
-    let within = changes.range::<[u8], _>(range);
-    let above = match order {
-        Order::Ascending => itertools::Either::Left(within),
-        Order::Descending => itertools::Either::Right(within.rev()),
-    };
-    let merged = above.merge_join_by(below, move |(changed, _), row| match (row, order) {
-        (Ok((key, _)), Order::Ascending) => changed[..].cmp(key),
-        (Ok((key, _)), Order::Descending) => key[..].cmp(changed),
-        // A fault comes out first, because the row that it hides might have.
-        (Err(_), _) => std::cmp::Ordering::Greater,
-    });
-    Box::new(merged.filter_map(|pair| match pair {
-        EitherOrBoth::Left((key, value)) | EitherOrBoth::Both((key, value), _) => {
-            value.clone().map(|value| Ok((Bytes::copy_from_slice(key), value)))
+/// What views share of a replica that has ended is theirs from then on.
+impl Drop for Table {
+    fn drop(&mut self) {
+        if self.charge.bytes() > 0 {
+            self.forget_changes();
         }
-        EitherOrBoth::Right(row) => Some(row),
-    }))
+    }
 }
 
 /// Rows in memory are a store too, for tests and the simulator.
@@ -184,20 +263,28 @@ impl Store for BTreeMap<Bytes, Bytes> {
     fn freeze(&self) -> Result<Box<dyn Store>, Fault> {
         Ok(Box::new(self.clone()))
     }
+
+    fn size(&self) -> TableSize {
+        let mut size = TableSize::default();
+        self.iter().for_each(|(key, value)| size.count_change(key.len(), None, Some(value.len())));
+        size
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use itertools::Itertools;
+
     use super::*;
 
     #[test]
-    fn three_layers_read_as_one_map() {
-        for seed in 0..200 {
+    fn the_layers_read_as_one_map_and_each_view_as_its_own() {
+        for seed in 0..300 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let mut byte = |below: u8| Bytes::from(vec![rng.u8(..below)]);
             let mut model: BTreeMap<_, _> = (0..6).map(|_| (byte(12), byte(255))).collect();
-            let mut table = Table::new(Box::new(model.clone()));
-            for step in 0..12 {
+            let (mut table, mut views) = (Table::new(Box::new(model.clone())), Vec::new());
+            for step in 0..24 {
                 let (key, value) = (byte(12), Some(byte(255)).filter(|value| value[0] % 2 == 0));
                 let old = table.replace(key[..].into(), value.clone()).unwrap();
                 assert_eq!(old.as_ref(), BTreeMap::get(&model, &key));
@@ -205,18 +292,49 @@ mod tests {
                     Some(value) => model.insert(key, value),
                     None => model.remove(&key),
                 };
-                if step == 5 {
+                if step == 9 {
                     table.start_flush();
                 }
+                if byte(2)[0] == 0 {
+                    views.push((table.freeze().unwrap(), model.clone()));
+                }
+                let queue = (Bound::Included(&[2][..]), Bound::Excluded(&[7][..]));
+                let queued = model.scan(queue, Order::Ascending).unwrap().collect_vec();
+                assert_eq!(table.scan_queue(&[2], &[7]).unwrap().collect_vec(), queued);
             }
-            let range = (Bound::Excluded(&[1][..]), Bound::Included(&[9][..]));
-            for order in [Order::Ascending, Order::Descending] {
-                let expected = model.scan(range, order).unwrap().collect_vec();
-                assert_eq!(table.scan(range, order).unwrap().collect_vec(), expected);
-            }
-            for key in 0..12 {
-                assert_eq!(table.get(&[key]).unwrap(), model.get(&[key][..]).cloned());
+            for (table, model) in views.into_iter().chain([(table, model)]) {
+                let range = (Bound::Excluded(&[1][..]), Bound::Included(&[9][..]));
+                for order in [Order::Ascending, Order::Descending] {
+                    let expected = model.scan(range, order).unwrap().collect_vec();
+                    assert_eq!(table.scan(range, order).unwrap().collect_vec(), expected);
+                }
+                for key in 0..12 {
+                    assert_eq!(table.get(&[key]).unwrap(), model.get(&[key][..]).cloned());
+                }
+                assert_eq!(table.size(), Store::size(&model));
             }
         }
+    }
+
+    #[test]
+    fn views_share_the_buffer_and_pay_for_it_once_the_store_has_it() {
+        let memory = Memory::default();
+        let mut table = Table::charged_to(Box::new(BTreeMap::new()), &memory);
+        let write = |table: &mut Table, key: u32| {
+            table.replace(key.to_be_bytes()[..].into(), Some(vec![0; 100].into())).unwrap();
+        };
+        (0..10_000).for_each(|key| write(&mut table, key));
+        let (buffered, mut views) = (memory.total(), Vec::new());
+        for key in 0..100 {
+            views.push(table.freeze().unwrap());
+            write(&mut table, key);
+        }
+        assert!(memory.total() < buffered * 11 / 10 && table.dirty.len() < 10);
+        table.start_flush();
+        table.finish_flush();
+        assert_eq!(memory.used(Use::Buffers), 0);
+        assert!((buffered..buffered * 11 / 10).contains(&memory.used(Use::Views)));
+        drop(views);
+        assert_eq!(memory.total(), 0);
     }
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ringkv_protocol::base::limits::{DEFAULT_TIMEOUT, MAP_REPLICAS};
+use ringkv_protocol::base::memory::Use;
 use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::controller::Call;
 use ringkv_protocol::format::{Admin, Program};
@@ -25,6 +26,7 @@ enum Fault {
     BreakLink,
     BadWeather,
     SlowDisk,
+    FullMemory,
     ClockJump,
     RestartReplica,
     Join,
@@ -42,6 +44,7 @@ enum Repair {
     Heal,
     Calm,
     FastDisk(HostId),
+    FreeMemory(HostId),
 }
 
 struct Nemesis {
@@ -54,7 +57,7 @@ fn workloads(world: &mut World) -> Vec<Box<dyn Workload>> {
     let mut registers = Registers::new(world.rng.usize(2..12), ms(world.rng.u64(15..80)));
     registers.impatient = true;
     if world.chance(0.1) {
-        registers.padding = 400_000;
+        registers.padding = world.rng.choice([400_000, 400_000, 400_000, 2_000_000]).unwrap();
     }
     if world.chance(0.6) {
         return vec![Box::new(registers)];
@@ -96,6 +99,12 @@ pub fn run(seed: u64, sabotage: Option<Sabotage>) -> World {
         nemesis.strike(&mut world);
     }
     nemesis.repair(&mut world, Duration::MAX);
+    let deadline = world.now + secs(60);
+    while let Some(why) = world.why_moving() {
+        assert!(world.now < deadline, "no progress under load: {why}\n{}", world.report());
+        restart_stopped(&mut world);
+        workload::run(&mut world, &mut workloads, ms(50));
+    }
     // What is delayed may yet start a move.
     let stragglers = world.now + DEFAULT_TIMEOUT;
     while world.now < stragglers {
@@ -193,6 +202,7 @@ impl Nemesis {
             BreakLink,
             BadWeather,
             SlowDisk,
+            FullMemory,
             ClockJump,
             RestartReplica,
             Join,
@@ -268,6 +278,11 @@ impl Nemesis {
                 let slowness = [(); 2].map(|()| ms(world.rng.choice([0, 50, 500, 2000]).unwrap()));
                 world.hosts[host].disk.slowness = slowness;
                 self.repairs.push((until + secs(2), Repair::FastDisk(host)));
+            }
+            Fault::FullMemory => {
+                let uses: Vec<_> = Use::ALL.into_iter().filter(|_| world.rng.bool()).collect();
+                world.fill_memory(host, &uses);
+                repair(Repair::FreeMemory(host));
             }
             Fault::ClockJump => world.hosts[host].clock.wall_error = world.rng.i64(-3000..3000),
             Fault::RestartReplica => {
@@ -345,6 +360,7 @@ impl Nemesis {
                     world.heal();
                     world.release_held();
                 }
+                Repair::FreeMemory(host) => world.fill_memory(host, &[]),
                 Repair::Calm => world.network.weather = Weather::default(),
                 Repair::FastDisk(host) => world.hosts[host].disk.slowness = Default::default(),
             }

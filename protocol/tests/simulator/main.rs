@@ -12,6 +12,7 @@ mod cases {
     mod hosting;
     mod interleavings;
     mod lifecycle;
+    mod load;
     mod ordered;
     mod overlay;
     mod ranges;

@@ -63,6 +63,7 @@ const SUMMARY: Summary = Summary {
     keys: 454,
     open_views: 455,
     buffered_bytes: 456,
+    lag: Lag { entries: 0, is_behind: false, voters_behind: 0 },
     copied_bytes: 457,
 };
 
@@ -279,6 +280,7 @@ fn packet() -> Packet {
 }
 pub fn keyspace() -> Keyspace {
     Keyspace {
+        expired_through: Horizon(0),
         count: 800,
         version: 801,
         flushed_at: 802,

@@ -81,7 +81,9 @@ fn the_rules_of_each_version_keep_their_numbers() {
             pick_depth,
             reap_keys,
             parcel_bytes,
+            declares_expiry,
         } = super::Rules::of(super::Version(version)).unwrap();
+        assert_eq!(declares_expiry, version > 1);
         [
             value_bytes,
             reply_bytes,

@@ -9,6 +9,12 @@ pub fn samples() -> Vec<Sample> {
     let program = || Program { release: "0.2.0".into(), version };
     let nonce = Nonce::new(version, [4; 16]);
     assert_eq!(nonce.version(), version);
+    let size = TableSize { bytes: 200, rows: 201, large_rows: 202 };
+    let (first_key, last_key, refers_to) = ("a".into(), "z".into(), [(202, 203)].into());
+    let file =
+        ListedFile { number: 200, length: 201, end_crc32: 5, first_key, last_key, refers_to };
+    let run = ListedRun { floor: "b".into(), files: vec![file.clone()] };
+    let place = ValuePlace { file: 200, offset: 201, length: 202, crc32: 203 };
     let mut samples = samples![
         version,
         rules,
@@ -21,8 +27,33 @@ pub fn samples() -> Vec<Sample> {
         Command::SwitchRules(version),
         Admin::JoinAs(first::applicant().into(), 200, version),
         Message::Knows(version),
-        Message::ProgramReport { call: 200, report: first::report(), program: program().into() },
+        Message::ProgramReport {
+            call: 200,
+            report: first::report(),
+            program: program().into(),
+            behind: vec![200]
+        },
+        Keyspace { rules, expired_through: Horizon(200), ..first::keyspace() },
+        Horizon(200),
+        Command::DeclareExpired,
+        Body::Strained(true),
+        size,
+        file.clone(),
+        run.clone(),
+        Manifest {
+            commits: 200,
+            next_number: 201,
+            tables: [(202, (203, size))].into(),
+            runs: vec![run],
+            value_files: [(204, 205)].into(),
+        },
+        place,
+        StoredValue::Removed,
+        StoredValue::Here,
+        StoredValue::Large(place),
     ];
+    let layout = (NODE_GENERATION, MAP_ROW, KEY_HEAD_BYTES, LARGE_VALUE_BYTES, FILE_END_BYTES);
+    samples.push(Sample::raw("store-layout", codec::encode(&layout)));
     samples.push(Sample::raw("opening", nonce.to_opening()));
     samples
 }

@@ -3,12 +3,13 @@
 mod reaper;
 
 pub(super) use self::reaper::Reaper;
-use super::core::Core;
+use super::core::{self, Core};
 use super::route;
-use crate::base::limits::MAX_UNSENT_REPLY_BYTES;
+use crate::base::limits::{LARGE_REPLY_BYTES, SLOW_WRITE_AFTER};
 use crate::base::range::Range;
 use crate::base::time::Moment;
-use crate::format::{Command, Keyed, Op, Outcome, Rejection, Reply, Ticket, Work};
+use crate::format::{Command, Keyed, Keyspace, Op, Outcome, Rejection, Reply, Ticket, Work};
+use crate::group::Resolved;
 use crate::group::replica::{Context, Effect, Served};
 use crate::keyspace::Output;
 use crate::storage::service::Stamp;
@@ -20,7 +21,7 @@ pub(super) enum Waiter {
     Reap,
 }
 
-impl From<Waiter> for super::core::Waiter {
+impl From<Waiter> for core::Waiter {
     fn from(waiter: Waiter) -> Self {
         Self::Keys(waiter)
     }
@@ -45,11 +46,17 @@ impl Caller {
     }
 }
 
-pub(super) fn on_request(cx: &mut Context<'_>, core: &mut Core, ticket: Ticket, mut keyed: Keyed) {
+pub(super) fn on_request(
+    cx: &mut Context<'_>,
+    core: &mut Core,
+    ticket: Ticket,
+    mut keyed: Keyed,
+) -> Result<(), Fault> {
     keyed.path.push(core.id);
     if keyed.owner != core.id {
         let owner = (keyed.owner, keyed.leader);
-        return route::forward(cx, core.id, owner, ticket, Work::Keyed(keyed));
+        route::forward(cx, core.id, owner, ticket, Work::Keyed(keyed));
+        return Ok(());
     }
     let Keyed { ops, path, .. } = keyed;
     let is_framing = |op: &&Op| matches!(op, Op::Allow { .. } | Op::Begin { .. });
@@ -58,10 +65,20 @@ pub(super) fn on_request(cx: &mut Context<'_>, core: &mut Core, ticket: Ticket, 
     if let Err(rejection) = check_own(cx, core, &ops) {
         cx.respond(ticket, Err(rejection));
     } else if ops.iter().any(Op::writes) {
-        write(cx, core, caller, ops);
+        write(cx, core, caller, ops)?;
     } else {
         core.group.read(cx, ops.iter().map(Op::size).sum(), Waiter::Read(caller, ops).into());
     }
+    Ok(())
+}
+
+/// For the reads that are about to be answered.
+pub(super) fn prefetch(core: &Core, resolved: &[Resolved<core::Waiter, Output>]) {
+    let reads = resolved.iter().flat_map(|it| match it {
+        Resolved::Readable(core::Waiter::Keys(Waiter::Read(_, ops))) => &ops[..],
+        _ => &[],
+    });
+    Keyspace::prefetch_keys(core.group.table(), reads);
 }
 
 pub(super) fn resolve(
@@ -77,7 +94,7 @@ pub(super) fn resolve(
         (Waiter::Read(caller, _) | Waiter::Write(caller), Err(rejection)) => {
             cx.respond(caller.ticket, Err(rejection))
         }
-        (Waiter::Reap, result) => reaper.logged(cx.now.mono, result.is_ok()),
+        (Waiter::Reap, result) => reaper.logged(cx, result.is_ok()),
     }
     Ok(())
 }
@@ -101,10 +118,22 @@ fn elsewhere(cx: &Context<'_>, core: &Core, key: &[u8]) -> Rejection {
     Rejection::Elsewhere(core.whereabouts(cx, &Range::all().from(key)))
 }
 
-fn write(cx: &Context<'_>, core: &mut Core, caller: Caller, ops: Vec<Op>) {
-    let size = ops.iter().map(Op::size).sum();
-    core.written_at = Some(cx.now.mono);
+/// A write's reply cannot be refused once it has been applied, so its room is looked for here.
+fn write(cx: &mut Context<'_>, core: &mut Core, caller: Caller, ops: Vec<Op>) -> Result<(), Fault> {
+    let (now, group) = (cx.now.mono, &core.group);
+    let in_flight = if now < core.largest_write.1 { core.largest_write.0 } else { 0 };
+    let weight = group.service().weigh(group.table(), &ops, in_flight)?;
+    if group.is_leader() && cx.room_for_reply(caller.ticket.controller, weight.bytes).is_none() {
+        cx.respond(caller.ticket, Err(Rejection::Busy));
+        return Ok(());
+    }
+    if weight.largest_value > in_flight.max(LARGE_REPLY_BYTES) {
+        core.largest_write = (weight.largest_value, now + SLOW_WRITE_AFTER);
+    }
+    let size = weight.bytes + ops.iter().map(Op::size).sum::<usize>();
+    core.written_at = Some(now);
     core.group.write(cx, Command::Ops(ops), size, Waiter::Write(caller).into());
+    Ok(())
 }
 
 fn answer_write(cx: &mut Context<'_>, core: &Core, caller: Caller, output: Output) {
@@ -118,8 +147,10 @@ fn answer_write(cx: &mut Context<'_>, core: &Core, caller: Caller, output: Outpu
 
 /// Called once the process is sure that it still led after the request arrived.
 fn read(cx: &mut Context<'_>, core: &mut Core, caller: Caller, ops: Vec<Op>) -> Result<(), Fault> {
-    // A request's size says nothing about that of its answer, so this is the only bound.
-    if cx.unsent_reply_bytes >= MAX_UNSENT_REPLY_BYTES {
+    let (keyspace, table) = (core.group.service(), core.group.table());
+    let bytes = if table.size().large_rows > 0 { keyspace.weigh(table, &ops, 0)?.bytes } else { 0 };
+    let room = cx.room_for_reply(caller.ticket.controller, bytes);
+    if room.is_none() {
         cx.respond(caller.ticket, Err(Rejection::Busy));
     } else if let Some(key) = core.group.service().foreign_key(&ops) {
         cx.respond(caller.ticket, Err(elsewhere(cx, core, key)));
@@ -128,7 +159,7 @@ fn read(cx: &mut Context<'_>, core: &mut Core, caller: Caller, ops: Vec<Op>) -> 
         let (keyspace, table) = core.group.state();
         match keyspace.read(table, stamp, &ops)? {
             Some(outcomes) => caller.answer(cx, false, outcomes),
-            None => write(cx, core, caller, ops),
+            None => write(cx, core, caller, ops)?,
         }
     }
     Ok(())

@@ -1,12 +1,13 @@
-//! Removes expired keys. Only a leader looks for them, and only while some key has a deadline.
+//! Removes the rows of expired and flushed keys. Only a leader looks for them, and only while some
+//! key has a deadline.
 
 use std::time::Duration;
 
 use super::Waiter;
 use crate::Fault;
-use crate::base::limits::REAP_EVERY;
+use crate::base::limits::{MANY_KEYS_DUE, REAP_EVERY};
 use crate::base::time::{Moment, earliest};
-use crate::format::{Command, Keyspace};
+use crate::format::Command;
 use crate::group::replica::Context;
 use crate::process::core::Core;
 
@@ -14,6 +15,10 @@ use crate::process::core::Core;
 pub(in crate::process) struct Reaper {
     look_at: Option<Moment>,
     is_logging: bool,
+    /// Whether many keys were due at the last look.
+    has_backlog: bool,
+    /// When it took its node's turn, if it has it.
+    turn_began: Option<Moment>,
 }
 
 impl Reaper {
@@ -26,27 +31,36 @@ impl Reaper {
         self.look_at = earliest([self.look_at, Some(now + REAP_EVERY)]);
     }
 
-    pub fn logged(&mut self, now: Moment, was_applied: bool) {
+    pub fn has_backlog(&self) -> bool {
+        self.has_backlog
+    }
+
+    pub fn logged(&mut self, cx: &Context<'_>, was_applied: bool) {
         self.is_logging = false;
-        if !was_applied {
-            self.look_at = Some(now + REAP_EVERY);
-        }
+        let next_turn = self.turn_began.take().map(|began| cx.pace.end_turn(began, cx.now.mono));
+        self.look_at = next_turn.filter(|_| was_applied).or(Some(cx.now.mono + REAP_EVERY));
     }
 
     /// Says whether it gave the group something to do.
     pub fn tend(&mut self, cx: &Context<'_>, core: &mut Core) -> Result<bool, Fault> {
-        if self.look_at.take_if(|at| *at <= cx.now.mono).is_none() || !core.group.is_serving() {
+        let (now, group) = (cx.now.mono, &mut core.group);
+        if self.look_at.take_if(|at| *at <= now).is_none() || self.is_logging {
             return Ok(false);
         }
-        let Some(deadline) = Keyspace::next_deadline(core.group.table())? else { return Ok(false) };
+        let due = match group.is_serving() {
+            true => group.service().reaping_due(group.table(), cx.now.wall, MANY_KEYS_DUE)?,
+            false => None,
+        };
+        self.has_backlog = due.is_some_and(|(_, keys)| keys == MANY_KEYS_DUE);
+        let Some((deadline, keys)) = due else { return Ok(false) };
         let wait = Duration::from_millis(deadline.saturating_sub(cx.now.wall));
         // The wall clock may be set forward meanwhile, so no sleep is long.
-        self.look_at = Some(cx.now.mono + wait.clamp(REAP_EVERY, 10 * REAP_EVERY));
-        let due = wait.is_zero() && !self.is_logging;
-        if due {
-            self.is_logging = true;
-            core.group.write(cx, Command::Reap, 0, Waiter::Reap.into());
+        self.look_at = Some(now + wait.clamp(REAP_EVERY, 10 * REAP_EVERY));
+        if keys == 0 || (self.has_backlog && !cx.pace.take_turn(now)) {
+            return Ok(false);
         }
-        Ok(due)
+        (self.is_logging, self.turn_began) = (true, self.has_backlog.then_some(now));
+        group.write(cx, Command::Reap, 0, Waiter::Reap.into());
+        Ok(true)
     }
 }

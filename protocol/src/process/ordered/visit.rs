@@ -8,8 +8,9 @@ use super::Waiter;
 use crate::base::limits::{MAX_PAGE_BYTES, MAX_RED, MAX_WAITING_REQUESTS};
 use crate::base::range::Order;
 use crate::base::time::{Moment, WallMillis};
-use crate::format::{Allowance, Command, Piece, Rejection, Reply, Ticket, Visit, Visited};
+use crate::format::{Allowance, Piece, Rejection, Reply, Ticket, Visit, Visited};
 use crate::group::replica::Context;
+use crate::keyspace::Dead;
 use crate::process::core::{Core, HeldFor, readable_parcel};
 use crate::{Error, Fault, PeerId, ProcessId};
 
@@ -50,12 +51,12 @@ impl Visits {
         let is_new = walk.is_some_and(|walk| !self.held.contains_key(&walk));
         if !core.group.is_serving() {
             cx.respond(it.ticket, Err(Rejection::NoLeader));
-        } else if self.parked.len() >= MAX_WAITING_REQUESTS || !core.views.has_room_for(1) {
+        } else if self.parked.len() >= MAX_WAITING_REQUESTS || !core.views.has_room_for(cx, 1) {
             cx.respond(it.ticket, Err(Rejection::Busy));
         } else if is_new && !self.held.is_empty() && core.group.has_held_writes() {
             self.parked.push(*it);
-        } else if core.must_reap(cx, it.asked_at)? {
-            core.group.write(cx, Command::Reap, 0, Waiter::Visit(it).into());
+        } else if let Some(expiry) = core.expiry_to_log(cx, it.asked_at)? {
+            core.group.write(cx, expiry, 0, Waiter::Visit(it).into());
         } else {
             let visited = list_piece(cx, core, &it.visit)?.map(|(piece, must_hold)| {
                 let hold = walk.zip(it.visit.hold).filter(|_| must_hold);
@@ -142,8 +143,9 @@ fn list_piece(
     let sealed = tenure.sealed.as_ref().filter(|sealed| rest.begins_in(&sealed.interval));
     let (interval, part, count, successor, offered_to) =
         if let Some(own) = tenure.interval.as_ref().filter(|own| rest.begins_in(own)) {
-            let part = core.views.open(cx, id, table, rest, allowance)?;
-            (own, part, core.group.service().count(), tenure.successor, None)
+            let keyspace = core.group.service();
+            let part = core.views.open(cx, id, (table, keyspace.dead()), rest, allowance)?;
+            (own, part, keyspace.live_count(table)?, tenure.successor, None)
         } else if unless_undecided.is_some_and(|it| it.0 == id && it.1 > tenure.decided.0) {
             return Ok(Ok((None, true)));
         } else if let Some(sealed) = sealed
@@ -151,7 +153,8 @@ fn list_piece(
                 && *unless_undecided != Some((sealed.to, sealed.id))
                 && let Some(parcel) = readable_parcel(table, cx.now.wall)?
         {
-            let part = core.views.open(cx, id, &parcel.to_table(), rest, allowance)?;
+            let part =
+                core.views.open(cx, id, (&parcel.to_table(), Dead::default()), rest, allowance)?;
             let count = parcel.entries.len() as u64;
             (&sealed.interval, part, count, parcel.successor, Some((sealed.to, sealed.id)))
         } else {

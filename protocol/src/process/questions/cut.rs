@@ -121,9 +121,10 @@ impl Cuts {
         has_writers: bool,
         took: Duration,
     ) {
+        marked.close_views(cx, |place| self.askers.iter().any(|asker| asker.place == Some(place)));
         for asker in self.askers.extract_if(.., |asker| asker.place.is_some()) {
             let place = asker.place.unwrap_or_default();
-            cx.respond(asker.ticket, marked.reply(place, &asker.question));
+            marked.respond(cx, asker.ticket, place, &asker.question);
         }
         let gap = if has_writers { (took * GAP_PER_CUT).min(MAX_CUT_GAP) } else { Duration::ZERO };
         self.not_before = cx.now.mono + gap;
@@ -217,7 +218,8 @@ impl Cuts {
             (Stage::Releasing { marked }, Ok(released)) if released.proof == marked.proof => {
                 self.succeed(cx, &marked, released.has_writers, took);
             }
-            (Stage::Releasing { .. }, released) => {
+            (Stage::Releasing { marked }, released) => {
+                marked.close_views(cx, |_| false);
                 let cause =
                     "leaders kept changing during the cut; try again, or use --relaxed".into();
                 let lapsed =

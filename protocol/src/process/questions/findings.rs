@@ -1,8 +1,12 @@
 //! How the answers of several processes combine.
 
+use std::collections::BTreeSet;
+
 use super::coverage::in_transit;
 use crate::Error;
-use crate::format::{Answer, Ask, Findings, Question, Rejection, Reply, Tally, Task};
+use crate::format::{Answer, Ask, Findings, Question, Rejection, Reply, Tally, Task, Ticket};
+use crate::group::replica::Context;
+use crate::process::views;
 
 impl Question {
     pub(super) fn is_range(&self) -> bool {
@@ -18,8 +22,35 @@ impl Question {
 }
 
 impl Findings {
-    /// The reply to the question that was asked in this place.
-    pub(super) fn reply(&self, place: usize, question: &Question) -> Result<Reply, Rejection> {
+    /// What was found for the question in this place, in parcels too.
+    fn tallies_at(&self, place: usize) -> impl Iterator<Item = &Tally> {
+        let sealed = self.coverage.iter().filter_map(|it| it.sealed.as_ref());
+        sealed.map(|it| &it.1).chain([&self.tallies]).filter_map(move |it| it.get(place))
+    }
+
+    /// Closes the views of the questions that `is_read` does not name.
+    pub(super) fn close_views(&self, cx: &mut Context<'_>, is_read: impl Fn(usize) -> bool) {
+        for place in (0..self.tallies.len()).filter(|&place| !is_read(place)) {
+            views::close(cx, self.tallies_at(place));
+        }
+    }
+
+    /// Answers the question that was asked in this place, and closes the views that it leaves out.
+    pub(super) fn respond(
+        &self,
+        cx: &mut Context<'_>,
+        ticket: Ticket,
+        place: usize,
+        question: &Question,
+    ) {
+        let reply = self.reply(place, question);
+        let given: BTreeSet<_> = reply.iter().flat_map(Tally::views).collect();
+        let is_left_out = |tally: &&Tally| !tally.views().any(|view| given.contains(&view));
+        views::close(cx, self.tallies_at(place).filter(is_left_out));
+        cx.respond(ticket, reply.map(Reply::Tally));
+    }
+
+    fn reply(&self, place: usize, question: &Question) -> Result<Tally, Rejection> {
         if self.lacks_views && question.is_range() {
             return Err(Rejection::Failed(Error::Busy));
         }
@@ -31,7 +62,7 @@ impl Findings {
                     .combine(&mut total, tallies.get(place).cloned().ok_or(Rejection::NoLeader)?);
             }
         }
-        Ok(Reply::Tally(total))
+        Ok(total)
     }
 }
 

@@ -5,6 +5,7 @@ use crate::base::limits::WRITERS_WITHIN;
 use crate::base::range::Order;
 use crate::format::{Coverage, Findings, Keyspace, Question, Tally};
 use crate::group::replica::Context;
+use crate::keyspace::Dead;
 use crate::process::core::{Core, readable_parcel};
 use crate::process::views::{Views, allowance_in_tree};
 use crate::storage::table::Table;
@@ -18,11 +19,11 @@ pub(super) fn own_part(
 ) -> Result<Findings, Fault> {
     let (keyspace, table, process) = (core.group.service(), core.group.table(), core.id);
     let ranges = questions.iter().filter(|question| question.is_range()).count();
-    let lacks_views = !core.views.has_room_for(ranges);
-    let mut tallies_of = |cx: &mut Context<'_>, table: &Table, count: u64| {
+    let lacks_views = !core.views.has_room_for(cx, ranges);
+    let mut tallies_of = |cx: &mut Context<'_>, table: &Table, dead: Dead, count: u64| {
         let tallies = questions.iter().map(|question| match question {
             Question::Range(_) if lacks_views => Ok(Tally::default()),
-            _ => tally(cx, &mut core.views, (process, table, count), question, ranges),
+            _ => tally(cx, &mut core.views, (process, table, dead, count), question, ranges),
         });
         tallies.collect::<Result<Vec<_>, Fault>>()
     };
@@ -30,14 +31,17 @@ pub(super) fn own_part(
     let (proof, since) = red.map_or((0, cx.now.mono), |red| (red.proof, red.since));
     let has_writers = core.written_at.is_some_and(|at| since < at + WRITERS_WITHIN);
     let mut findings = Findings { proof, has_writers, lacks_views, ..Findings::default() };
-    findings.tallies = tallies_of(cx, table, keyspace.count())?;
+    let count =
+        if questions.contains(&Question::NumKeys) { keyspace.live_count(table)? } else { 0 };
+    findings.tallies = tallies_of(cx, table, keyspace.dead(), count)?;
     if let Some(tenure) = keyspace.tenure().filter(|_| !questions.is_empty()) {
         let mut sealed = None;
         if let Some(seal) = &tenure.sealed
             && let Some(parcel) = readable_parcel(table, cx.now.wall)?
         {
             let count = parcel.entries.len() as u64;
-            sealed = Some((seal.clone(), tallies_of(cx, &parcel.to_table(), count)?));
+            sealed =
+                Some((seal.clone(), tallies_of(cx, &parcel.to_table(), Dead::default(), count)?));
         }
         let (interval, decided) = (tenure.interval.clone(), tenure.decided.0);
         findings.coverage.push(Coverage { process, interval, decided, sealed });
@@ -49,7 +53,7 @@ pub(super) fn own_part(
 fn tally(
     cx: &mut Context<'_>,
     views: &mut Views,
-    (process, table, count): (ProcessId, &Table, u64),
+    (process, table, dead, count): (ProcessId, &Table, Dead, u64),
     question: &Question,
     ranges: usize,
 ) -> Result<Tally, Fault> {
@@ -57,10 +61,10 @@ fn tally(
     match question {
         Question::Range(range) => {
             let allowance = allowance_in_tree(cx.view.map().settings.processes(), range, ranges);
-            tally.parts.extend(views.open(cx, process, table, range, allowance)?)
+            tally.parts.extend(views.open(cx, process, (table, dead), range, allowance)?)
         }
-        Question::LastKey => tally.key = Keyspace::edge_key(table, Order::Descending)?,
-        Question::FirstKey => tally.key = Keyspace::edge_key(table, Order::Ascending)?,
+        Question::LastKey => tally.key = Keyspace::edge_key(table, dead, Order::Descending)?,
+        Question::FirstKey => tally.key = Keyspace::edge_key(table, dead, Order::Ascending)?,
         Question::NumKeys => tally.count = count,
     }
     Ok(tally)

@@ -1,6 +1,6 @@
 //! One process's share of a question: ask the fingers, add its own part, pass the sum back.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use itertools::Itertools;
@@ -8,11 +8,11 @@ use itertools::Itertools;
 use super::colour::Colour;
 use super::own_part::own_part;
 use crate::base::fingers::finger;
-use crate::base::limits::{MAX_RETRY_PAUSE, MAX_TIMEOUT, MAX_WAITING_REQUESTS, RESEND_AFTER};
-use crate::base::time::{Moment, WallMillis, earliest};
-use crate::format::{
-    Answer, Ask, Command, Findings, Message, Question, Rejection, Task, Ticket, Wave,
+use crate::base::limits::{
+    MAX_RETRY_PAUSE, MAX_TIMEOUT, MAX_VIEWS, MAX_WAITING_REQUESTS, RESEND_AFTER,
 };
+use crate::base::time::{Moment, WallMillis, earliest};
+use crate::format::{Answer, Ask, Findings, Message, Question, Rejection, Task, Ticket, Wave};
 use crate::group::replica::Context;
 use crate::process::core::{Core, Waiter};
 use crate::{Error, Fault, GroupId, PeerId, ProcessId};
@@ -20,6 +20,8 @@ use crate::{Error, Fault, GroupId, PeerId, ProcessId};
 #[derive(Default)]
 pub(in crate::process) struct Waves {
     gatherings: BTreeMap<Wave, Gathering>,
+    /// The latest waves for ranges that ended with answers outstanding.
+    failed: VecDeque<Wave>,
     pub colour: Colour,
     /// Of the waves that were started here for a cut, until the cut takes them up.
     results: Vec<(Wave, Result<Findings, Rejection>)>,
@@ -138,6 +140,7 @@ impl Waves {
             asked: None,
             rejection: None,
         };
+        self.failed.retain(|&failed| failed != wave);
         self.colour.on_wave(core, &task);
         core.group.read(cx, 0, Waiter::Question(wave));
         let gathering = Gathering {
@@ -170,13 +173,13 @@ impl Waves {
             {
                 self.end(cx, core.id, wave, Err(Rejection::NoLeader));
             }
-            (Ok(()), Some(it))
-                if !matches!(it.task, Task::Release { .. })
-                    && core.must_reap(cx, it.asked_at)? =>
-            {
-                core.group.write(cx, Command::Reap, 0, Waiter::Question(wave));
-            }
             (Ok(()), Some(it)) => {
+                if !matches!(it.task, Task::Release { .. })
+                    && let Some(expiry) = core.expiry_to_log(cx, it.asked_at)?
+                {
+                    core.group.write(cx, expiry, 0, Waiter::Question(wave));
+                    return Ok(());
+                }
                 let red = self.colour.red_spell_for(cx, core, &it.task);
                 it.task.combine(&mut it.total, own_part(cx, core, it.task.questions(), red)?);
                 it.has_own_part = true;
@@ -186,9 +189,16 @@ impl Waves {
     }
 
     pub fn on_answer(&mut self, cx: &mut Context<'_>, id: ProcessId, answer: Answer) {
-        let Some(gathering) = self.gatherings.get_mut(&answer.wave) else { return };
-        let place = gathering.missing.iter().position(|branch| branch.process == answer.from);
-        let Some(place) = place else { return };
+        let awaited = self.gatherings.get_mut(&answer.wave).and_then(|gathering| {
+            let place =
+                gathering.missing.iter().position(|branch| branch.process == answer.from)?;
+            Some((gathering, place))
+        });
+        let Some((gathering, place)) = awaited else {
+            // Otherwise it may be a repeat, whose views are being read.
+            let late = answer.result.iter().filter(|_| self.failed.contains(&answer.wave));
+            return late.for_each(|late| late.close_views(cx, |_| false));
+        };
         match answer.result {
             Ok(part) => {
                 gathering.missing.remove(place);
@@ -211,6 +221,14 @@ impl Waves {
         result: Result<Findings, Rejection>,
     ) {
         if let Some(gathering) = self.gatherings.remove(&wave) {
+            // What it has gathered is still here only if it failed.
+            gathering.total.close_views(cx, |_| false);
+            if !gathering.missing.is_empty()
+                && gathering.task.questions().iter().any(Question::is_range)
+            {
+                self.failed.truncate(MAX_VIEWS - 1);
+                self.failed.push_front(wave);
+            }
             self.report(cx, id, (wave, gathering.origin), &gathering.task, result);
         }
     }
@@ -224,10 +242,10 @@ impl Waves {
         result: Result<Findings, Rejection>,
     ) {
         match origin {
-            Origin::Controller(ticket) => {
-                let question = task.questions().first().ok_or(Rejection::NoLeader);
-                cx.respond(ticket, result.and_then(|found| found.reply(0, question?)));
-            }
+            Origin::Controller(ticket) => match (result, task.questions().first()) {
+                (Ok(found), Some(question)) => found.respond(cx, ticket, 0, question),
+                (result, _) => cx.respond(ticket, Err(result.err().unwrap_or(Rejection::NoLeader))),
+            },
             Origin::Process(node, to) => {
                 cx.send(node, Message::Answer(Answer { wave, from: id, to, result }))
             }

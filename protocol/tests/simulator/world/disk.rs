@@ -2,15 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::mem::take;
-use std::sync::{Arc, Mutex};
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use bytes::Bytes;
 use raft::eraftpb::Entry;
 use ringkv_protocol::base::range::Order;
-use ringkv_protocol::format::{Checkpoint, HardState, KeyRange, RingMap};
+use ringkv_protocol::format::{Checkpoint, HardState, KeyRange, RingMap, TableSize};
 use ringkv_protocol::group::replica::Input;
-use ringkv_protocol::storage::disk::{DataWrite, LogWrite, Stored};
+use ringkv_protocol::storage::disk::{DataWrite, LogReader, LogWrite, Stored};
 use ringkv_protocol::storage::table::{Rows, Store};
 use ringkv_protocol::{Fault, GroupId, ReplicaId};
 
@@ -46,6 +48,9 @@ pub struct Disk {
     pub data: BTreeMap<ReplicaId, Data>,
     /// What a sync takes at most beyond the usual, by lane.
     pub slowness: [Duration; 2],
+    /// How fast it writes data, if that is a limit.
+    pub bytes_per_second: Option<usize>,
+    pub(super) entries_read_back: Arc<AtomicUsize>,
     queues: [Queue; 2],
 }
 
@@ -60,7 +65,7 @@ struct Queue {
 #[derive(Default)]
 pub struct Log {
     pub hard_state: HardState,
-    pub entries: Vec<Entry>,
+    entries: Arc<Mutex<Vec<Entry>>>,
     /// A trim is durable only with the next append.
     unsynced_trim: u64,
 }
@@ -88,21 +93,60 @@ impl Store for LiveRows {
     fn freeze(&self) -> Result<Box<dyn Store>, Fault> {
         self.0.lock().unwrap().freeze()
     }
+
+    fn size(&self) -> TableSize {
+        self.0.lock().unwrap().size()
+    }
+}
+
+struct ReadBack(Arc<Mutex<Vec<Entry>>>, Arc<AtomicUsize>);
+
+impl LogReader for ReadBack {
+    fn read(&self, indexes: Range<u64>, bytes: usize) -> Result<Option<Vec<Entry>>, Fault> {
+        let (entries, mut size) = (self.0.lock().unwrap(), 0);
+        let wanted = entries.iter().filter(|entry| indexes.contains(&entry.index));
+        let fits = |entry: &&Entry| {
+            size += entry.data.len();
+            entry.index == indexes.start || size <= bytes
+        };
+        let read: Vec<_> = wanted.take_while(fits).cloned().collect();
+        assert_eq!(
+            read.first().map(|it| it.index),
+            Some(indexes.start),
+            "the disk lacks a kept entry"
+        );
+        self.1.fetch_add(read.len(), Ordering::Relaxed);
+        Ok(Some(read))
+    }
+}
+
+impl Job {
+    fn data_bytes(&self) -> usize {
+        match self {
+            Self::Data(_, DataWrite::Checkpoint { changes, .. }) => changes.bytes(),
+            Self::Data(_, DataWrite::Stage { rows, .. }) => rows.iter().map(|it| it.1.len()).sum(),
+            _ => 0,
+        }
+    }
 }
 
 impl Log {
+    pub fn entries(&self) -> MutexGuard<'_, Vec<Entry>> {
+        self.entries.lock().unwrap()
+    }
+
     fn write(&mut self, write: LogWrite) {
         match write {
             LogWrite::Trim { through } => self.unsynced_trim = through,
             LogWrite::Append { reset, entries, hard_state, .. } => {
                 self.trim();
                 let replaced_from = entries.first().map_or(u64::MAX, |entry| entry.index);
-                self.entries.retain(|entry| !reset && entry.index < replaced_from);
-                if let Some((last, next)) = self.entries.last().zip(entries.first()) {
+                self.entries().retain(|entry| !reset && entry.index < replaced_from);
+                if let Some((last, next)) = self.entries().last().zip(entries.first()) {
                     assert_eq!(last.index + 1, next.index, "the log on disk has a hole");
                 }
                 assert!(hard_state.term >= self.hard_state.term, "a term on disk went back");
-                self.entries.extend(entries);
+                self.entries().extend(entries);
                 self.hard_state = hard_state;
             }
         }
@@ -110,7 +154,7 @@ impl Log {
 
     fn trim(&mut self) {
         let through = take(&mut self.unsynced_trim);
-        self.entries.retain(|entry| entry.index > through);
+        self.entries().retain(|entry| entry.index > through);
     }
 }
 
@@ -118,13 +162,14 @@ impl Data {
     pub(super) fn write(&mut self, write: DataWrite) {
         let mut rows = self.rows.0.lock().unwrap();
         match write {
-            DataWrite::Checkpoint { checkpoint, changes } => {
-                for (key, value) in changes.iter() {
+            DataWrite::Checkpoint { checkpoint, changes, size, .. } => {
+                for (key, value) in changes.changes() {
                     match value {
                         Some(value) => rows.insert(key.to_vec().into(), value.clone()),
                         None => rows.remove(&key[..]),
                     };
                 }
+                assert_eq!(size, rows.size(), "a table has miscounted its bytes");
                 self.checkpoint = Some(checkpoint);
             }
             DataWrite::Stage { first, rows, .. } => {
@@ -151,7 +196,8 @@ impl Disk {
         Stored {
             checkpoint: data.checkpoint.clone(),
             hard_state: log.hard_state,
-            entries: log.entries.clone(),
+            entries: log.entries().clone(),
+            log: Box::new(ReadBack(log.entries.clone(), self.entries_read_back.clone())),
             store: Box::new(data.rows.clone()),
         }
     }
@@ -165,6 +211,11 @@ impl Disk {
 }
 
 impl World {
+    pub fn rows_on_disk(&self, host: HostId, group: GroupId) -> u64 {
+        let replica = self.hosts[host].summary(group).expect("it has a replica").replica;
+        self.hosts[host].disk.data[&replica].rows.size().rows
+    }
+
     /// While a lane is stalled, nothing in it becomes durable.
     pub fn stall_disk(&mut self, host: HostId, lane: Lane, stalled: bool) {
         self.hosts[host].disk.queues[lane as usize].stalled = stalled;
@@ -184,13 +235,16 @@ impl World {
 
     fn start_batch(&mut self, host: HostId, lane: Lane) {
         let disk = &mut self.hosts[host].disk;
+        let speed = disk.bytes_per_second.map_or(f64::INFINITY, |it| it as f64);
         let (slowness, queue) = (disk.slowness[lane as usize], &mut disk.queues[lane as usize]);
         if queue.syncing.is_empty() && !queue.stalled {
             queue.syncing = take(&mut queue.waiting);
         }
         if !queue.syncing.is_empty() && !queue.has_timer {
             queue.has_timer = true;
-            let usual = self.micros(if lane == Lane::Log { 200..1500 } else { 1000..6000 });
+            let bytes: usize = queue.syncing.iter().map(Job::data_bytes).sum();
+            let usual = Duration::from_secs_f64(bytes as f64 / speed)
+                + self.micros(if lane == Lane::Log { 200..1500 } else { 1000..6000 });
             let delay = usual + slowness.mul_f64(self.rng.f64());
             self.schedule(host, delay, Event::Synced(lane));
         }

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ringkv_protocol::base::memory::{Charge, Memory, Use};
+use ringkv_protocol::base::pace::Pace;
 use ringkv_protocol::controller::Controller;
 use ringkv_protocol::format::{Identity, Program, Summary};
 use ringkv_protocol::launch::Launch;
@@ -52,6 +54,9 @@ pub(super) struct Run {
     pub ready: bool,
     pub view: Option<Arc<View>>,
     pub post: Post,
+    pub memory: Memory,
+    pub other_work: Vec<(Use, Charge)>,
+    pub pace: Pace,
     pub dialler: Dialler,
     pub redial_at: Duration,
     /// Whom each address that it dialled has led to, while that link lasts.

@@ -89,7 +89,8 @@ impl Invariants {
 
     pub fn on_logged(&mut self, id: GroupId, commit_before: u64, log: &Log) {
         let Some(group) = self.group(id) else { return };
-        let fresh = log.entries.iter().rev().take_while(|entry| entry.index > commit_before);
+        let entries = log.entries();
+        let fresh = entries.iter().rev().take_while(|entry| entry.index > commit_before);
         for entry in fresh.filter(|entry| entry.index <= log.hard_state.commit) {
             let agreed = group.committed.entry(entry.index).or_insert_with(|| entry.clone());
             // A change of membership is its context. Only its proposer has data for it too.

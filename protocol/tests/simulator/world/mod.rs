@@ -5,6 +5,7 @@ mod disk;
 mod host;
 mod invariants;
 mod launch;
+mod memory;
 mod network;
 mod operator;
 mod ownership;
@@ -111,6 +112,8 @@ pub struct World {
     pub stop_delay: Duration,
     /// The host whose replicas outlive their kill.
     pub ignores_kills: Option<HostId>,
+    /// The most memory that one request of the test grows to.
+    pub largest_work: usize,
     pub sabotage: Option<Sabotage>,
     pub hosts: Vec<Host>,
     pub network: Network,
@@ -139,6 +142,7 @@ impl World {
             program: Program::this(),
             stop_delay: Duration::ZERO,
             ignores_kills: None,
+            largest_work: 0,
             sabotage: None,
             hosts: Vec::new(),
             network: Network::default(),

@@ -1,9 +1,10 @@
 //! The replicas' actors: each loads its machine, and flushes it after a run of inputs.
 
 use std::mem::{replace, take};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use ringkv_protocol::base::limits::WRITE_BACK_BYTES;
+use ringkv_protocol::base::memory::Use;
 use ringkv_protocol::base::time::Moment;
 use ringkv_protocol::format::Summary;
 use ringkv_protocol::group::replica::{Context, Effect, Input, Replica};
@@ -194,6 +195,7 @@ impl World {
         if let Some(at) = actor.alarm.ring_by(wake_at) {
             self.set_timer(host, at, Event::ReplicaTimer { group, actor: id, at });
         }
+        self.check_memory(host);
         if summary.leads && !led {
             self.note(host, || format!("leads {group} in term {}", summary.term));
         }
@@ -208,19 +210,24 @@ impl World {
     ) -> T {
         let (here, mut effects) = (&self.hosts[host], Vec::new());
         let (now, view) = (here.clock.read(self.now), here.view().expect("a view comes first"));
-        // The runs write too little to fill a node, so it is shown as more or less full by turns.
-        let node_buffered_bytes = (self.now.as_secs() % 3) as usize * WRITE_BACK_BYTES;
+        let run = here.run.as_ref().expect("the host runs");
         let result = step(&mut Context {
             now,
             view,
-            node_buffered_bytes,
-            unsent_reply_bytes: 0,
+            memory: &run.memory,
+            pace: &run.pace,
+            congested: &[],
+            pins_too_much: false,
+            replies: run.memory.charge(Use::Links, 0),
             rng: &mut self.rng,
             effects: &mut effects,
         });
         let result = result.unwrap_or_else(|fault| {
             panic!("the replica of {} on {} failed: {fault}", writer.group, here.name)
         });
+        for _ in 0..self.hosts[host].disk.entries_read_back.swap(0, Ordering::Relaxed) {
+            self.trace.count("entries read back");
+        }
         for effect in effects {
             match effect {
                 Effect::Send(to, message) => self.send(host, to, message),
@@ -240,7 +247,7 @@ impl World {
 
     fn count_log_write(&mut self, host: HostId, writer: Writer, write: &LogWrite) {
         let log = self.hosts[host].disk.logs.get(&writer.replica);
-        let last = log.and_then(|log| log.entries.last()).map_or(0, |entry| entry.index);
+        let last = log.and_then(|log| Some(log.entries().last()?.index)).unwrap_or(0);
         match write {
             LogWrite::Trim { .. } => self.trace.count("logs trimmed"),
             LogWrite::Append { entries, .. } if entries.iter().any(|it| it.index <= last) => {

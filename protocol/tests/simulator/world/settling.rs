@@ -2,8 +2,8 @@
 
 use itertools::Itertools;
 use ringkv_protocol::base::limits::{CHECKPOINT_AFTER, QUIET_AFTER};
-use ringkv_protocol::format::Keyspace;
 use ringkv_protocol::format::codec::decode;
+use ringkv_protocol::format::{Keyspace, Plan};
 use ringkv_protocol::{GroupId, Placement, ProcessId, State};
 
 use super::{World, describe, ms, secs};
@@ -26,7 +26,7 @@ impl World {
         self.check_intervals();
     }
 
-    fn report(&self) -> String {
+    pub fn report(&self) -> String {
         let hosts = self.nodes().into_iter().map(|host| {
             let host = &self.hosts[host];
             let summaries = host.groups().into_iter().filter_map(|group| host.summary(group));
@@ -41,6 +41,19 @@ impl World {
     }
 
     fn why_unsettled(&self) -> Option<String> {
+        let is_level = |(group, plan): &(GroupId, &Plan)| {
+            let summary = |node| self.hosts[self.host_of(node)?].summary(*group);
+            plan.seats.iter().all(|seat| summary(seat.node).is_some_and(|it| it.caught_up))
+        };
+        let lagging = || self.map().plans().find(|it| !is_level(it));
+        let left = || Some(self.map().handovers_left(|it| self.keys_of(it))).filter(|&it| it > 0);
+        self.why_moving()
+            .or_else(|| Some(format!("a replica of {} lags", lagging()?.0)))
+            .or_else(|| Some(format!("{} handovers are left: {:?}", left()?, self.map().intervals)))
+    }
+
+    /// What must end even while calls go on: starts, moves, transfers, and catching up.
+    pub fn why_moving(&self) -> Option<String> {
         let map = self.map();
         for host in self.nodes().into_iter().map(|host| &self.hosts[host]) {
             let ours = host.identity.ring.is_none_or(|ring| ring == map.ring);
@@ -68,14 +81,13 @@ impl World {
             let leader = summary(plan.target[0]).filter(|it| it.leads);
             let follows = |node| {
                 let pair = summary(node).zip(leader);
-                pair.is_some_and(|(it, leader)| it.caught_up && it.term == leader.term)
+                pair.is_some_and(|(it, leader)| !it.lag.is_behind && it.term == leader.term)
             };
             if plan.steps_left() > 0 || !plan.seats.iter().all(|seat| follows(seat.node)) {
                 return Some(format!("{group} is moving, or lacks its leader"));
             }
         }
-        let left = map.handovers_left(|process| self.keys_of(process));
-        (left > 0).then(|| format!("{left} handovers are left: {:?}", map.intervals))
+        None
     }
 
     pub fn keys_of(&self, process: ProcessId) -> Option<u64> {
@@ -129,6 +141,8 @@ impl World {
             let seated = map.seats_on(node).map(|(_, seat)| seat.replica).sorted();
             let stored = disk(node).data.keys().merge(disk(node).logs.keys()).dedup();
             assert!(stored.copied().eq(seated), "{} keeps a gone replica", map.name_of(node));
+            let host = self.host_of(node).expect("members have hosts");
+            self.check_memory_at_rest(host);
         }
     }
 

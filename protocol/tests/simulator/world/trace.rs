@@ -83,7 +83,9 @@ impl World {
         match message {
             Message::Packet(_, packet) => {
                 self.trace.last_packet_at = self.now;
-                if let rare @ ("take over" | "pre-vote refused" | "vote refused") = packet.kind() {
+                if let rare @ ("take over" | "strained" | "pre-vote refused" | "vote refused") =
+                    packet.kind()
+                {
                     self.trace.count(rare);
                 }
             }

@@ -1,0 +1,162 @@
+//! The thread that merges runs, and deletes the files that nobody reads any more.
+//!
+//! A merge commits a file at a time. So it needs little room, a kill loses little of it, and newer
+//! runs are merged in between.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use bytes::Bytes;
+use ringkv_protocol::base::limits::{DISK_AT_REST_AFTER, TIDY_DISK_EVERY};
+use ringkv_protocol::base::range::Order;
+use ringkv_protocol::format::{Generation, StoredValue};
+use ringkv_protocol::storage::merging::{Inventory, runs_of_like_size};
+
+use super::run::{Run, newest_of};
+use super::{Cause, Contents, Tree};
+use crate::disk::DISK_THREAD;
+use crate::disk::worker::{guarded, stand_back};
+
+/// It yields the cores to requests, but not so far that checkpoints end up waiting for it.
+const NICENESS: i32 = 5;
+const ROWS_BETWEEN_LOOKS: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct State {
+    pub is_running: bool,
+    pub failure: Option<String>,
+}
+
+/// Dropping it stops the thread, and waits for that.
+pub(in crate::disk) struct Merger {
+    tree: Arc<Tree>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Merger {
+    pub fn start(tree: &Arc<Tree>) -> Result<Self, Cause> {
+        tree.merging.lock().is_running = true;
+        let shared = tree.clone();
+        let thread = std::thread::Builder::new().name(DISK_THREAD.into()).spawn(move || {
+            stand_back(NICENESS);
+            let failure = guarded(|| shared.keep_merging()).err().map(|cause| cause.to_string());
+            *shared.merging.lock() = State { is_running: false, failure };
+        })?;
+        Ok(Self { tree: tree.clone(), thread: Some(thread) })
+    }
+}
+
+impl Drop for Merger {
+    fn drop(&mut self) {
+        self.tree.merging.lock().is_running = false;
+        self.tree.changed.notify_all();
+        self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl Contents {
+    /// `merged` is the generations that were in use when everything was last merged.
+    fn inventory(&self, merged: Option<&BTreeSet<Generation>>, is_at_rest: bool) -> Inventory {
+        let runs: Vec<_> = self.runs.list.iter().map(Run::length).collect();
+        Inventory {
+            value_bytes: self.length() - runs.iter().sum::<u64>(),
+            runs,
+            live: self.tables.size(),
+            has_dead_rows: merged.is_none_or(|it| !it.is_subset(&self.tables.generations())),
+            has_sparse_values: !self.sparse_value_files().is_empty(),
+            is_at_rest,
+        }
+    }
+}
+
+impl Tree {
+    fn keep_merging(&self) -> Result<(), Cause> {
+        let (mut merged, mut additions, mut added_at) = (None, 0, Instant::now());
+        let mut judged = None;
+        loop {
+            self.directory.remove_unwanted()?;
+            let contents = self.current();
+            if std::mem::replace(&mut additions, contents.additions) != additions {
+                added_at = Instant::now();
+            }
+            let state = (contents.commits, added_at.elapsed() >= DISK_AT_REST_AFTER);
+            let is_new = judged.replace(state) != Some(state);
+            match is_new
+                .then(|| contents.inventory(merged.as_ref(), state.1).next_merge())
+                .flatten()
+            {
+                Some(chosen) => {
+                    if chosen.len() == contents.runs.len() {
+                        merged = Some(contents.tables.generations());
+                    }
+                    self.merge(contents, chosen)?;
+                }
+                None => drop(contents),
+            }
+            let mut merging = self.merging.lock();
+            if !merging.is_running {
+                return Ok(());
+            }
+            if self.current().commits == state.0 {
+                self.changed.wait_for(&mut merging, TIDY_DISK_EVERY);
+            }
+        }
+    }
+
+    pub(super) fn merge(
+        &self,
+        contents: Arc<Contents>,
+        chosen: std::ops::Range<usize>,
+    ) -> Result<(), Cause> {
+        // Only then is there no older row for a removal to hide.
+        let has_oldest = chosen.end == contents.runs.len();
+        let sparse = if has_oldest { contents.sparse_value_files() } else { BTreeSet::new() };
+        let (runs, in_use) = (&contents.runs.list[chosen], contents.tables.generations());
+        let inputs: Vec<_> = runs.iter().map(|run| run.id).collect();
+        let cells = newest_of(runs.iter().map(Run::read_through).collect(), Order::Ascending);
+        drop(contents);
+
+        let (mut writer, output) = (self.writer(), self.directory.new_number());
+        for (seen, cell) in cells.enumerate() {
+            let cell = cell?;
+            if writer.is_full() {
+                let (written, rest) = (writer.take_files()?, Bytes::copy_from_slice(&cell.key));
+                self.commit(|it| it.add_merged(&inputs, output, written, Some(rest)))?;
+                self.directory.remove_unwanted()?;
+                self.merge_newer_than(output)?;
+            }
+            if (seen % ROWS_BETWEEN_LOOKS == 0 || writer.is_empty()) && self.is_stopping() {
+                return Ok(());
+            }
+            match cell.stored()?.0 {
+                _ if !in_use.contains(&cell.generation()) => {}
+                StoredValue::Removed if has_oldest => {}
+                StoredValue::Large(place) if sparse.contains(&place.file) => {
+                    writer.add_value(cell.key, Some(&self.directory.read_value(place)?))?
+                }
+                _ => writer.add(cell)?,
+            }
+        }
+        let written = writer.take_files()?;
+        self.commit(|it| it.add_merged(&inputs, output, written, None))
+    }
+
+    fn merge_newer_than(&self, run: u64) -> Result<(), Cause> {
+        while !self.is_stopping() {
+            let contents = self.current();
+            let newer = contents.runs.list.iter().take_while(|it| it.id != run);
+            let Some(chosen) = runs_of_like_size(&newer.map(Run::length).collect::<Vec<_>>())
+            else {
+                break;
+            };
+            self.merge(contents, chosen)?;
+        }
+        Ok(())
+    }
+
+    fn is_stopping(&self) -> bool {
+        !self.merging.lock().is_running
+    }
+}

@@ -1,0 +1,119 @@
+//! Applies committed entries, a slice at a time, while there is memory for what they write.
+
+use raft::eraftpb::{Entry, EntryType};
+
+use super::Group;
+use super::log::entry_bytes;
+use crate::Fault;
+use crate::base::limits::{APPLY_SLICE_BYTES, LOOK_FOR_ROOM_EVERY};
+use crate::base::memory::Use;
+use crate::base::time::earliest;
+use crate::format::codec::decode;
+use crate::format::{Batch, Change};
+use crate::group::replica::Context;
+use crate::storage::service::Service;
+
+impl<S: Service, W> Group<S, W> {
+    /// Entries are still proposed and committed meanwhile. The hold ends with the leadership.
+    pub fn hold_writes(&mut self, hold: bool) {
+        if let Some(leadership) = &mut self.leadership {
+            leadership.holds_writes = hold;
+        }
+    }
+
+    pub(super) fn holds_writes(&self) -> bool {
+        self.leadership.as_ref().is_some_and(|leadership| leadership.holds_writes)
+    }
+
+    pub fn has_held_writes(&self) -> bool {
+        !self.unapplied.is_empty()
+    }
+
+    /// Whether more waits to be applied than one turn takes.
+    pub fn has_backlog(&self) -> bool {
+        self.unapplied_bytes > APPLY_SLICE_BYTES
+    }
+
+    pub(super) fn apply_committed(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
+        self.strain.is_paused = false;
+        while !self.holds_writes()
+            && let Some(entry) = self.unapplied.pop_front()
+        {
+            let is_spent = self.slice_bytes >= APPLY_SLICE_BYTES;
+            if is_spent || !self.apply_if_room(cx, &entry)? {
+                self.unapplied.push_front(entry);
+                self.strain.is_paused = !is_spent;
+                let pause = LOOK_FOR_ROOM_EVERY * u32::from(!is_spent);
+                self.strain.retry_at = earliest([self.strain.retry_at, Some(cx.now.mono + pause)]);
+                break;
+            }
+        }
+        self.raw.advance_apply_to(self.applied);
+        Ok(())
+    }
+
+    fn apply_if_room(&mut self, cx: &mut Context<'_>, entry: &Entry) -> Result<bool, Fault> {
+        let (bytes, mut weight) = (entry_bytes(entry), 0);
+        // Its room was found before it was proposed, and callers wait for it.
+        let is_own = self.writes.has_proposed(entry);
+        if !is_own && self.outgrows_share(entry.data.len()) && !cx.memory.has_room(Use::Buffers) {
+            return Ok(false);
+        }
+        let has_commands = entry.entry_type == EntryType::EntryNormal && !entry.data.is_empty();
+        let batch: Option<Batch<S::Command>> =
+            has_commands.then(|| decode(&entry.data)).transpose()?;
+        let commands = batch.as_ref().map_or(&[][..], |batch| &batch.commands);
+        S::prefetch(&self.table, commands);
+        for command in commands.iter().filter(|_| !is_own) {
+            weight += self.service.weight(&self.table, command)?;
+        }
+        // Reserved, so that replicas on other threads do not count on the same room.
+        let needs_room = !is_own && self.outgrows_share(bytes + weight);
+        let reserved = needs_room.then(|| cx.memory.reserve(Use::Buffers, bytes + weight));
+        if matches!(reserved, Some(None)) {
+            return Ok(false);
+        }
+
+        let opens_term = entry.term > self.applied_term;
+        (self.applied, self.applied_term) = (entry.index, entry.term);
+        self.unapplied_bytes -= bytes;
+        self.slice_bytes += bytes + weight;
+        self.checkpointer.count(bytes, cx.now.mono);
+        self.raw.mut_store().tail.push(entry.index, entry.term, bytes);
+        if opens_term {
+            self.reject_overtaken(cx);
+            if self.is_serving() {
+                // The old leader's callers wait to hear of this commit.
+                self.raw.raft.bcast_append();
+            }
+        }
+        self.writes.last_entry_bytes = entry.data.len();
+        match batch {
+            Some(batch) => self.apply_commands(entry, batch)?,
+            None if entry.entry_type == EntryType::EntryNormal => {}
+            None => self.apply_change(cx, entry.index, &decode(&entry.context)?)?,
+        }
+        Ok(true)
+    }
+
+    fn apply_change(
+        &mut self,
+        cx: &mut Context<'_>,
+        index: u64,
+        change: &Change,
+    ) -> Result<(), Fault> {
+        let mut state = Default::default();
+        for step in change.step.to_raft() {
+            state = self.raw.apply_conf_change(&step)?;
+        }
+        self.membership.update(change, index, state);
+        if let Some(leadership) = &mut self.leadership {
+            leadership.reads.drop_lease();
+            if !self.membership.is_voter(self.replica) {
+                self.step_down(cx);
+            }
+        }
+        self.reconsider_leader(cx);
+        Ok(())
+    }
+}

@@ -1,0 +1,93 @@
+//! Slows writers down to what the disks and the memory of a majority can take.
+//!
+//! A write that is in the log can only succeed or end in doubt. So writes wait before they get
+//! there, where they can still be told "busy".
+
+use super::Group;
+use crate::base::limits::{
+    HEARTBEAT_EVERY, INFLIGHT_APPEND_BYTES, MAX_BACKLOG_BYTES, MAX_INFLIGHT_APPENDS,
+    SLOW_WRITE_AFTER,
+};
+use crate::base::memory::Use;
+use crate::base::time::Moment;
+use crate::format::{Body, Version};
+use crate::group::replica::Context;
+use crate::storage::service::Service;
+use crate::{Fault, ReplicaId};
+
+#[derive(Default)]
+pub(super) struct Strain {
+    /// When to try again what had to wait. Nothing announces that there is room.
+    pub retry_at: Option<Moment>,
+    /// Whether committed entries wait for room in the buffers.
+    pub is_paused: bool,
+    /// When this follower last told its leader that it is strained, if it has not eased since.
+    told_at: Option<Moment>,
+    /// About the size of the largest recent entry.
+    entry_bytes: usize,
+}
+
+impl<S: Service, W> Group<S, W> {
+    /// Entries that only this replica's own disk holds up.
+    fn backlog_bytes(&self) -> usize {
+        self.unapplied_bytes + self.unsynced.bytes()
+    }
+
+    /// Whether it can take no more entries. The leader sends them again when it finds the gap.
+    pub(super) fn is_overloaded(&self, cx: &Context<'_>) -> bool {
+        self.backlog_bytes() >= self.share && !cx.memory.has_room(Use::Logs)
+    }
+
+    /// Whether this much more would go beyond its own share of the buffers.
+    pub(super) fn outgrows_share(&self, bytes: usize) -> bool {
+        self.table.buffered_bytes() + bytes >= self.share
+    }
+
+    pub(super) fn tell_of_strain(&mut self, cx: &mut Context<'_>) {
+        let now = cx.now.mono;
+        let is_strained = !self.is_leader()
+            && (self.strain.is_paused
+                || self.backlog_bytes() >= MAX_BACKLOG_BYTES
+                || self.is_overloaded(cx));
+        let is_news = self
+            .strain
+            .told_at
+            .map_or(is_strained, |at| !is_strained || now >= at + HEARTBEAT_EVERY);
+        if is_news && cx.view.map().version >= Version::SECOND {
+            self.strain.told_at = is_strained.then_some(now);
+            self.send(cx, self.raw.raft.leader_id, Body::Strained(is_strained));
+        }
+    }
+
+    pub(super) fn on_strained(&mut self, from: ReplicaId, is_strained: bool, now: Moment) {
+        if let Some(follower) = self.leadership.as_mut().and_then(|it| it.followers.get_mut(&from))
+        {
+            follower.strained_until = if is_strained { now + 3 * HEARTBEAT_EVERY } else { now };
+        }
+    }
+
+    /// Whether a write of this size may go into the log now.
+    pub(super) fn may_propose(&self, cx: &Context<'_>, bytes: usize) -> bool {
+        let (Some(leadership), now) = (&self.leadership, cx.now.mono) else { return false };
+        let is_strained =
+            |it| leadership.followers.get(&it).is_some_and(|it| now < it.strained_until);
+        let is_slow =
+            self.writes.oldest_proposed_at().is_some_and(|at| now >= at + SLOW_WRITE_AFTER);
+        self.raw.raft.lead_transferee.is_none()
+            && (!is_slow || self.holds_writes())
+            && (!self.outgrows_share(bytes) || cx.memory.has_room(Use::Buffers))
+            && self.membership.has_majority(|it| !is_strained(it) && self.is_up(cx.view, it))
+            && !self.waits_for_move(cx)
+    }
+
+    /// Raft counts the appends that are under way, and not their bytes.
+    pub(super) fn propose(&mut self, entry: Vec<u8>) -> Result<(), Fault> {
+        let typical = &mut self.strain.entry_bytes;
+        *typical = entry.len().max(*typical - *typical / 16);
+        let most = (INFLIGHT_APPEND_BYTES / (*typical).max(1)).clamp(2, MAX_INFLIGHT_APPENDS);
+        for &replica in self.membership.nodes.keys() {
+            self.raw.raft.adjust_max_inflight_msgs(replica, most);
+        }
+        Ok(self.raw.propose(Vec::new(), entry)?)
+    }
+}

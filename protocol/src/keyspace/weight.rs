@@ -1,0 +1,60 @@
+//! What a request may come to take in memory, beyond the bytes that it carries.
+
+use crate::Fault;
+use crate::format::rows::key_row;
+use crate::format::{Keyspace, Op};
+use crate::storage::table::Table;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Weight {
+    /// The values that it may make, and those that it may answer with.
+    pub bytes: usize,
+    /// The largest value that it may leave behind.
+    pub largest_value: usize,
+}
+
+impl Keyspace {
+    /// An estimate, from the table as it is now. `in_flight` is the largest value that writes
+    /// which are yet to be applied may leave behind.
+    pub(crate) fn weigh(
+        &self,
+        table: &Table,
+        ops: &[Op],
+        in_flight: usize,
+    ) -> Result<Weight, Fault> {
+        let (size, rules) = (table.size(), &self.rules);
+        let usual = size.bytes.checked_div(size.rows).unwrap_or(0) as usize;
+        let (mut made, mut answered, mut largest_value) = (0, 0, 0);
+        for shape in ops.iter().map(Op::shape) {
+            let Some(key) = shape.keys[0] else { continue };
+            let answers = shape.writes_and_gives_value || !shape.writes;
+            let carried = shape.values.iter().flatten().map(|it| it.len()).max().unwrap_or(0);
+            let mut value = 0;
+            if answers || shape.outgrows_its_request {
+                value = if size.large_rows > 0 { table.length(&key_row(key))? } else { usual };
+                answered += if answers { value } else { 0 };
+            }
+            if shape.outgrows_its_request {
+                value = value
+                    .max(largest_value)
+                    .max(in_flight)
+                    .max(shape.offset.min(rules.value_bytes));
+                made += value;
+            }
+            largest_value =
+                largest_value.max(carried.max(if shape.outgrows_its_request { value } else { 0 }));
+        }
+        // A request ends early past these, with at most one more value.
+        let is_transaction = ops.iter().any(|op| matches!(op, Op::Begin { .. }));
+        let most_made = if is_transaction { rules.transaction_bytes } else { rules.value_bytes };
+        let most_answered = match ops.first() {
+            Some(&Op::Allow { bytes, .. }) if !is_transaction => {
+                rules.reply_bytes.min(bytes as usize)
+            }
+            _ => rules.reply_bytes,
+        };
+        let bytes = made.min(most_made + rules.value_bytes)
+            + answered.min(most_answered + rules.value_bytes);
+        Ok(Weight { bytes, largest_value })
+    }
+}
