@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 const PROTOCOL: &str = "base  format  storage placement ring keyspace  group  \
     link process map node controller launch recovery  fuzz";
 
-const ACTORS: &str = "clock turn system metrics net mail  disk router  \
+const ACTORS: &str = "clock turn pool system metrics net mail  disk router  \
     gateway controller replica node  endpoint herald launch recover";
 
 /// Methods that the standard library has too, so that their names prove nothing.

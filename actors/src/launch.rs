@@ -14,7 +14,7 @@ use ringkv_protocol::node::{Ending, Input};
 use ringkv_protocol::ring::directory::Directory;
 use ringkv_protocol::ring::view::View;
 use ringkv_protocol::{Error, PeerId, ProcessId};
-use tokio::sync::{Semaphore, oneshot, watch};
+use tokio::sync::{oneshot, watch};
 
 use crate::disk::{Disk, Folder, Opening, Storage};
 use crate::endpoint::Endpoint;
@@ -22,6 +22,7 @@ use crate::herald;
 use crate::mail::NodeMessage;
 use crate::net::Network;
 use crate::node::{NodeActor, NodeArguments};
+use crate::pool::Pool;
 use crate::replica::Shared;
 use crate::system::{self, blocking, spawn_failed};
 use crate::turn::Round;
@@ -79,7 +80,7 @@ impl RunningNode {
                     evict_after: config.evict_after,
                     pace: Pace::default(),
                     round: Round::new(),
-                    reader_threads: Semaphore::new(READER_THREADS),
+                    reader_threads: Pool::new(READER_THREADS),
                 });
                 Self::run(contact, map, Arc::new(endpoint), shared, folder).await
             }

@@ -14,6 +14,7 @@ mod mail;
 mod metrics;
 mod net;
 mod node;
+mod pool;
 mod recover;
 mod replica;
 mod router;

@@ -17,11 +17,12 @@ use ringkv_protocol::group::replica::{Context, Effect, Input, Replica};
 use ringkv_protocol::node::open_replica;
 use ringkv_protocol::ring::view::View;
 use ringkv_protocol::{Fault, GroupId, ReplicaId};
-use tokio::sync::Semaphore;
+use tokio::sync::oneshot;
 
 use crate::clock::{self, Alarm};
 use crate::disk::Disk;
 use crate::mail::{Mailbox, ReplicaMessage};
+use crate::pool::Pool;
 use crate::router::Router;
 use crate::system;
 use crate::turn::Round;
@@ -38,7 +39,7 @@ pub(crate) struct Shared {
     pub pace: Pace,
     pub round: Round,
     /// For turns that may wait for the disk, and so are taken off the runtime's threads.
-    pub reader_threads: Semaphore,
+    pub reader_threads: Pool,
 }
 
 pub(crate) struct ReplicaActor {
@@ -166,17 +167,17 @@ impl ReplicaActor {
             Ok(())
         };
         shared.with_context(&mut driven.rng, &mut pulse, take_pulse)?;
-        let turn = async {
-            let _thread = self.shared.reader_threads.acquire().await?;
-            let turn =
-                move || driven.turn(&shared, |it, cx| it.flush(cx)).map(|charge| (driven, charge));
-            Ok::<_, ActorProcessingErr>(tokio::task::spawn_blocking(turn).await??)
-        };
-        let (mut turn, times) = (std::pin::pin!(turn), &self.shared.disk.read_times);
+        let ((done, mut turn), times) = (oneshot::channel(), &self.shared.disk.read_times);
+        self.shared.reader_threads.run(move || {
+            let ended = driven.turn(&shared, |it, cx| it.flush(cx));
+            drop(shared);
+            let _ = done.send(ended.map(|charge| (driven, charge)));
+        });
         let (began, mut progress) = (clock::moment(), (times.progress(), clock::moment()));
         loop {
             if let Ok(ended) = tokio::time::timeout(HEARTBEAT_EVERY, &mut turn).await {
-                let (mut driven, charge) = ended?;
+                let (mut driven, charge) =
+                    ended.map_err(|_| "its turn on another thread failed")??;
                 driven
                     .inputs
                     .extend((clock::moment() >= began + HEARTBEAT_EVERY).then_some(Input::WasBusy));

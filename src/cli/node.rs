@@ -75,7 +75,7 @@ pub struct NodeFlags {
     /// Give up a node that is silent for this long [default: 5m]
     #[arg(long, value_name = "DURATION", value_parser = silence)]
     evict_after: Option<Duration>,
-    /// Memory for caches of the data file, such as 64MB or 2GB [default: 256MB]
+    /// Memory for caches of the stored data, such as 64MB or 2GB [default: 256MB]
     #[arg(long, value_name = "SIZE", value_parser = cache_size)]
     cache: Option<usize>,
     /// How much to log: off, error, warn, info, debug or trace

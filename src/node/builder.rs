@@ -149,7 +149,7 @@ impl NodeBuilder {
         Self { evict_after: silence, ..self }
     }
 
-    /// The most memory for caches of the data file: 256 MiB by default, and at least 1 MiB.
+    /// The most memory for caches of the stored data: 256 MiB by default, and at least 1 MiB.
     pub fn cache(self, bytes: usize) -> Self {
         Self { cache_bytes: bytes.max(MIN_CACHE_BYTES), ..self }
     }

@@ -5,15 +5,16 @@ use std::ops::Range;
 use std::os::unix::fs::DirBuilderExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
 use parking_lot::RwLock;
 use raft::eraftpb::Entry;
 use raft_engine::{Command, Config, Engine, LogBatch, MessageExt, ReadableSize};
 use ringkv_protocol::base::limits::{
-    DISK_AT_REST_AFTER, DISK_BATCH_BYTES, LOG_AT_REST_BYTES, LOG_FILE_BYTES, LOG_PURGE_BYTES,
+    DISK_AT_REST_AFTER, DISK_BATCH_BYTES, DISK_PATIENCE, LOG_AT_REST_BYTES, LOG_FILE_BYTES,
+    LOG_PURGE_BYTES,
 };
 use ringkv_protocol::format::codec::{decode, encode};
 use ringkv_protocol::format::{HardState, LogHead, LogSeal};
@@ -22,12 +23,14 @@ use ringkv_protocol::{Fault, ReplicaId};
 use tokio::sync::oneshot;
 
 use super::files::bytes_under;
+use super::kept_bytes::KeptBytes;
 use super::mark::Mark;
 use super::read_times::ReadTimes;
 use super::worker::{Notices, Notifier, Worker, guarded};
 use super::zeroed::ZeroedFiles;
 use super::{Cause, unusable};
 use crate::mail::Mailbox;
+use crate::pool::Pool;
 
 const ENTRIES_PER_READ: u64 = 256;
 const HEAD: &[u8] = b"head";
@@ -64,6 +67,8 @@ pub(super) struct Log {
     is_written: AtomicBool,
     /// A purge deletes files that a reader may be about to read.
     files: RwLock<()>,
+    /// The engine caches a block for each thread, and takes it for that of any engine in the program.
+    reader: Pool,
 }
 
 impl Log {
@@ -114,11 +119,17 @@ pub(super) struct ReplicaLog {
 
 impl LogReader for ReplicaLog {
     fn read(&self, indexes: Range<u64>, bytes: usize) -> Result<Option<Vec<Entry>>, Fault> {
-        let Some(_files) = self.log.files.try_read() else { return Ok(None) };
         // The engine makes room for the whole range, however few of its entries fit.
         let indexes = indexes.start..indexes.end.min(indexes.start + ENTRIES_PER_READ);
-        let fetch = || guarded(|| self.log.fetch(self.replica, indexes, Some(bytes)));
-        let read = self.times.time(ENTRIES_PER_READ as u32 / 8, fetch).and_then(|entries| {
+        let (log, replica, (done, fetched)) = (self.log.clone(), self.replica, mpsc::channel());
+        self.log.reader.run(move || {
+            if let Some(_files) = log.files.try_read() {
+                let _ = done.send(guarded(|| log.fetch(replica, indexes, Some(bytes))));
+            }
+        });
+        let wait = || fetched.recv_timeout(DISK_PATIENCE);
+        let Ok(read) = self.times.time(ENTRIES_PER_READ as u32 / 8, wait) else { return Ok(None) };
+        let read = read.and_then(|entries| {
             if entries.is_empty() { Err("it has lost records".into()) } else { Ok(Some(entries)) }
         });
         read.map_err(|cause| Fault(unusable(&self.log.path, cause).to_string()))
@@ -132,6 +143,7 @@ pub(super) struct LogFiles {
     heads: foldhash::HashMap<ReplicaId, LogHead>,
     /// When it counts as at rest, unless it has been shrunk since the last write.
     rests_at: Option<Instant>,
+    kept: KeptBytes,
 }
 
 impl LogFiles {
@@ -164,8 +176,16 @@ impl LogFiles {
             path: path.to_owned(),
             is_written: false.into(),
             files: RwLock::default(),
+            reader: Pool::new(1),
         });
-        Ok(Self { log, batch: LogBatch::default(), seal, heads, rests_at: None })
+        Ok(Self {
+            log,
+            batch: LogBatch::default(),
+            seal,
+            heads,
+            rests_at: None,
+            kept: KeptBytes::default(),
+        })
     }
 
     pub fn check(&self) -> Result<(), Cause> {
@@ -207,6 +227,14 @@ impl LogFiles {
             LogWrite::Append { reset, entries, hard_state, .. } => {
                 if *reset {
                     self.batch.add_command(replica, Command::Clean);
+                    self.kept.remove(replica);
+                }
+                if let Some(last) = entries.last() {
+                    self.kept.append(
+                        replica,
+                        last.index,
+                        entries.iter().map(|it| it.data.len() as u64).sum(),
+                    );
                 }
                 self.batch.add_entries::<RaftEntries>(replica, entries)?;
                 let kept =
@@ -220,6 +248,7 @@ impl LogFiles {
                 self.heads.insert(replica, head);
             }
             LogWrite::Trim { through } => {
+                self.kept.trim(replica, *through);
                 self.batch.add_command(replica, Command::Compact { index: through + 1 });
             }
         }
@@ -258,7 +287,9 @@ impl Worker for LogFiles {
 
     fn run(&mut self, jobs: Vec<LogJob>, notifier: &Notifier) -> Result<(), Cause> {
         let (began, mut awaited) = (Instant::now(), false);
-        if jobs.is_empty() && self.rests_at.take_if(|at| *at <= began).is_some() {
+        // Shrinking rewrites all that is kept, and writes would wait for that.
+        let is_at_rest = jobs.is_empty() && self.rests_at.take_if(|at| *at <= began).is_some();
+        if is_at_rest && self.kept.total() <= LOG_AT_REST_BYTES {
             self.log.shrink();
         }
         for job in &jobs {
@@ -271,6 +302,7 @@ impl Worker for LogFiles {
                     // Old files go once it is deleted, and a crash must not bring its head back alone.
                     awaited = true;
                     self.take_head(*replica);
+                    self.kept.remove(*replica);
                     self.batch.add_command(*replica, Command::Clean);
                 }
                 LogJob::Load(..) => {}

@@ -6,6 +6,7 @@ mod data;
 mod files;
 mod first_format;
 mod folder;
+mod kept_bytes;
 mod log;
 mod mark;
 mod migration;

@@ -9,13 +9,13 @@ use ringkv_protocol::base::range::Order;
 use ringkv_protocol::format::{Generation, KeyRange, RowKey, TableSize};
 use ringkv_protocol::storage::table::{Rows, Store};
 use ringkv_protocol::{Error, Fault, ReplicaId};
-use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 
 use super::read_times::ReadTimes;
 use super::row_cache::RowCache;
 use super::store::{Runs, Tree};
 use super::{Cause, unusable};
+use crate::pool::Pool;
 
 /// About how many small rows a block holds.
 const ROWS_PER_BLOCK: u32 = 32;
@@ -28,7 +28,7 @@ pub(super) struct Reading {
     pub tree: Arc<Tree>,
     pub cache: RowCache,
     pub times: Arc<ReadTimes>,
-    prefetchers: Arc<Semaphore>,
+    prefetchers: Pool,
     failure: watch::Sender<Option<Error>>,
 }
 
@@ -57,7 +57,7 @@ impl Reading {
             tree: Arc::new(tree),
             cache,
             times,
-            prefetchers: Arc::new(Semaphore::new(PREFETCH_THREADS)),
+            prefetchers: Pool::new(PREFETCH_THREADS),
             failure,
         }
     }
@@ -133,18 +133,15 @@ impl Store for LiveRows {
         if !self.reading.times.is_slow() {
             return;
         }
-        let Ok(runtime) = Handle::try_current() else { return };
         let keys = Arc::new(Mutex::new(keys.take(MAX_PREFETCHED_ROWS).collect::<Vec<_>>()));
         let wanted = keys.lock().len() / ROWS_PER_PREFETCHER;
         let fetch = move |rows: &Self, keys: &Mutex<Vec<RowKey>>| {
             std::iter::from_fn(|| keys.lock().pop()).try_for_each(|key| rows.length(&key).map(drop))
         };
         let (working, all_done) = mpsc::channel::<()>();
-        for permit in
-            (0..wanted).map_while(|_| self.reading.prefetchers.clone().try_acquire_owned().ok())
-        {
+        for _ in 0..wanted.min(self.reading.prefetchers.spare()) {
             let (rows, keys, working) = (self.clone(), keys.clone(), working.clone());
-            runtime.spawn_blocking(move || drop((fetch(&rows, &keys), permit, working)));
+            self.reading.prefetchers.run(move || drop((fetch(&rows, &keys), working)));
         }
         drop(working);
         if wanted > 0 && fetch(self, &keys).is_ok() {

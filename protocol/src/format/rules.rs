@@ -51,7 +51,8 @@ impl Rules {
         parcel_bytes: 256 * KIB,
         declares_expiry: false,
     };
-    const SECOND: Self = Self { version: Version::SECOND, declares_expiry: true, ..Self::FIRST };
+    const SECOND: Self =
+        Self { version: Version::SECOND, reap_keys: 250, declares_expiry: true, ..Self::FIRST };
     pub const NEWEST: Self = Self::SECOND;
 
     /// `None` for a version that this program does not know.

@@ -119,6 +119,10 @@ impl<S: Service, W> Group<S, W> {
         if !self.is_leader() {
             return self.send(cx, raft.leader_id, Body::Durable);
         }
+        // A heartbeat would make the followers of a quiet leader expect more.
+        if self.leadership.as_ref().is_none_or(|it| it.heartbeat_at.is_none()) {
+            return;
+        }
         for (&to, progress) in raft.prs().iter().filter(|(it, _)| **it != self.replica) {
             let (term, commit) = (self.term(), progress.matched.min(raft.raft_log.committed));
             let heartbeat =

@@ -113,6 +113,7 @@ impl<S: Service, W> Group<S, W> {
         // A replica that has not applied the latest change of membership would refuse to stand.
         let ready = |&it: &ReplicaId| {
             self.is_caught_up(cx, it)
+                && !self.is_strained(it, cx.now.mono)
                 && (self.membership.is_joint() || self.has_saved_membership(it))
         };
         let Some(successor) = self.successors(cx.view).find(ready) else { return };

@@ -66,17 +66,24 @@ impl<S: Service, W> Group<S, W> {
         }
     }
 
+    pub(super) fn is_strained(&self, follower: ReplicaId, now: Moment) -> bool {
+        let known = self.leadership.as_ref().and_then(|it| it.followers.get(&follower));
+        known.is_some_and(|it| now < it.strained_until)
+    }
+
     /// Whether a write of this size may go into the log now.
     pub(super) fn may_propose(&self, cx: &Context<'_>, bytes: usize) -> bool {
-        let (Some(leadership), now) = (&self.leadership, cx.now.mono) else { return false };
-        let is_strained =
-            |it| leadership.followers.get(&it).is_some_and(|it| now < it.strained_until);
+        let now = cx.now.mono;
         let is_slow =
             self.writes.oldest_proposed_at().is_some_and(|at| now >= at + SLOW_WRITE_AFTER);
-        self.raw.raft.lead_transferee.is_none()
+        self.leadership.is_some()
+            && self.raw.raft.lead_transferee.is_none()
+            && (self.is_serving() || !self.has_backlog())
             && (!is_slow || self.holds_writes())
             && (!self.outgrows_share(bytes) || cx.memory.has_room(Use::Buffers))
-            && self.membership.has_majority(|it| !is_strained(it) && self.is_up(cx.view, it))
+            && self
+                .membership
+                .has_majority(|it| !self.is_strained(it, now) && self.is_up(cx.view, it))
             && !self.waits_for_move(cx)
     }
 

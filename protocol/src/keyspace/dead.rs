@@ -85,6 +85,11 @@ impl Keyspace {
             }
             (next, due) = (Some(0), due + 1);
         }
-        Ok(next.map(|next| (next, due)))
+        // Only reaping withdraws a declaration, also when its keys have gone some other way.
+        Ok(if self.expired_through.0 > 0 {
+            Some((0, due.max(1)))
+        } else {
+            next.map(|next| (next, due))
+        })
     }
 }

@@ -188,10 +188,7 @@ fn under(rules: Rules) -> Keyspace {
 
 #[test]
 fn a_log_replays_as_it_did_in_the_first_release() {
-    for version in [Version::FIRST, Version::SECOND] {
-        let rules = Rules { declares_expiry: false, ..Rules::of(version).unwrap() };
-        assert_eq!(replay(under(rules)), RELEASED, "under version {version}");
-    }
+    assert_eq!(replay(under(Rules::FIRST)), RELEASED);
 }
 
 #[test]

@@ -143,7 +143,11 @@ pub(super) fn settle(access: &mut Access<'_>, id: ParcelId, accepted: bool) -> R
         let lost = || Fault("a sealed parcel is missing, or does not fit its process".into());
         let parcel = Parcel::sealed_in(access.table())?.ok_or_else(lost)?;
         tenure.interval = Some(tenure.joined(&sealed.interval).ok_or_else(lost)?);
-        access.adopt(parcel.version, parcel.entries)?;
+        let version = access.adopt(parcel.version, parcel.entries)?;
+        // Expired keys were left out of the parcel, and whoever watches one must see a change.
+        if access.rules().declares_expiry {
+            tenure.arrived_at = version;
+        }
     }
     access.set_tenure(tenure);
     access.set_row(rows::PARCEL_ROW.into(), None)

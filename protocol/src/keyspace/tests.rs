@@ -156,3 +156,16 @@ fn a_request_is_weighed_by_what_it_may_grow_to_and_answer_with() {
     assert_eq!(mebibytes(&[Op::Delete { key: "large".into() }, copy("large")]), 2);
     assert_eq!(mebibytes(&[grow("new"), copy("new")]), 4);
 }
+
+#[test]
+fn a_declaration_by_a_clock_far_ahead_is_withdrawn_even_if_nothing_is_left_to_reap() {
+    let keyspace = Keyspace { rules: Rules::NEWEST, ..Keyspace::default() };
+    let mut process = Process { keyspace, ..Process::new() };
+    process.run([set("old", "", Expiry::After(5))]);
+    process.wall += 1_000_000;
+    process.run([Op::Count, Op::Delete { key: "old".into() }]);
+    process.wall -= 1_000_000;
+    assert_eq!(process.next_deadline(), Ok(Some(0)));
+    process.apply(Command::Reap);
+    assert_eq!(process.run([set("new", "v", Expiry::After(5)), get("new")])[1], value("v"));
+}

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::base::limits::MIB;
+use crate::base::limits::{MAX_RUNS, MIB};
 use crate::format::TableSize;
 
 const RUNS_PER_MERGE: usize = 4;
@@ -39,7 +39,10 @@ pub fn is_sparse(referred_to: u64, length: u64) -> bool {
 
 impl Inventory {
     pub fn next_merge(&self) -> Option<Range<usize>> {
-        if self.is_wasteful() { Some(0..self.runs.len()) } else { runs_of_like_size(&self.runs) }
+        let all = self.is_wasteful().then_some(0..self.runs.len());
+        let alike = runs_of_like_size(&self.runs);
+        // A long merge must leave room for the runs that are written meanwhile.
+        if self.runs.len() > MAX_RUNS / 2 { alike.or(all) } else { all.or(alike) }
     }
 
     fn is_wasteful(&self) -> bool {

@@ -59,6 +59,8 @@ pub struct Table {
     size: TableSize,
     /// No row lies from the first key to just before the second.
     eaten: RefCell<(RowKey, RowKey)>,
+    /// What the store last gave to [`Self::get`], since a row is often read and then written.
+    last_read: RefCell<Option<(RowKey, Option<Bytes>)>>,
     memory: Memory,
     charge: Charge,
 }
@@ -76,6 +78,7 @@ impl Table {
             flushing: None,
             dirty: Vec::new(),
             eaten: RefCell::default(),
+            last_read: RefCell::default(),
             memory: memory.clone(),
             charge: memory.charge(Use::Buffers, 0),
         }
@@ -95,7 +98,13 @@ impl Table {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        self.buffered(key).map_or_else(|| self.store.get(key), |it| Ok(it.clone()))
+        if let Some(buffered) = self.buffered(key) {
+            return Ok(buffered.clone());
+        }
+        let stored = self.store.get(key)?;
+        let is_small = stored.as_ref().is_none_or(|value| value.len() < LARGE_VALUE_BYTES);
+        self.last_read.replace(is_small.then(|| (key.into(), stored.clone())));
+        Ok(stored)
     }
 
     /// For a row that is read, and not about to be written.
@@ -119,7 +128,10 @@ impl Table {
             Some(buffered) => buffered,
             None => match self.layers().rev().skip(1).find_map(|it| it.changes().get(&key[..])) {
                 Some(buffered) => buffered.clone(),
-                None => self.store.get(&key)?,
+                None => match self.last_read.take().filter(|(read, _)| *read == key) {
+                    Some((_, stored)) => stored,
+                    None => self.store.get(&key)?,
+                },
             },
         };
         self.size.count_change(key.len(), old.as_ref().map(Bytes::len), new);
@@ -224,6 +236,7 @@ impl Table {
     }
 
     pub(crate) fn finish_flush(&mut self) {
+        self.last_read.take();
         self.flushing.take().into_iter().for_each(|layer| layer.release(&self.memory));
         self.charge.set(self.dirty_bytes());
     }

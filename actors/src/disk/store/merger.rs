@@ -21,7 +21,8 @@ use crate::disk::worker::{guarded, stand_back};
 
 /// It yields the cores to requests, but not so far that checkpoints end up waiting for it.
 const NICENESS: i32 = 5;
-const ROWS_BETWEEN_LOOKS: usize = 4096;
+/// After this many bytes a merge looks for newer runs, and whether it should stop.
+const READ_BETWEEN_LOOKS: u64 = 8 << 20;
 
 #[derive(Default)]
 pub(super) struct State {
@@ -119,16 +120,22 @@ impl Tree {
         drop(contents);
 
         let (mut writer, output) = (self.writer(), self.directory.new_number());
-        for (seen, cell) in cells.enumerate() {
+        let (taking_part, mut read) = ([&inputs[..], &[output]].concat(), 0);
+        for cell in cells {
             let cell = cell?;
-            if writer.is_full() {
+            let is_full = writer.is_full();
+            if is_full {
                 let (written, rest) = (writer.take_files()?, Bytes::copy_from_slice(&cell.key));
                 self.commit(|it| it.add_merged(&inputs, output, written, Some(rest)))?;
-                self.directory.remove_unwanted()?;
-                self.merge_newer_than(output)?;
             }
-            if (seen % ROWS_BETWEEN_LOOKS == 0 || writer.is_empty()) && self.is_stopping() {
-                return Ok(());
+            read += cell.bytes() as u64;
+            if is_full || read >= READ_BETWEEN_LOOKS {
+                read = 0;
+                self.directory.remove_unwanted()?;
+                self.merge_newer_than(&taking_part)?;
+                if self.is_stopping() {
+                    return Ok(());
+                }
             }
             match cell.stored()?.0 {
                 _ if !in_use.contains(&cell.generation()) => {}
@@ -143,10 +150,10 @@ impl Tree {
         self.commit(|it| it.add_merged(&inputs, output, written, None))
     }
 
-    fn merge_newer_than(&self, run: u64) -> Result<(), Cause> {
+    fn merge_newer_than(&self, runs: &[u64]) -> Result<(), Cause> {
         while !self.is_stopping() {
             let contents = self.current();
-            let newer = contents.runs.list.iter().take_while(|it| it.id != run);
+            let newer = contents.runs.list.iter().take_while(|it| !runs.contains(&it.id));
             let Some(chosen) = runs_of_like_size(&newer.map(Run::length).collect::<Vec<_>>())
             else {
                 break;

@@ -129,7 +129,11 @@ impl Runs {
     }
 
     pub fn get(&self, generation: Generation, row: &[u8]) -> Result<Option<Bytes>, Cause> {
-        self.find(generation, row)?.map_or(Ok(None), |cell| cell.value(&self.directory))
+        self.find(generation, row)?.map_or(Ok(None), |cell| self.value_of(&cell))
+    }
+
+    fn value_of(&self, cell: &Cell) -> Result<Option<Bytes>, Cause> {
+        cell.value(&self.directory)
     }
 
     /// That of the row's value, or 0.
@@ -147,12 +151,13 @@ impl Runs {
         range: KeyRange<'_>,
         order: Order,
     ) -> impl Iterator<Item = Result<Row, Cause>> + use<> {
-        let (span, directory) = (span_of(generation, range), self.directory.clone());
+        // A row may refer to a large value, whose file must outlast the file that held the row.
+        let (span, kept) = (span_of(generation, range), self.clone());
         let sources = self.list.iter().filter_map(|run| run.range(span.clone(), order)).collect();
         let row = move |cell: Result<Cell, Cause>| {
             let cell = cell?;
             let key = || Bytes::copy_from_slice(&cell.key[GENERATION_BYTES..]);
-            Ok(cell.value(&directory)?.map(|value| (key(), value)))
+            Ok(kept.value_of(&cell)?.map(|value| (key(), value)))
         };
         newest_of(sources, order).map(row).filter_map(Result::transpose)
     }

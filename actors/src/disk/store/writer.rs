@@ -19,6 +19,8 @@ use super::directory::{Directory, Kind};
 
 /// A block then fits the allocator's 4 KiB class, with its header and its index.
 const BLOCK_BYTES: u32 = 3584;
+/// A read searches the list of these in every run, so they are fewer than those of the index.
+const FILTER_PART_BYTES: u32 = 32 << 10;
 /// Slots in a block's hash index for each key. They spare a read the search within the block.
 const HASH_SLOTS_PER_KEY: f32 = 1.5;
 
@@ -120,10 +122,6 @@ impl RunWriter {
         Ok(ValuePlace { file: *number, offset, length: value.len().try_into()?, crc32 })
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.bytes == 0
-    }
-
     pub(super) fn is_full(&self) -> bool {
         self.bytes >= STORE_FILE_BYTES
     }
@@ -167,10 +165,11 @@ impl OpenRows {
         // In parts, so that a small cache holds those that are in use.
         let writer = writer
             .map_err(|error| failed(number, error))?
+            .use_partitioned_filter()
+            .use_meta_partition_size(FILTER_PART_BYTES)
             .use_partitioned_index()
-            .use_partitioned_filter();
-        let writer =
-            writer.use_data_block_size(BLOCK_BYTES).use_data_block_hash_ratio(HASH_SLOTS_PER_KEY);
+            .use_data_block_size(BLOCK_BYTES)
+            .use_data_block_hash_ratio(HASH_SLOTS_PER_KEY);
         let (first_key, last_key) = (key.clone(), key.clone());
         Ok(Self { number, writer, first_key, last_key, place: 0, refers_to: BTreeMap::new() })
     }

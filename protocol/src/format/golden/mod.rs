@@ -96,7 +96,7 @@ fn the_rules_of_each_version_keep_their_numbers() {
         ]
     };
     assert_eq!(numbers(1), [8 << 20, 32 << 20, 128 << 20, 1000, 1 << 20, 32, 1000, 256 << 10]);
-    assert_eq!(numbers(2), numbers(1));
+    assert_eq!(numbers(2), [8 << 20, 32 << 20, 128 << 20, 1000, 1 << 20, 32, 250, 256 << 10]);
     assert_eq!((super::ENTRY_OVERHEAD, super::REMOVAL_BUCKETS), (96, 4096));
 }
 

@@ -90,7 +90,16 @@ pub(super) fn resolve(
 ) -> Result<(), Fault> {
     match (waiter, result) {
         (Waiter::Read(caller, ops), Ok(_)) => read(cx, core, caller, ops)?,
-        (Waiter::Write(caller), Ok(output)) => answer_write(cx, core, caller, output),
+        (Waiter::Write(caller), Ok(output)) => {
+            if let Output::Outcomes(outcomes) = &output {
+                reaper.count_writes(
+                    outcomes.len(),
+                    core.group.service().rules().reap_keys,
+                    cx.now.mono,
+                );
+            }
+            answer_write(cx, core, caller, output)
+        }
         (Waiter::Read(caller, _) | Waiter::Write(caller), Err(rejection)) => {
             cx.respond(caller.ticket, Err(rejection))
         }

@@ -17,6 +17,8 @@ pub(in crate::process) struct Reaper {
     is_logging: bool,
     /// Whether many keys were due at the last look.
     has_backlog: bool,
+    /// The operations that callers have written since, less the keys that those have paid for.
+    credit: usize,
     /// When it took its node's turn, if it has it.
     turn_began: Option<Moment>,
 }
@@ -35,10 +37,19 @@ impl Reaper {
         self.has_backlog
     }
 
+    /// Each write pays for one key to be reaped out of turn, so that no load outruns the reaper.
+    pub fn count_writes(&mut self, operations: usize, batch: usize, now: Moment) {
+        self.credit = if self.has_backlog { (self.credit + operations).min(8 * batch) } else { 0 };
+        if self.credit >= batch {
+            self.look_at = Some(now);
+        }
+    }
+
     pub fn logged(&mut self, cx: &Context<'_>, was_applied: bool) {
         self.is_logging = false;
         let next_turn = self.turn_began.take().map(|began| cx.pace.end_turn(began, cx.now.mono));
-        self.look_at = next_turn.filter(|_| was_applied).or(Some(cx.now.mono + REAP_EVERY));
+        let next = next_turn.or(self.has_backlog.then_some(cx.now.mono));
+        self.look_at = next.filter(|_| was_applied).or(Some(cx.now.mono + REAP_EVERY));
     }
 
     /// Says whether it gave the group something to do.
@@ -56,10 +67,13 @@ impl Reaper {
         let wait = Duration::from_millis(deadline.saturating_sub(cx.now.wall));
         // The wall clock may be set forward meanwhile, so no sleep is long.
         self.look_at = Some(now + wait.clamp(REAP_EVERY, 10 * REAP_EVERY));
-        if keys == 0 || (self.has_backlog && !cx.pace.take_turn(now)) {
+        let paid = self.credit.checked_sub(group.service().rules().reap_keys);
+        let needs_turn = self.has_backlog && paid.is_none();
+        if keys == 0 || (needs_turn && !cx.pace.take_turn(now)) {
             return Ok(false);
         }
-        (self.is_logging, self.turn_began) = (true, self.has_backlog.then_some(now));
+        self.credit = paid.unwrap_or(self.credit);
+        (self.is_logging, self.turn_began) = (true, needs_turn.then_some(now));
         group.write(cx, Command::Reap, 0, Waiter::Reap.into());
         Ok(true)
     }

@@ -108,7 +108,8 @@ impl Visits {
 
     /// Call when the group has applied what it can. Says whether it gave it something to do.
     pub fn resume_parked(&mut self, cx: &Context<'_>, core: &mut Core) -> bool {
-        let may_resume = self.held.is_empty() && !self.parked.is_empty();
+        let may_resume =
+            self.held.is_empty() && !self.parked.is_empty() && !core.group.has_held_writes();
         for visitor in self.parked.extract_if(.., |_| may_resume) {
             core.group.read(cx, 0, Waiter::Visit(Box::new(visitor)).into());
         }

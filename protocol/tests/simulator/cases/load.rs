@@ -267,3 +267,18 @@ fn when_views_hold_too_much_the_unread_ones_make_way() {
     world.fill_memory(0, &[]);
     assert_eq!(world.memory_used(0, Use::Views), 0);
 }
+
+#[test]
+fn the_reaper_keeps_up_with_writers_of_keys_that_expire() {
+    let mut world = World::ring(8, 2, 3);
+    let (caller, value, keys) = (world.client(), Bytes::from("v"), keys_of_first(&world, 40_000));
+    world
+        .nodes()
+        .into_iter()
+        .for_each(|it| world.hosts[it].disk.slowness[Lane::Log as usize] = ms(20));
+    for keys in keys.chunks(250) {
+        let ops = keys.iter().map(|key| set(key, &value, Expiry::After(1)));
+        world.call(caller, batch(ops.collect())).unwrap();
+        assert!(world.keys_of(0) < Some(8000), "{:?} keys wait", world.keys_of(0));
+    }
+}
