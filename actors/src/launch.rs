@@ -73,6 +73,7 @@ impl RunningNode {
                 Ok((contact, map)),
                 Parts { folder, disk: Some(disk), endpoint: Some(endpoint), .. },
             ) => {
+                let _ = endpoint.router.bytes_on_disk.set(disk.bytes_on_disk.clone());
                 let shared = Arc::new(Shared {
                     router: endpoint.router.clone(),
                     disk,

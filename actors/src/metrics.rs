@@ -30,7 +30,7 @@ pub(crate) struct Metrics {
 pub(crate) struct DiskUse {
     pub log: u64,
     pub store: u64,
-    /// The part of the store that only readers keep.
+    /// Replaced files that only readers keep.
     pub pinned: u64,
     pub live: u64,
     pub runs: usize,
@@ -173,11 +173,7 @@ impl Metrics {
             gauge.set(i64::try_from(value).unwrap_or(i64::MAX));
         }
         let memory = Use::ALL.map(|it| (it.name(), memory.used(it) as u64));
-        let files = [
-            ("log", disk.log),
-            ("store", disk.store.saturating_sub(disk.pinned)),
-            ("pinned", disk.pinned),
-        ];
+        let files = [("log", disk.log), ("store", disk.store), ("pinned", disk.pinned)];
         for (name, help, parts) in [
             ("memory_bytes", "What is charged to the node's account of memory.", &memory[..]),
             ("disk_bytes", "The length of the data folder's files.", &files),

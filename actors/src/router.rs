@@ -1,5 +1,6 @@
 //! Takes a message to the actor that it is for: one of this peer's own, or the gateway.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
@@ -29,6 +30,7 @@ pub(crate) struct Router {
     /// The peers whose links have a long queue.
     pub congested: RwLock<Vec<PeerId>>,
     pub memory: Memory,
+    pub bytes_on_disk: OnceLock<Arc<AtomicU64>>,
 }
 
 pub(crate) struct RunningReplica {
@@ -50,6 +52,7 @@ impl Router {
             outbox: Mutex::new((Vec::new(), memory.charge(Use::Links, 0))),
             wake_gateway: OnceLock::new(),
             congested: RwLock::default(),
+            bytes_on_disk: OnceLock::new(),
             memory,
         }
     }
@@ -139,6 +142,10 @@ impl Router {
 impl Surroundings for Router {
     fn summary(&self, group: GroupId) -> Option<Summary> {
         *self.replicas.read().get(&group)?.summary.lock()
+    }
+
+    fn bytes_on_disk(&self) -> u64 {
+        self.bytes_on_disk.get().map_or(0, |bytes| bytes.load(Ordering::Relaxed))
     }
 
     fn linked(&self) -> Vec<PeerId> {

@@ -44,6 +44,10 @@ pub fn status(status: &Status) -> String {
             share.unwrap_or_default()
         ));
     }
+    let size =
+        |it: &NodeStatus| Some(format!("{} {} MB", it.name, it.bytes_on_disk?.div_ceil(1_000_000)));
+    let sizes = nodes.iter().filter_map(size).join(", ");
+    lines.extend((!sizes.is_empty()).then(|| format!("On disk: {sizes}.")));
     lines.push(versions(status));
     let settled = match status.steps_left {
         0 => "Settled.".to_owned(),

@@ -43,12 +43,20 @@ fn the_data_folders_of_every_release_open() {
             assert!(ring.program("tar").arg("-xzf").arg(archive).status().unwrap().success());
             // As a kill leaves it, in the middle of saving the new format.
             fs::write(ring.path("a/node.json.new"), r#"{"form"#).unwrap();
+            if ring.path("a/data.redb").exists() {
+                fs::create_dir(ring.path("a/store")).unwrap();
+                fs::write(ring.path("a/store/2.rows"), "half converted").unwrap();
+            }
             ring.start("a", "--data a");
             ring.settle();
             let identity: Value =
                 serde_json::from_slice(&fs::read(ring.path("a/node.json")).unwrap()).unwrap();
             assert_eq!(identity["format"], DATA_VERSION);
+            assert!(!ring.path("a/data.redb").exists() && !ring.path("a/data.mark").exists());
             assert_eq!(ring.run("status --json").json()["version"], Version::NEWEST.0);
+            assert!(
+                ring.run("status --json").json()["nodes"][0]["bytes_on_disk"].as_u64() > Some(1000)
+            );
             assert_holds_what_was_stored(&ring);
             ring.start("b", "");
             ring.leave("a");
@@ -76,6 +84,24 @@ fn a_command_that_is_refused_leaves_a_folder_to_the_older_program() {
         .assert_error(1, "holds a node's data");
     ring.run("recover --from source/a --name a --data new").text();
     assert_eq!(identities(&ring), before);
+    assert_eq!(fs::read_dir(ring.path("new")).unwrap().count(), 5, "a conversion was left there");
+    ring.start("a", "--data new");
+    assert_holds_what_was_stored(&ring);
+}
+
+#[test]
+fn a_damaged_folder_of_the_first_format_is_not_converted() {
+    let mut ring = Cluster::new();
+    let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1/hash.tar.gz");
+    assert!(ring.program("tar").arg("-xzf").arg(archive).status().unwrap().success());
+    let mut data = fs::read(ring.path("a/data.redb")).unwrap();
+    let places: Vec<_> =
+        (0..data.len()).filter(|&at| data[at..].starts_with(b"value:17")).collect();
+    places.into_iter().for_each(|at| data[at] ^= 1);
+    fs::write(ring.path("a/data.redb"), data).unwrap();
+    ring.launch("a", "--data a --log warn");
+    ring.await_exit("a").assert_error(1, "data.redb");
+    assert!(fs::read_to_string(ring.path("a/node.json")).unwrap().contains(r#""format": 1"#));
 }
 
 #[test]

@@ -43,6 +43,11 @@ fn metrics_count_what_was_done() {
     ] {
         assert_eq!(metric(&http, name), expected, "{name}");
     }
+    assert!(metric(&http, "disk_bytes{use=\"log\"}") > 0.0 && metric(&http, "store_runs") > 0.0);
+    assert!(metric(&http, "memory_bytes{use=\"buffers\"}") + metric(&http, "live_bytes") > 0.0);
+    for name in ["open_views", "replica_lag_entries", "replicas_behind"] {
+        assert_eq!(metric(&http, name), 0.0, "{name}");
+    }
     assert!(metric(&http, "elections_total") >= 16.0 && metric(&http, "fsync_seconds_sum") > 0.0);
 }
 

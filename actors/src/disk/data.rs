@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use ringkv_protocol::ReplicaId;
@@ -26,7 +27,7 @@ use super::worker::{Notifier, Queue, Worker};
 use crate::mail::Mailbox;
 
 pub(super) enum DataJob {
-    Write(ReplicaId, DataWrite, Option<Mailbox>),
+    Write(ReplicaId, Box<DataWrite>, Option<Mailbox>),
     SaveMap(Arc<RingMap>),
     Delete(ReplicaId),
     Load(ReplicaId, oneshot::Sender<(Option<Checkpoint>, Box<dyn Store>)>),
@@ -45,6 +46,8 @@ pub(super) struct DataWriter {
     merger: Option<Merger>,
     tidied_at: Instant,
     has_unsynced_mark: bool,
+    /// The length of the log and the store, as of the last tidying.
+    pub bytes_on_disk: Arc<AtomicU64>,
 }
 
 #[derive(Default)]
@@ -80,12 +83,14 @@ impl DataWriter {
             merger: None,
             tidied_at: Instant::now(),
             has_unsynced_mark: false,
+            bytes_on_disk: Arc::default(),
         }
     }
 
     /// Gives the replicas of which either store has anything.
     pub fn begin_writing(&mut self) -> Result<BTreeSet<ReplicaId>, Cause> {
         self.reading.tree.remove_unlisted()?;
+        self.measure();
         self.merger = Some(Merger::start(&self.reading.tree)?);
         Ok(self
             .log
@@ -103,7 +108,15 @@ impl DataWriter {
         if std::mem::take(&mut self.has_unsynced_mark) {
             self.reading.tree.sync_mark()?;
         }
-        self.log.tidy()
+        self.log.tidy()?;
+        self.measure();
+        Ok(())
+    }
+
+    fn measure(&self) {
+        let tree = &self.reading.tree;
+        let bytes = self.log.length() + tree.current().length() + tree.pinned_bytes();
+        self.bytes_on_disk.store(bytes, Ordering::Relaxed);
     }
 
     fn read_own<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, Cause> {
@@ -186,12 +199,13 @@ impl Worker for DataWriter {
     const NICENESS: i32 = 2;
 
     fn bytes(job: &DataJob) -> usize {
-        match job {
-            DataJob::Write(_, DataWrite::Checkpoint { changes, .. }, _) => changes.bytes(),
-            DataJob::Write(_, DataWrite::Stage { rows, .. }, _) => {
+        let DataJob::Write(_, write, _) = job else { return 0 };
+        match &**write {
+            DataWrite::Checkpoint { changes, .. } => changes.bytes(),
+            DataWrite::Stage { rows, .. } => {
                 rows.iter().map(|(key, value)| key.len() + value.len()).sum()
             }
-            _ => 0,
+            DataWrite::Install(_) | DataWrite::Unstage => 0,
         }
     }
 
@@ -205,10 +219,10 @@ impl Worker for DataWriter {
         for job in jobs {
             match job {
                 DataJob::Write(replica, write, mailbox) => {
-                    let is_staging = matches!(write, DataWrite::Stage { .. });
+                    let is_staging = matches!(*write, DataWrite::Stage { .. });
                     let notices = if is_staging { &mut staged } else { &mut self.gathered.notices };
                     notices.extend(mailbox.zip(write.done()));
-                    self.gather(replica, write)?;
+                    self.gather(replica, *write)?;
                 }
                 DataJob::SaveMap(map) => {
                     self.gathered.set(MAP_ROW, Some(encode(&map)), Duration::ZERO)

@@ -162,7 +162,48 @@ impl OldStore {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+    use std::ops::Bound::Unbounded;
+
+    use bytes::Bytes;
+    use ringkv_protocol::base::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+    use ringkv_protocol::base::range::Order;
+    use ringkv_protocol::storage::table::Store;
+
     use super::*;
+
+    #[test]
+    fn the_longest_rows_and_large_values_are_copied_whole() {
+        let folder = tempfile::tempdir().unwrap();
+        let long = |tag: u8, extra: usize, last: u8| {
+            [vec![tag; MAX_KEY_BYTES + extra], vec![last]].concat()
+        };
+        let rows = BTreeMap::<Bytes, Bytes>::from([
+            (long(0, 0, 1).into(), vec![7; MAX_VALUE_BYTES].into()),
+            (long(0, 0, 2).into(), "second".into()),
+            (long(1, 8, 1).into(), Bytes::new()),
+        ]);
+        let database = Database::create(folder.path().join(DATA)).unwrap();
+        let transaction = database.begin_write().unwrap();
+        let open =
+            |name| transaction.open_table(TableDefinition::<&[u8], &[u8]>::new(name)).unwrap();
+        open(META).insert(&9_u64.to_be_bytes()[..], &b"checkpoint"[..]).unwrap();
+        rows.iter()
+            .for_each(|(key, value)| drop(open("rows-9").insert(&key[..], &value[..]).unwrap()));
+        transaction.commit().unwrap();
+        drop(database);
+        Mark::create(&folder.path().join(DATA_MARK)).unwrap();
+
+        migrate(folder.path()).unwrap();
+        let mark = Mark::open(&folder.path().join(STORE_MARK)).unwrap();
+        let contents =
+            Tree::open(&folder.path().join(STORE), mark, MIN_CACHE_BYTES).unwrap().current();
+        let (generation, size) = contents.tables.installed[&9];
+        let copied = contents.runs.scan(generation, (Unbounded, Unbounded), Order::Ascending);
+        assert!(copied.map(Result::unwrap).eq(rows.clone()) && size == rows.size());
+        let checkpoint = contents.runs.get(NODE_GENERATION, &9_u64.to_be_bytes()).unwrap();
+        assert_eq!(checkpoint, Some("checkpoint".into()));
+    }
 
     #[test]
     fn too_little_room_is_refused_with_both_sizes() {

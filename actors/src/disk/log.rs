@@ -72,11 +72,15 @@ pub(super) struct Log {
 }
 
 impl Log {
+    pub fn length(&self) -> u64 {
+        bytes_under(&self.path)
+    }
+
     /// A purge rewrites what is still needed of old files, so it waits until little of that is.
     pub fn tidy(&self) -> Result<(), Cause> {
         if self.is_written.swap(false, Ordering::Relaxed) {
             self.mark.sync()?;
-            if bytes_under(&self.path) > LOG_PURGE_BYTES {
+            if self.length() > LOG_PURGE_BYTES {
                 let _files = self.files.write();
                 self.engine.purge_expired_files()?;
             }
@@ -86,7 +90,7 @@ impl Log {
 
     /// Only for the log thread, since nothing may be written meanwhile.
     fn shrink(&self) {
-        if bytes_under(&self.path) > LOG_AT_REST_BYTES {
+        if self.length() > LOG_AT_REST_BYTES {
             let (_files, purger) = (self.files.write(), self.engine.purge_manager());
             purger.must_rewrite_append_queue(None, None);
             purger.must_rewrite_rewrite_queue();

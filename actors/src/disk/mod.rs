@@ -20,6 +20,7 @@ mod zeroed;
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
@@ -31,7 +32,7 @@ use tempfile::TempDir;
 use tokio::sync::{oneshot, watch};
 
 use self::data::{DataJob, DataWriter};
-use self::files::{bytes_under, io_error};
+use self::files::io_error;
 use self::first_format::OldStore;
 pub(crate) use self::folder::Folder;
 use self::folder::{STORE, STORE_MARK};
@@ -66,7 +67,7 @@ pub(crate) struct Disk {
     pub read_times: Arc<ReadTimes>,
     reading: Arc<Reading>,
     log_files: Arc<Log>,
-    path: PathBuf,
+    pub bytes_on_disk: Arc<AtomicU64>,
     /// For a folder of an older format that is only read.
     _converted: Option<TempDir>,
 }
@@ -131,8 +132,9 @@ impl Disk {
             read_times.clone(),
             failure.clone(),
         ));
-        let (log_files, path) = (files.log.clone(), folder.path().to_owned());
+        let log_files = files.log.clone();
         let mut file = DataWriter::new(reading.clone(), log_files.clone());
+        let bytes_on_disk = file.bytes_on_disk.clone();
         let (intact, mut found) = (checked.is_ok(), BTreeSet::new());
         if !matches!(opening, Opening::Salvage(_)) {
             checked?;
@@ -164,7 +166,7 @@ impl Disk {
             read_times,
             reading,
             log_files,
-            path,
+            bytes_on_disk,
             _converted: converted,
         })
     }
@@ -176,14 +178,14 @@ impl Disk {
     }
 
     pub fn usage(&self) -> DiskUse {
-        let (tree, all) = (&self.reading.tree, bytes_under(&self.path));
-        let store = bytes_under(tree.path());
+        let (pinned, contents) = (self.reading.tree.pinned_bytes(), self.reading.tree.current());
+        let (log, store) = (self.log_files.length(), contents.length());
         DiskUse {
+            log,
             store,
-            log: all.saturating_sub(store),
-            pinned: tree.pinned_bytes(),
-            live: tree.current().tables.size().bytes,
-            runs: tree.current().runs.len(),
+            pinned,
+            live: contents.tables.size().bytes,
+            runs: contents.runs.len(),
         }
     }
 
@@ -197,7 +199,7 @@ impl Disk {
     }
 
     pub fn write_data(&self, replica: ReplicaId, write: DataWrite, notify: Option<Mailbox>) {
-        self.data.send(DataJob::Write(replica, write, notify));
+        self.data.send(DataJob::Write(replica, Box::new(write), notify));
     }
 
     /// Returns when they, and all the data writes before them, are durable.

@@ -279,14 +279,16 @@ impl<T> Controller<T> {
             Message::Report { call, report } => {
                 self.surveys
                     .entry(call)
-                    .and_modify(|survey| survey.add(from, report, Program::first()));
+                    .and_modify(|survey| survey.add(from, report, Program::first(), None));
             }
-            Message::ProgramReport { call, mut report, program, behind } => {
+            Message::ProgramReport { call, mut report, program, behind, bytes_on_disk } => {
                 report
                     .replicas
                     .iter_mut()
                     .for_each(|it| it.lag.is_behind = behind.contains(&it.replica));
-                self.surveys.entry(call).and_modify(|survey| survey.add(from, report, *program));
+                self.surveys
+                    .entry(call)
+                    .and_modify(|survey| survey.add(from, report, *program, Some(bytes_on_disk)));
             }
             Message::News(news) if self.directory.is_some() || self.contacts.is_seed(from) => {
                 self.learn(cx, news);

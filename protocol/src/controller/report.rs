@@ -52,6 +52,7 @@ pub(super) fn status(
     directory: &Directory,
     reports: &BTreeMap<PeerId, Report>,
     programs: &BTreeMap<PeerId, Program>,
+    bytes_on_disk: &BTreeMap<PeerId, u64>,
 ) -> Status {
     let map = &*directory.map;
     let summaries: BTreeMap<ReplicaId, &Summary> =
@@ -95,6 +96,7 @@ pub(super) fn status(
             capped: shares.get(&node).is_some_and(|share| share.is_capped()),
             program: programs.get(&node).map(|program| program.release.clone()),
             version: programs.get(&node).map(|program| program.version.0.into()),
+            bytes_on_disk: bytes_on_disk.get(&node).copied(),
         }
     });
     let intervals: BTreeMap<_, _> = map.intervals.iter().flat_map(|it| it.live()).collect();

@@ -19,6 +19,7 @@ pub(super) struct Survey<T> {
     asked: BTreeSet<PeerId>,
     reports: BTreeMap<PeerId, Report>,
     programs: BTreeMap<PeerId, Program>,
+    bytes_on_disk: BTreeMap<PeerId, u64>,
     /// Until then it waits for nodes to which the link is still being made.
     dialling_until: Option<Moment>,
     deadline: Moment,
@@ -29,7 +30,14 @@ impl<T> Survey<T> {
         self.dialling_until.map_or(self.deadline, |until| until.min(self.deadline))
     }
 
-    pub fn add(&mut self, from: PeerId, report: Report, program: Program) {
+    pub fn add(
+        &mut self,
+        from: PeerId,
+        report: Report,
+        program: Program,
+        bytes_on_disk: Option<u64>,
+    ) {
+        self.bytes_on_disk.extend(bytes_on_disk.map(|bytes| (from, bytes)));
         self.programs.insert(from, program);
         self.reports.insert(from, report);
     }
@@ -59,6 +67,7 @@ impl<T> Controller<T> {
             asked: BTreeSet::new(),
             reports: BTreeMap::new(),
             programs: BTreeMap::new(),
+            bytes_on_disk: BTreeMap::new(),
             dialling_until: Some(cx.now + SILENT_AFTER),
             deadline: deadline.min(cx.now + REPORT_PATIENCE),
         };
@@ -86,11 +95,16 @@ impl<T> Controller<T> {
             !waits || now >= survey.deadline
         };
         for (_, survey) in self.surveys.extract_if(.., is_over) {
-            let Survey { feature, reports, programs, .. } = &survey;
+            let Survey { feature, reports, programs, bytes_on_disk, .. } = &survey;
             let result = match feature {
                 _ if reports.is_empty() => Err(contacts.why_unreachable()),
                 Some(feature) => feature.check(&directory.map, programs),
-                None => Ok(Done::Status(Box::new(report::status(directory, reports, programs)))),
+                None => Ok(Done::Status(Box::new(report::status(
+                    directory,
+                    reports,
+                    programs,
+                    bytes_on_disk,
+                )))),
             };
             cx.complete(survey.token, result);
         }

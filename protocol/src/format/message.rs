@@ -68,12 +68,13 @@ pub enum Message {
     HandedOver(Box<HandedOver>),
     /// From a node to the map's replicas, while it knows a later version than the ring has.
     Knows(Version),
-    /// Like [`Message::Report`], with what the node runs, and which of its replicas are behind.
+    /// Like [`Message::Report`], with what the node runs, which of its replicas are behind, and its size.
     ProgramReport {
         call: u64,
         report: Report,
         program: Box<Program>,
         behind: Vec<ReplicaId>,
+        bytes_on_disk: u64,
     },
 }
 

@@ -78,6 +78,10 @@ pub trait Surroundings {
     fn summary(&self, group: GroupId) -> Option<Summary>;
     /// The nodes and controllers to which there is a link.
     fn linked(&self) -> Vec<PeerId>;
+    /// The length of its data folder.
+    fn bytes_on_disk(&self) -> u64 {
+        0
+    }
 }
 
 pub struct Context<'a> {
@@ -189,7 +193,11 @@ impl Node {
                 let (report, program) = (self.report(cx), Box::new(self.program.clone()));
                 let behind = report.replicas.iter().filter(|it| it.lag.is_behind);
                 let behind = behind.map(|it| it.replica).collect();
-                cx.send(from, Message::ProgramReport { call, report, program, behind });
+                let bytes_on_disk = cx.surroundings.bytes_on_disk();
+                cx.send(
+                    from,
+                    Message::ProgramReport { call, report, program, behind, bytes_on_disk },
+                );
             }
             Message::Released => self.life.release(from),
             other => self.overlay.on_message(cx, from, other),

@@ -105,10 +105,8 @@ impl Views {
         number: u64,
         request: ViewRequest,
     ) -> Result<(), Fault> {
-        let view = self.open.get_mut(&number).map(|view| {
-            view.abandoned_at = cx.now.mono + VIEW_PATIENCE;
-            view
-        });
+        let mut view = self.open.get_mut(&number);
+        view.iter_mut().for_each(|view| view.abandoned_at = cx.now.mono + VIEW_PATIENCE);
         match request {
             ViewRequest::Read { ticket, range, mut allowance } => {
                 allowance.bytes = allowance.bytes.min(MAX_PAGE_BYTES);

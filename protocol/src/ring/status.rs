@@ -79,6 +79,8 @@ pub struct NodeStatus {
     pub program: Option<String>,
     /// The newest version of a ring that its program knows. `None` if it did not answer.
     pub version: Option<u32>,
+    /// The length of its data folder. `None` if it did not answer, or runs 0.1.0.
+    pub bytes_on_disk: Option<u64>,
 }
 
 /// One storage process in a [`Status`].

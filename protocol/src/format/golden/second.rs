@@ -31,7 +31,8 @@ pub fn samples() -> Vec<Sample> {
             call: 200,
             report: first::report(),
             program: program().into(),
-            behind: vec![200]
+            behind: vec![200],
+            bytes_on_disk: 5
         },
         Keyspace { rules, expired_through: Horizon(200), ..first::keyspace() },
         Horizon(200),

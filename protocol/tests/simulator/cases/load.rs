@@ -224,7 +224,7 @@ fn answers_leave_out_expired_and_flushed_keys_without_waiting_for_the_reaper() {
             world.keys_of(0) > Some(1000) || flushes,
             "the reaper was quicker than the questions"
         );
-        world.settle();
+        world.hosts.iter_mut().for_each(|host| host.disk.slowness = Default::default());
         world.run_for(secs(20));
         assert!(
             world.keys_of(0) == Some(1) && rows(&world) <= 4097,
