@@ -10,7 +10,7 @@ use ringkv_protocol::storage::disk::{DataWrite, Stored};
 use ringkv_protocol::{Error, Fault, ReplicaId};
 use tokio::runtime::Handle;
 
-use crate::disk::{Disk, Folder, Opening, Storage};
+use crate::disk::{DISK_ADVICE, Disk, Folder, Opening, Storage};
 use crate::system::{blocking, new_ring_id};
 
 /// For a thread that may block.
@@ -31,6 +31,18 @@ impl Disks for OpenDisks {
 
 /// The survivors keep their data, and their format.
 pub async fn recover(from: Vec<PathBuf>, into: PathBuf, name: String) -> Result<Recovered, Error> {
+    let advice = "if a survivor's file is damaged, leave its folder out of --from";
+    copy_survivors(from, into, name).await.map_err(|error| match error {
+        Error::Io(cause) => Error::Io(cause.replace(DISK_ADVICE, advice)),
+        other => other,
+    })
+}
+
+async fn copy_survivors(
+    from: Vec<PathBuf>,
+    into: PathBuf,
+    name: String,
+) -> Result<Recovered, Error> {
     check_name(&name)?;
     let mut sources = Vec::new();
     for path in from {
@@ -58,7 +70,11 @@ pub async fn recover(from: Vec<PathBuf>, into: PathBuf, name: String) -> Result<
     let target = Disk::open_async(&folder, Opening::Fresh, MIN_CACHE_BYTES).await?;
     let mut disks = OpenDisks { survivors: disks, target };
     blocking(move || {
-        let report = recovery.copy(&mut disks)?;
+        // Damage is found only as it is read, and half a copy must not look like a node's folder.
+        let report = recovery.copy(&mut disks).inspect_err(|_| {
+            let _ = disks.target.close();
+            folder.discard();
+        })?;
         disks.target.save_map(recovery.map.clone());
         disks.survivors.iter().chain([&disks.target]).try_for_each(Disk::close)?;
         folder.save_identity(identity.started_in(recovery.map.ring))?;

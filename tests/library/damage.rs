@@ -128,6 +128,9 @@ async fn a_store_that_is_older_flipped_or_missing_is_refused() {
         });
     }
     assert_refused("data", flipped.path(), ".rows: it is damaged").await;
+    let target = flipped.path().join("recovered");
+    let error = recover(vec![flipped.path().into()], target.clone(), "data".into()).await.err();
+    assert!(error.unwrap().to_string().contains("leave its folder out") && !target.exists());
 
     let lacking = copy_of(folder.path());
     fs::remove_file(lacking.path().join(&rows[0])).unwrap();

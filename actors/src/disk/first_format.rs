@@ -132,7 +132,7 @@ impl OldStore {
         Tree::create(&path, &mark)?;
         let tree = Tree::open(&path, Mark::open(&mark)?, MIN_CACHE_BYTES)?;
         let (mut writer, mut tables) = (tree.writer(), Tables::default());
-        let (mut copied, mut reported_at) = (0, Instant::now());
+        let (mut copied, mut report_at) = (0, Instant::now());
         let own = self.meta.iter().map(|meta| (None, meta));
         for (replica, rows) in
             own.chain(self.tables.iter().map(|(replica, rows)| (Some(*replica), rows)))
@@ -146,8 +146,8 @@ impl OldStore {
                     writer.add_row(generation, key, Some(value))?;
                     size.count_change(key.len(), None, Some(value.len()));
                 }
-                if reported_at.elapsed() >= REPORT_EVERY {
-                    reported_at = Instant::now();
+                if Instant::now() >= report_at {
+                    report_at = Instant::now() + REPORT_EVERY;
                     let (done, all) = (megabytes(copied + size.bytes), megabytes(self.bytes));
                     tracing::info!("converting the data to the new format: {done} of {all} MB");
                 }

@@ -151,6 +151,11 @@ impl Folder {
         if format == DATA_VERSION { migration::remove_replaced(&self.path) } else { Ok(()) }
     }
 
+    /// Leaves no trace of it, once it is dropped.
+    pub fn discard(&self) {
+        self.unused.store(self.delete_stores().is_ok(), Ordering::Relaxed);
+    }
+
     pub fn delete_stores(&self) -> Result<(), Error> {
         [LOG, STORE, DATA, LOG_MARK, STORE_MARK, DATA_MARK]
             .into_iter()

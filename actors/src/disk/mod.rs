@@ -278,7 +278,7 @@ impl Drop for Disk {
     }
 }
 
-const DISK_ADVICE: &str = "if the disk is full or failing, mend that and restart; if the \
+pub(crate) const DISK_ADVICE: &str = "if the disk is full or failing, mend that and restart; if the \
     file is damaged, move the folder aside and start with --join, so that the other nodes rebuild this one";
 
 fn unusable(path: &Path, cause: Cause) -> Error {
