@@ -132,7 +132,9 @@ impl LogReader for ReplicaLog {
             }
         });
         let wait = || fetched.recv_timeout(DISK_PATIENCE);
-        let Ok(read) = self.times.time(ENTRIES_PER_READ as u32 / 8, wait) else { return Ok(None) };
+        let Ok(read) = self.times.time(ENTRIES_PER_READ as u32 / 8, wait).0 else {
+            return Ok(None);
+        };
         let read = read.and_then(|entries| {
             if entries.is_empty() { Err("it has lost records".into()) } else { Ok(Some(entries)) }
         });

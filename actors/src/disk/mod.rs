@@ -10,6 +10,7 @@ mod kept_bytes;
 mod log;
 mod mark;
 mod migration;
+mod read_ahead;
 mod read_times;
 mod row_cache;
 mod rows;

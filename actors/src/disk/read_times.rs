@@ -42,11 +42,12 @@ impl ReadTimes {
     }
 
     /// `blocks` is how many the work stands for, which is none for most rows of a scan.
-    pub(super) fn time<T>(&self, blocks: u32, read: impl FnOnce() -> T) -> T {
+    pub(super) fn time<T>(&self, blocks: u32, read: impl FnOnce() -> T) -> (T, Duration) {
         let began = clock::moment();
         let (result, now) = (read(), clock::moment());
-        self.note(blocks, now.saturating_sub(began), now);
-        result
+        let took = now.saturating_sub(began);
+        self.note(blocks, took, now);
+        (result, took)
     }
 
     fn note(&self, blocks: u32, took: Duration, now: Duration) {

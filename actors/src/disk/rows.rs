@@ -11,6 +11,7 @@ use ringkv_protocol::storage::table::{Rows, Store};
 use ringkv_protocol::{Error, Fault, ReplicaId};
 use tokio::sync::watch;
 
+use super::read_ahead::ReadAhead;
 use super::read_times::ReadTimes;
 use super::row_cache::RowCache;
 use super::store::{Runs, Tree};
@@ -28,6 +29,7 @@ pub(super) struct Reading {
     pub tree: Arc<Tree>,
     pub cache: RowCache,
     pub times: Arc<ReadTimes>,
+    ahead: ReadAhead,
     prefetchers: Pool,
     failure: watch::Sender<Option<Error>>,
 }
@@ -57,6 +59,7 @@ impl Reading {
             tree: Arc::new(tree),
             cache,
             times,
+            ahead: ReadAhead::default(),
             prefetchers: Pool::new(PREFETCH_THREADS),
             failure,
         }
@@ -64,7 +67,11 @@ impl Reading {
 
     /// An error stops the node, since a replica that is restarted would only meet it again.
     fn read<T>(&self, blocks: u32, read: impl FnOnce() -> Result<T, Cause>) -> Result<T, Fault> {
-        self.times.time(blocks, read).map_err(|cause| {
+        let (result, took) = self.times.time(blocks, read);
+        if blocks == 1 {
+            self.ahead.note_read(took);
+        }
+        result.map_err(|cause| {
             let error = unusable(self.tree.path(), cause);
             self.failure.send_replace(Some(error.clone()));
             Fault(error.to_string())
@@ -146,6 +153,17 @@ impl Store for LiveRows {
         drop(working);
         if wanted > 0 && fetch(self, &keys).is_ok() {
             let _ = all_done.recv_timeout(HEARTBEAT_EVERY);
+        }
+    }
+
+    fn read_ahead(&self, keys: &mut dyn Iterator<Item = RowKey>) {
+        let Reading { tree, cache, ahead, .. } = &*self.reading;
+        let Some(contents) = ahead.is_on().then(|| tree.current()) else { return };
+        let Some(&(generation, _)) = contents.tables.installed.get(&self.replica) else { return };
+        for key in keys.take_while(|_| ahead.take_row()) {
+            if cache.get(generation, &key).is_none() {
+                contents.runs.read_ahead(generation, &key);
+            }
         }
     }
 

@@ -207,6 +207,10 @@ pub const OPEN_STORE_FILES: usize = 64;
 pub const MAX_RUNS: usize = 32;
 /// What readers may keep on disk of replaced files, beyond twice the store.
 pub const PINNED_BYTES: u64 = 64 * MIB as u64;
+/// A read that takes this long has waited for the disk. If many do, rows are read ahead.
+pub const READ_FROM_DISK: Duration = Duration::from_micros(40);
+/// A larger entry is not decoded a second time for that.
+pub const READ_AHEAD_ENTRY_BYTES: usize = MIB / 4;
 /// Once reads take this long on average, replicas read on threads of their own for a while.
 pub const SLOW_READ: Duration = Duration::from_micros(400);
 pub const SLOW_READS_LAST: Duration = ms(3000);

@@ -5,7 +5,7 @@ use raft::eraftpb::{Entry, EntryType};
 use super::Group;
 use super::log::entry_bytes;
 use crate::Fault;
-use crate::base::limits::{APPLY_SLICE_BYTES, LOOK_FOR_ROOM_EVERY};
+use crate::base::limits::{APPLY_SLICE_BYTES, LOOK_FOR_ROOM_EVERY, READ_AHEAD_ENTRY_BYTES};
 use crate::base::memory::Use;
 use crate::base::time::earliest;
 use crate::format::codec::decode;
@@ -32,6 +32,15 @@ impl<S: Service, W> Group<S, W> {
     /// Whether more waits to be applied than one turn takes.
     pub fn has_backlog(&self) -> bool {
         self.unapplied_bytes > APPLY_SLICE_BYTES
+    }
+
+    /// For entries that are on their way to the log. They are decoded only if the store asks.
+    pub(super) fn read_ahead(&self, entries: &[Entry]) {
+        let is_small = |entry: &&Entry| entry.data.len() <= READ_AHEAD_ENTRY_BYTES;
+        let normal = entries.iter().filter(|entry| entry.entry_type == EntryType::EntryNormal);
+        let batches = normal.filter(is_small).flat_map(|entry| decode(&entry.data));
+        let rows = |batch: Batch<S::Command>| Vec::from_iter(S::rows_read_by(&batch.commands));
+        self.table.read_ahead(batches.flat_map(rows));
     }
 
     pub(super) fn apply_committed(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
@@ -63,7 +72,7 @@ impl<S: Service, W> Group<S, W> {
         let batch: Option<Batch<S::Command>> =
             has_commands.then(|| decode(&entry.data)).transpose()?;
         let commands = batch.as_ref().map_or(&[][..], |batch| &batch.commands);
-        S::prefetch(&self.table, commands);
+        self.table.prefetch(S::rows_read_by(commands));
         for command in commands.iter().filter(|_| !is_own) {
             weight += self.service.weight(&self.table, command)?;
         }

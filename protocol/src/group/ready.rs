@@ -70,6 +70,7 @@ impl<S: Service, W> Group<S, W> {
         if ready.must_sync() {
             let entries = ready.take_entries();
             self.raw.mut_store().append(&entries);
+            self.read_ahead(&entries);
             let raft = &self.raw.raft;
             // The commit index rides along, so that a restarted replica is never two changes of
             // membership behind its log.

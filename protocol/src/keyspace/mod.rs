@@ -31,7 +31,9 @@ pub use self::string::parse_integer;
 use crate::base::interval::Interval;
 use crate::base::range::Order;
 use crate::format::codec::encode;
-use crate::format::{Command, Entry, Keyspace, Op, Outcome, RingMap, Row, Rules, Tenure, rows};
+use crate::format::{
+    Command, Entry, Keyspace, Op, Outcome, RingMap, Row, RowKey, Rules, Tenure, rows,
+};
 use crate::storage::service::{Service, Stamp};
 use crate::storage::table::Table;
 use crate::{Fault, ProcessId};
@@ -111,8 +113,8 @@ impl Keyspace {
         Ok(None)
     }
 
-    pub(crate) fn prefetch_keys<'a>(table: &Table, ops: impl Iterator<Item = &'a Op>) {
-        table.prefetch(ops.flat_map(Op::keys).map(|key| rows::key_row(key)));
+    pub(crate) fn rows_of<'a>(ops: impl Iterator<Item = &'a Op>) -> impl Iterator<Item = RowKey> {
+        ops.flat_map(Op::keys).map(|key| rows::key_row(key))
     }
 
     /// Runs operations that only read, without the log.
@@ -145,8 +147,8 @@ impl Service for Keyspace {
         Ok(self.weigh(table, command.ops(), 0)?.bytes)
     }
 
-    fn prefetch(table: &Table, commands: &[Command]) {
-        Self::prefetch_keys(table, commands.iter().flat_map(Command::ops));
+    fn rows_read_by(commands: &[Command]) -> impl Iterator<Item = RowKey> {
+        Self::rows_of(commands.iter().flat_map(Command::ops))
     }
 
     fn apply(

@@ -45,6 +45,12 @@ impl Inventory {
         if self.runs.len() > MAX_RUNS / 2 { alike.or(all) } else { all.or(alike) }
     }
 
+    /// Whether a merge must go as fast as it can, before writers wait or the folder passes its bound.
+    pub fn is_pressing(&self) -> bool {
+        let length = self.runs.iter().sum::<u64>() + self.value_bytes;
+        self.runs.len() > MAX_RUNS / 2 || length > self.live.bytes / 4 * 7 + TOLERATED_BYTES
+    }
+
     fn is_wasteful(&self) -> bool {
         let Some((oldest, newer)) = self.runs.split_last() else { return false };
         let newer: u64 = newer.iter().sum();
@@ -99,10 +105,19 @@ mod tests {
     }
 
     #[test]
+    fn only_many_runs_or_much_waste_is_pressing() {
+        let live = TableSize { bytes: 1000 * MB, rows: 1_000_000, large_rows: 0 };
+        let is_pressing = |runs| Inventory { runs, live, ..Inventory::default() }.is_pressing();
+        assert!(!is_pressing(vec![100 * MB; 16]));
+        assert!(is_pressing(vec![60 * MB; 17]) && is_pressing(vec![900 * MB; 2]));
+    }
+
+    #[test]
     fn everything_is_merged_once_most_is_deleted_and_then_no_more() {
         let live = TableSize { bytes: 4 * MB, rows: 40_000, large_rows: 0 };
         let deleted = Inventory { runs: vec![MB, 400 * MB], live, ..Inventory::default() };
         assert_eq!(deleted.next_merge(), Some(0..2));
+        assert!(deleted.is_pressing());
         let merged = Inventory { runs: vec![400 * MB], is_at_rest: true, ..deleted };
         assert_eq!(merged.next_merge(), None);
         assert_eq!(Inventory { has_dead_rows: true, ..merged.clone() }.next_merge(), Some(0..1));

@@ -2,6 +2,7 @@
 
 pub mod disk;
 pub mod layer;
+pub mod merge_pace;
 pub mod merging;
 pub mod service;
 pub mod table;

@@ -5,6 +5,7 @@ use serde::de::DeserializeOwned;
 
 use crate::Fault;
 use crate::base::time::WallMillis;
+use crate::format::RowKey;
 use crate::storage::table::Table;
 
 /// Where a command stands in the log, and the leader's clock when it was put there.
@@ -25,8 +26,10 @@ pub trait Service: Default + Serialize + DeserializeOwned {
         Ok(0)
     }
 
-    /// Says that the commands are about to be applied.
-    fn prefetch(_table: &Table, _commands: &[Self::Command]) {}
+    /// The rows that applying the commands is known to read.
+    fn rows_read_by(_commands: &[Self::Command]) -> impl Iterator<Item = RowKey> {
+        std::iter::empty()
+    }
 
     fn apply(
         &mut self,

@@ -30,6 +30,8 @@ pub trait Store: Send + Sync {
     }
     /// Says that these rows are about to be read, so that a slow disk can find them side by side.
     fn prefetch(&self, _keys: &mut dyn Iterator<Item = RowKey>) {}
+    /// Like `prefetch`, for rows that will be read a little later. It does not wait for them.
+    fn read_ahead(&self, _keys: &mut dyn Iterator<Item = RowKey>) {}
     fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault>;
     /// The rows as they are now, whatever is checkpointed later.
     fn freeze(&self) -> Result<Box<dyn Store>, Fault>;
@@ -119,6 +121,10 @@ impl Table {
 
     pub(crate) fn prefetch(&self, keys: impl Iterator<Item = RowKey>) {
         self.store.prefetch(&mut keys.filter(|key| self.buffered(key).is_none()));
+    }
+
+    pub(crate) fn read_ahead(&self, keys: impl Iterator<Item = RowKey>) {
+        self.store.read_ahead(&mut keys.filter(|key| self.buffered(key).is_none()));
     }
 
     /// Writes a row, or with `None` removes it, and gives what it held.

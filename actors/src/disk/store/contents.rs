@@ -28,6 +28,7 @@ pub(in crate::disk) struct Contents {
     pub(super) commits: u64,
     /// How many runs have been added, other than by merges, since the store was opened.
     pub(super) additions: u64,
+    pub(super) added_bytes: u64,
     pub tables: Tables,
     pub runs: Runs,
     values: BTreeMap<FileNumber, Arc<KeptFile>>,
@@ -56,6 +57,7 @@ impl Contents {
         let mut contents = Self {
             commits: manifest.commits,
             additions: 0,
+            added_bytes: 0,
             tables: Tables { installed: manifest.tables, ..Tables::default() },
             runs: Runs { directory: directory.clone(), list: Vec::new() },
             values: BTreeMap::new(),
@@ -122,6 +124,7 @@ impl Contents {
             floor: Bytes::new(),
             files: self.keep(written)?.into(),
         };
+        self.added_bytes += run.length();
         self.runs.list.splice(..0, (!run.files.is_empty()).then_some(run));
         (self.tables, self.additions) = (tables, self.additions + 1);
         Ok(())

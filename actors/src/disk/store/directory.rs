@@ -30,6 +30,8 @@ pub(super) struct Directory {
     pub path: PathBuf,
     pub blocks: Arc<Cache>,
     pub descriptors: Arc<DescriptorTable>,
+    /// How many keys and ranges have been looked for.
+    pub lookups: AtomicU64,
     next_number: AtomicU64,
     pinned_bytes: AtomicU64,
     /// Deleting can take long, so whoever lets go of a file last only notes it here.
@@ -71,6 +73,7 @@ impl Directory {
             path: path.to_owned(),
             blocks: Arc::new(Cache::with_capacity_bytes(cache_bytes as u64)),
             descriptors: Arc::new(DescriptorTable::new(OPEN_STORE_FILES)),
+            lookups: AtomicU64::new(0),
             next_number: next_number.into(),
             pinned_bytes: AtomicU64::new(0),
             unwanted: Mutex::default(),
@@ -117,6 +120,19 @@ impl Directory {
         }
         Ok(value.into())
     }
+
+    /// The system begins to read this part of a sorted file into its own cache, if the file is open.
+    #[cfg(target_os = "linux")]
+    pub fn read_ahead(&self, number: FileNumber, offset: u64, length: u32) {
+        use rustix::fs::{Advice, fadvise};
+
+        if let Some(file) = self.descriptors.access_for_table(&(TREE_ID, number).into()) {
+            let _ = fadvise(&*file, offset, u64::from(length).try_into().ok(), Advice::WillNeed);
+        }
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    pub fn read_ahead(&self, _number: FileNumber, _offset: u64, _length: u32) {}
 
     /// A sorted file's length, and the checksum of its end.
     pub fn measure(&self, number: FileNumber) -> Result<(u64, u32), Cause> {

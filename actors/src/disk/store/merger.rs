@@ -5,29 +5,32 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use ringkv_protocol::base::limits::{DISK_AT_REST_AFTER, TIDY_DISK_EVERY};
 use ringkv_protocol::base::range::Order;
 use ringkv_protocol::format::{Generation, StoredValue};
+use ringkv_protocol::storage::merge_pace::{Activity, LONG_MERGE_BYTES, MergePace, STEP_BYTES};
 use ringkv_protocol::storage::merging::{Inventory, runs_of_like_size};
 
 use super::run::{Run, newest_of};
 use super::{Cause, Contents, Tree};
+use crate::clock;
 use crate::disk::DISK_THREAD;
 use crate::disk::worker::{guarded, stand_back};
 
 /// It yields the cores to requests, but not so far that checkpoints end up waiting for it.
 const NICENESS: i32 = 5;
-/// After this many bytes a merge looks for newer runs, and whether it should stop.
-const READ_BETWEEN_LOOKS: u64 = 8 << 20;
+const REST: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub(super) struct State {
     pub is_running: bool,
     pub failure: Option<String>,
+    pace: MergePace,
 }
 
 /// Dropping it stops the thread, and waits for that.
@@ -43,7 +46,7 @@ impl Merger {
         let thread = std::thread::Builder::new().name(DISK_THREAD.into()).spawn(move || {
             stand_back(NICENESS);
             let failure = guarded(|| shared.keep_merging()).err().map(|cause| cause.to_string());
-            *shared.merging.lock() = State { is_running: false, failure };
+            *shared.merging.lock() = State { is_running: false, failure, ..State::default() };
         })?;
         Ok(Self { tree: tree.clone(), thread: Some(thread) })
     }
@@ -115,11 +118,13 @@ impl Tree {
         let has_oldest = chosen.end == contents.runs.len();
         let sparse = if has_oldest { contents.sparse_value_files() } else { BTreeSet::new() };
         let (runs, in_use) = (&contents.runs.list[chosen], contents.tables.generations());
+        let is_long = runs.iter().map(Run::length).sum::<u64>() > LONG_MERGE_BYTES;
         let inputs: Vec<_> = runs.iter().map(|run| run.id).collect();
         let cells = newest_of(runs.iter().map(Run::read_through).collect(), Order::Ascending);
         drop(contents);
 
-        let (mut writer, output) = (self.writer(), self.directory.new_number());
+        let mut writer = if is_long { self.writer().for_long_run() } else { self.writer() };
+        let output = self.directory.new_number();
         let (taking_part, mut read) = ([&inputs[..], &[output]].concat(), 0);
         for cell in cells {
             let cell = cell?;
@@ -129,8 +134,11 @@ impl Tree {
                 self.commit(|it| it.add_merged(&inputs, output, written, Some(rest)))?;
             }
             read += cell.bytes() as u64;
-            if is_full || read >= READ_BETWEEN_LOOKS {
+            if is_full || read >= STEP_BYTES {
                 read = 0;
+                if is_long {
+                    self.wait_for_step();
+                }
                 self.directory.remove_unwanted()?;
                 self.merge_newer_than(&taking_part)?;
                 if self.is_stopping() {
@@ -161,6 +169,23 @@ impl Tree {
             self.merge(contents, chosen)?;
         }
         Ok(())
+    }
+
+    fn wait_for_step(&self) {
+        let mut merging = self.merging.lock();
+        while merging.is_running {
+            let contents = self.current();
+            let activity = Activity {
+                at: clock::moment(),
+                added_bytes: contents.added_bytes,
+                lookups: self.directory.lookups.load(Relaxed),
+            };
+            if merging.pace.allows_step(activity) || contents.inventory(None, false).is_pressing() {
+                return;
+            }
+            drop(contents);
+            self.changed.wait_for(&mut merging, REST);
+        }
     }
 
     fn is_stopping(&self) -> bool {

@@ -4,6 +4,7 @@
 //! straight to a sorted file. The files are those of lsm-tree. Their list is ours, because that
 //! crate's own holds readers up during its fsyncs, and lets a snapshot pin every later version.
 
+mod block_finder;
 mod cell;
 mod contents;
 mod directory;

@@ -2,6 +2,7 @@
 
 use std::ops::Bound;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use itertools::{Either, Itertools};
@@ -10,6 +11,7 @@ use ringkv_protocol::base::range::Order;
 use ringkv_protocol::format::{Generation, KeyRange, Row, StoredValue};
 
 use super::Cause;
+use super::block_finder::Found;
 use super::cell::{Cell, GENERATION_BYTES, stored_key};
 use super::directory::Directory;
 use super::sorted_file::{Cells, SortedFile, Span, filter_hash};
@@ -122,10 +124,28 @@ impl Runs {
     }
 
     fn find(&self, generation: Generation, row: &[u8]) -> Result<Option<Cell>, Cause> {
+        self.directory.lookups.fetch_add(1, Relaxed);
         let key = stored_key(generation, row);
         let hash = filter_hash(&key);
         let files = self.list.iter().filter_map(|run| run.file_for(&key));
         files.map(|file| file.get(&key, hash)).find_map(Result::transpose).transpose()
+    }
+
+    /// Asks the disk for what a read of the row will need, and says whether there was anything.
+    pub fn read_ahead(&self, generation: Generation, row: &[u8]) -> bool {
+        let key = stored_key(generation, row);
+        let hash = filter_hash(&key);
+        for file in self.list.iter().filter_map(|run| run.file_for(&key)) {
+            match file.find_block(&key, hash) {
+                None | Some(Found::Nothing) => {}
+                Some(Found::Cached) => break,
+                Some(Found::OnDisk { offset, length }) => {
+                    self.directory.read_ahead(file.listed.number, offset, length);
+                    return true;
+                }
+            }
+        }
+        false
     }
 
     pub fn get(&self, generation: Generation, row: &[u8]) -> Result<Option<Bytes>, Cause> {
@@ -151,6 +171,7 @@ impl Runs {
         range: KeyRange<'_>,
         order: Order,
     ) -> impl Iterator<Item = Result<Row, Cause>> + use<> {
+        self.directory.lookups.fetch_add(1, Relaxed);
         // A row may refer to a large value, whose file must outlast the file that held the row.
         let (span, kept) = (span_of(generation, range), self.clone());
         let sources = self.list.iter().filter_map(|run| run.range(span.clone(), order)).collect();

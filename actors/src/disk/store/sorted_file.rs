@@ -10,6 +10,7 @@ use ringkv_protocol::base::range::Order;
 use ringkv_protocol::format::ListedFile;
 
 use super::Cause;
+use super::block_finder::{BlockFinder, Found};
 use super::cell::{Cell, cut_key, head_of};
 use super::directory::{KeptFile, Kind, TREE_ID};
 use crate::disk::worker::guarded;
@@ -23,6 +24,7 @@ pub(super) struct SortedFile {
     /// The files of large values that it refers to, which so last as long as it does.
     _values: Vec<Arc<KeptFile>>,
     table: OnceLock<Table>,
+    finder: OnceLock<Option<BlockFinder>>,
 }
 
 pub(super) fn filter_hash(key: &[u8]) -> u64 {
@@ -31,7 +33,7 @@ pub(super) fn filter_hash(key: &[u8]) -> u64 {
 
 impl SortedFile {
     pub fn new(listed: ListedFile, kept: KeptFile, values: Vec<Arc<KeptFile>>) -> Self {
-        Self { listed, kept, _values: values, table: OnceLock::new() }
+        Self { listed, kept, _values: values, table: OnceLock::new(), finder: OnceLock::new() }
     }
 
     fn error(&self, error: lsm_tree::Error) -> Cause {
@@ -72,6 +74,12 @@ impl SortedFile {
             None => self.get_stored(key, hash),
             Some(head) => Ok(self.seek_long(head, key)?.1.filter(|cell| *cell.key == *key)),
         }
+    }
+
+    /// `None` for a file that has not been read yet, and for a long key.
+    pub fn find_block(&self, key: &[u8], hash: u64) -> Option<Found> {
+        let table = self.table.get().filter(|_| head_of(key).is_none())?;
+        Some(self.finder.get_or_init(|| BlockFinder::open(table)).as_ref()?.find(table, key, hash))
     }
 
     /// The first place, among the keys that begin with `head`, that has no key below this one.

@@ -127,6 +127,25 @@ fn assert_reads_as(runs: &Runs, model: &Model, rng: &mut fastrand::Rng) {
 }
 
 #[test]
+fn reading_ahead_asks_for_the_very_block_that_a_read_then_loads() {
+    let mut it = Fixture::new(1);
+    let generation = *it.model.keys().next().unwrap();
+    let key = |index: u32| Bytes::copy_from_slice(&index.to_be_bytes());
+    let row = |index| (generation, key(index), Some(Bytes::from(vec![7; 100])));
+    it.write((0..20_000).map(|index| row(2 * index)));
+    it.write([0, 39_998].map(row));
+    let runs = &it.tree.current().runs;
+    for index in (200..40_000).step_by(400) {
+        let expected = index > 200;
+        assert_eq!(runs.read_ahead(generation, &key(index)), expected, "{index}");
+        assert!(runs.get(generation, &key(index)).unwrap().is_some());
+        assert!(!runs.read_ahead(generation, &key(index)), "{index}");
+    }
+    let asked = (0..1000).filter(|index| runs.read_ahead(generation, &key(40 * index + 1)));
+    assert!(asked.count() < 30, "the filter spares it the keys that are not there");
+}
+
+#[test]
 fn it_reads_as_a_map_through_merges_and_restarts_and_a_view_as_it_was() {
     for seed in 0..6 {
         let (mut rng, mut it) = (fastrand::Rng::with_seed(seed), Fixture::new(3));

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use lsm_tree::Slice;
 use lsm_tree::table::Writer;
+use lsm_tree::table::filter::BloomConstructionPolicy::BitsPerKey;
 use ringkv_protocol::base::limits::STORE_FILE_BYTES;
 use ringkv_protocol::format::{
     FileNumber, Generation, LARGE_VALUE_BYTES, ListedFile, StoredValue, ValuePlace,
@@ -21,11 +22,16 @@ use super::directory::{Directory, Kind};
 const BLOCK_BYTES: u32 = 3584;
 /// A read searches the list of these in every run, so they are fewer than those of the index.
 const FILTER_PART_BYTES: u32 = 32 << 10;
+/// For each key. A read passes many short runs, and each false hit may cost it a read of the disk.
+const FILTER_BITS: f32 = 15.0;
+/// Long runs are few, but their filters take most of the room.
+const LONG_RUN_FILTER_BITS: f32 = 10.0;
 /// Slots in a block's hash index for each key. They spare a read the search within the block.
 const HASH_SLOTS_PER_KEY: f32 = 1.5;
 
 pub(in crate::disk) struct RunWriter {
     directory: Arc<Directory>,
+    filter_bits: f32,
     rows: Option<OpenRows>,
     values: Option<(FileNumber, File, u64)>,
     written: Written,
@@ -59,7 +65,12 @@ fn failed(number: FileNumber, error: lsm_tree::Error) -> Cause {
 
 impl RunWriter {
     pub(super) fn new(directory: Arc<Directory>) -> Self {
-        Self { directory, rows: None, values: None, written: Written::default(), bytes: 0 }
+        let (filter_bits, written) = (FILTER_BITS, Written::default());
+        Self { directory, filter_bits, rows: None, values: None, written, bytes: 0 }
+    }
+
+    pub(super) fn for_long_run(self) -> Self {
+        Self { filter_bits: LONG_RUN_FILTER_BITS, ..self }
     }
 
     pub fn add_row(
@@ -97,7 +108,9 @@ impl RunWriter {
                     (if is_alike { rows.place + 1 } else { 0 }, cell.key.clone());
                 rows
             }
-            None => self.rows.insert(OpenRows::create(&self.directory, &cell.key)?),
+            None => {
+                self.rows.insert(OpenRows::create(&self.directory, &cell.key, self.filter_bits)?)
+            }
         };
         if let (StoredValue::Large(place), _) = cell.stored()? {
             *rows.refers_to.entry(place.file).or_default() += u64::from(place.length);
@@ -159,13 +172,14 @@ impl RunWriter {
 }
 
 impl OpenRows {
-    fn create(directory: &Directory, key: &Slice) -> Result<Self, Cause> {
+    fn create(directory: &Directory, key: &Slice, filter_bits: f32) -> Result<Self, Cause> {
         let number = directory.new_number();
         let writer = Writer::new(directory.path_of(number, Kind::Rows), number, 0);
         // In parts, so that a small cache holds those that are in use.
         let writer = writer
             .map_err(|error| failed(number, error))?
             .use_partitioned_filter()
+            .use_bloom_policy(BitsPerKey(filter_bits))
             .use_meta_partition_size(FILTER_PART_BYTES)
             .use_partitioned_index()
             .use_data_block_size(BLOCK_BYTES)

@@ -78,7 +78,7 @@ pub(super) fn prefetch(core: &Core, resolved: &[Resolved<core::Waiter, Output>])
         Resolved::Readable(core::Waiter::Keys(Waiter::Read(_, ops))) => &ops[..],
         _ => &[],
     });
-    Keyspace::prefetch_keys(core.group.table(), reads);
+    core.group.table().prefetch(Keyspace::rows_of(reads));
 }
 
 pub(super) fn resolve(
