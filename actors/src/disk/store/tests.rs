@@ -133,7 +133,8 @@ fn reading_ahead_asks_for_the_very_block_that_a_read_then_loads() {
     let key = |index: u32| Bytes::copy_from_slice(&index.to_be_bytes());
     let row = |index| (generation, key(index), Some(Bytes::from(vec![7; 100])));
     it.write((0..20_000).map(|index| row(2 * index)));
-    it.write([0, 39_998].map(row));
+    // A newer run spans the keys, and has none of those that are read.
+    it.write((0..100).chain([39_998]).map(row));
     let runs = &it.tree.current().runs;
     for index in (200..40_000).step_by(400) {
         let expected = index > 200;
