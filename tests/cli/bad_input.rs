@@ -17,6 +17,7 @@ fn assert_unchanged_by(ring: &Cluster, mistakes: impl FnOnce()) {
         (ring.run("status --json").json(), ring.run("retrieve k").text(), folders)
     };
     ring.run("store k v").text();
+    ring.wait_for_steady_status();
     let before = state();
     mistakes();
     assert_eq!(state(), before);

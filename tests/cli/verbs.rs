@@ -90,6 +90,7 @@ fn flags_beat_the_environment_on_either_side_of_the_verb() {
 #[test]
 fn status_and_a_dry_run_describe_the_ring() {
     let mut ring = Cluster::of(&["a", "b", "c"], "--m 3 --placement cone");
+    ring.wait_for_steady_status();
     let status = ring.run("status").text();
     let row: Vec<_> = status.lines().nth(2).unwrap().split_whitespace().collect();
     assert_eq!(row, ["a", "0", "available", &ring.address("a"), "1", "0", "0-1", "0-7", "c,b"]);

@@ -24,6 +24,19 @@ pub struct Cluster {
 }
 
 impl Cluster {
+    /// Nodes measure their folders twice a second, so `status` lags behind a start or a write.
+    pub fn wait_for_steady_status(&self) {
+        let mut last = None;
+        for _ in 0..30 {
+            let status = self.run("status --json").json();
+            if last.replace(status.clone()) == Some(status) {
+                return;
+            }
+            std::thread::sleep(2 * ringkv_protocol::base::limits::TIDY_DISK_EVERY);
+        }
+        panic!("the status keeps changing: {last:?}");
+    }
+
     pub fn new() -> Self {
         let folder = TempDir::with_prefix("ringkv-test-").unwrap();
         let ringkv = env!("CARGO_BIN_EXE_ringkv").into();
