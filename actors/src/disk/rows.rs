@@ -157,13 +157,14 @@ impl Store for LiveRows {
     }
 
     fn read_ahead(&self, keys: &mut dyn Iterator<Item = RowKey>) {
-        let Reading { tree, cache, ahead, .. } = &*self.reading;
-        let Some(contents) = ahead.is_on().then(|| tree.current()) else { return };
-        let Some(&(generation, _)) = contents.tables.installed.get(&self.replica) else { return };
+        let ahead = &self.reading.ahead;
+        if !ahead.is_on() {
+            return;
+        }
         for key in keys.take_while(|_| ahead.take_row()) {
-            if cache.get(generation, &key).is_none() {
-                contents.runs.read_ahead(generation, &key);
-            }
+            let _ = self.with(&key, |runs, generation, cached| {
+                Ok(cached.is_none() && runs.read_ahead(generation, &key))
+            });
         }
     }
 

@@ -42,13 +42,17 @@ impl Inventory {
         let all = self.is_wasteful().then_some(0..self.runs.len());
         let alike = runs_of_like_size(&self.runs);
         // A long merge must leave room for the runs that are written meanwhile.
-        if self.runs.len() > MAX_RUNS / 2 { alike.or(all) } else { all.or(alike) }
+        if self.has_many_runs() { alike.or(all) } else { all.or(alike) }
     }
 
     /// Whether a merge must go as fast as it can, before writers wait or the folder passes its bound.
     pub fn is_pressing(&self) -> bool {
         let length = self.runs.iter().sum::<u64>() + self.value_bytes;
-        self.runs.len() > MAX_RUNS / 2 || length > self.live.bytes / 4 * 7 + TOLERATED_BYTES
+        self.has_many_runs() || length > self.live.bytes / 4 * 7 + TOLERATED_BYTES
+    }
+
+    fn has_many_runs(&self) -> bool {
+        self.runs.len() > MAX_RUNS / 2
     }
 
     fn is_wasteful(&self) -> bool {

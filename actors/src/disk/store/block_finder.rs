@@ -1,4 +1,4 @@
-//! Finds the block of a sorted file that a read of a key would load, without reading anything.
+//! Finds the block of a sorted file that a read of a key would load, from what is cached.
 //! lsm-tree keeps its own search to itself. A mistake here costs time, never an answer.
 
 use std::fs::File;
@@ -14,7 +14,6 @@ pub(super) struct BlockFinder {
     index_parts: IndexBlock,
 }
 
-#[derive(Debug, PartialEq)]
 pub(super) enum Found {
     /// The file does not have the key.
     Nothing,
@@ -33,6 +32,7 @@ fn block_in(list: &IndexBlock, key: &[u8]) -> Result<BlockHandle, Found> {
 }
 
 impl BlockFinder {
+    /// It reads the two lists of parts from the file.
     pub fn open(table: &Table) -> Option<Self> {
         let file = File::open(&*table.path).ok()?;
         let read = |list| Block::from_file(&file, list, CompressionType::None).ok();
