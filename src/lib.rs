@@ -62,7 +62,7 @@ pub use ringkv_protocol::base::range::Range;
 pub use ringkv_protocol::format::Entry;
 pub use ringkv_protocol::node::Ending;
 pub use ringkv_protocol::ring::status::{
-    Move, NodeInfo, NodeStatus, ProcessStatus, ReplicaStatus, Status,
+    Move, NodeHealth, NodeInfo, NodeStatus, ProcessStatus, ReplicaStatus, Status,
 };
 pub use ringkv_protocol::{Error, Partition, Placement, State};
 

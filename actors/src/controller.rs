@@ -99,8 +99,15 @@ impl Actor for ControllerActor {
         let mut effects = Vec::new();
         let mut cx = Context { now: clock::moment(), effects: &mut effects };
         let first_call = system::random()? >> 1;
-        let machine =
-            Controller::new(&mut cx, self.router.me, self.is_of_node, seeds, map, first_call);
+        let machine = Controller::new(
+            &mut cx,
+            self.router.me,
+            self.is_of_node,
+            seeds,
+            map,
+            first_call,
+            clock::now().wall,
+        );
         let mut state = ControllerState { machine, effects, alarm: Alarm::default() };
         self.carry_out(&mut state);
         Ok(state)

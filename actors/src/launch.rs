@@ -74,6 +74,7 @@ impl RunningNode {
                 Parts { folder, disk: Some(disk), endpoint: Some(endpoint), .. },
             ) => {
                 let _ = endpoint.router.bytes_on_disk.set(disk.bytes_on_disk.clone());
+                let _ = endpoint.router.disk_clocks.set(disk.clocks.clone());
                 let shared = Arc::new(Shared {
                     router: endpoint.router.clone(),
                     disk,

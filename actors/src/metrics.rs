@@ -127,6 +127,11 @@ impl Metrics {
                 "Members that this node takes to be up.",
                 map.members.keys().filter(|&&it| view.is_up(it)).count() as u64,
             ),
+            (
+                "disk_sick",
+                "1 while this node leads nothing because its disk has stalled.",
+                view.own.ailment.is_some().into(),
+            ),
             ("map_epoch", "Rises with every change of the ring map.", map.epoch),
             (
                 "moves_in_progress",

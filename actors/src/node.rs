@@ -49,6 +49,7 @@ impl NodeActor {
                 Effect::HangUp(peer) => router.tell_gateway(GatewayMessage::HangUp(peer)),
                 Effect::Publish(new) => *view.write() = Some(new),
                 Effect::SaveMap(map) => disk.save_map(map),
+                Effect::ProbeDisk => disk.probe(),
                 Effect::Start(group, replica) => {
                     match self.start_replica(myself, group, replica).await {
                         Ok(child) => drop(state.children.insert(group, child)),

@@ -188,6 +188,9 @@ impl ReplicaActor {
                 progress = (times.progress(), now);
             }
             let is_working = now < (progress.1 + DISK_PATIENCE).min(began + LONG_TURN_PATIENCE);
+            if !is_working {
+                self.shared.disk.clocks.note_hung_read();
+            }
             for effect in pulse.iter().filter(|_| is_working) {
                 if let Effect::Send(to, message) = effect {
                     self.shared.router.send(*to, message.clone());

@@ -9,9 +9,10 @@ use ringkv_protocol::base::memory::{Charge, Memory, Use};
 use ringkv_protocol::format::{Message, Summary};
 use ringkv_protocol::group::replica;
 use ringkv_protocol::link::{LinkEvent, Recipient};
-use ringkv_protocol::node::{self, Surroundings};
+use ringkv_protocol::node::{self, Stalls, Surroundings};
 use ringkv_protocol::{GroupId, PeerId, RingId, controller};
 
+use crate::disk::DiskClocks;
 use crate::mail::{Completion, ControllerMessage, GatewayMessage, Internal, Mailbox, NodeMessage};
 use crate::turn::AtEndOfTurn;
 
@@ -31,6 +32,7 @@ pub(crate) struct Router {
     pub congested: RwLock<Vec<PeerId>>,
     pub memory: Memory,
     pub bytes_on_disk: OnceLock<Arc<AtomicU64>>,
+    pub disk_clocks: OnceLock<Arc<DiskClocks>>,
 }
 
 pub(crate) struct RunningReplica {
@@ -53,6 +55,7 @@ impl Router {
             wake_gateway: OnceLock::new(),
             congested: RwLock::default(),
             bytes_on_disk: OnceLock::new(),
+            disk_clocks: OnceLock::new(),
             memory,
         }
     }
@@ -146,6 +149,14 @@ impl Surroundings for Router {
 
     fn bytes_on_disk(&self) -> u64 {
         self.bytes_on_disk.get().map_or(0, |bytes| bytes.load(Ordering::Relaxed))
+    }
+
+    fn stalls(&self) -> Stalls {
+        let buffers_are_full = !self.memory.has_room(Use::Buffers);
+        self.disk_clocks
+            .get()
+            .map(|it| Stalls { buffers_are_full, ..it.stalls() })
+            .unwrap_or_default()
     }
 
     fn linked(&self) -> Vec<PeerId> {

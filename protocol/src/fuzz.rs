@@ -30,7 +30,7 @@ pub fn run(mut bytes: &[u8]) {
     let (mut keyspace, settings) = (Keyspace::founding(&map, 0), map.settings);
     let mut table = Table::new(Box::new(BTreeMap::new()));
     let cx = &mut Context { now: Moment::ZERO, effects: &mut Vec::new() };
-    let mut controller = Controller::new(cx, PeerId(2), false, Vec::new(), Some(map.into()), 0);
+    let mut controller = Controller::new(cx, PeerId(2), false, Vec::new(), Some(map.into()), 0, 1);
     controller.handle(cx, Input::Call((), Call::Status, Duration::from_secs(1)));
 
     while let Ok((message, rest)) = postcard::take_from_bytes::<Message>(bytes) {
@@ -39,6 +39,9 @@ pub fn run(mut bytes: &[u8]) {
         let command = match again {
             Message::Request(Request { work: Work::Keyed(keyed), .. }) => {
                 settings.check_ops(&keyed.ops).ok().map(|()| Command::Ops(keyed.ops))
+            }
+            Message::Request(Request { work: Work::Once(keyed, once), .. }) => {
+                settings.check_ops(&keyed.ops).ok().map(|()| Command::Once(once.tag, keyed.ops))
             }
             Message::Offer(_, parcel) => Some(Command::Decide(parcel)),
             _ => None,

@@ -1,7 +1,7 @@
 //! The ring's status, and the moves of a change, for people.
 
 use itertools::Itertools;
-use ringkv::{Move, NodeStatus, ReplicaStatus, Status};
+use ringkv::{Move, NodeHealth, NodeStatus, ReplicaStatus, Status};
 
 use super::output::{counted, escaped};
 
@@ -27,6 +27,9 @@ pub fn status(status: &Status) -> String {
         lines.push(format!("No leader for {}.", ranges(&leaderless)));
     }
     for node in nodes {
+        if let Some(ailment) = &node.ailment {
+            lines.push(format!("Node {} is sick, and counts as missing: {ailment}.", node.name));
+        }
         let is_behind = |it: &ReplicaStatus| it.behind && it.node == node.name;
         let behind = processes.iter().filter(|it| it.replicas.iter().any(is_behind));
         let behind: Vec<_> = behind.map(|it| it.id).collect();
@@ -88,7 +91,11 @@ fn node_row(status: &Status, node: &NodeStatus) -> [String; 9] {
     [
         node.name.clone(),
         node.id.to_string(),
-        if node.up { node.state.to_string() } else { format!("{}, down", node.state) },
+        match (node.up, node.health) {
+            (false, _) => format!("{}, down", node.state),
+            (true, Some(NodeHealth::Sick)) => format!("{}, sick", node.state),
+            (true, _) => node.state.to_string(),
+        },
         node.address.clone().unwrap_or_default(),
         node.capacity.to_string(),
         led.filter_map(|it| it.keys).sum::<u64>().to_string(),

@@ -3,7 +3,7 @@
 
 /**
  * @typedef {{name: string, state: string, up: boolean, capacity: number, leads: number[],
- *   hosts: number[], share: ?number, capped: boolean}} RingNode
+ *   hosts: number[], share: ?number, capped: boolean, health: ?string}} RingNode
  * @typedef {[number, number]} Point
  * @typedef {{node: string, state: string}} Replica
  * @typedef {{id: number, keys: ?number, live: boolean, leader: ?string, replicas: Replica[]}} Process
@@ -107,10 +107,11 @@ function nodeRow(status, node) {
   held.style.width = `${(100 * node.hosts.length) / shown.processes}%`;
   share.style.width = `${Math.min(100, (100 * (node.share ?? 0)) / shown.processes)}%`;
   const keys = node.leads.reduce((sum, id) => sum + (status.processes[id].keys ?? 0), 0);
+  const trouble = !node.up ? ", down" : node.health === "sick" ? ", sick" : "";
   const against = `${node.hosts.length} of ${Math.round(node.share ?? 0)}${node.capped ? ", capped" : ""}`;
   return html("tr", "",
     html("td", "", swatch, node.name),
-    html("td", node.up ? "" : "alarm", node.up ? node.state : `${node.state}, down`),
+    html("td", trouble ? "alarm" : "", node.state + trouble),
     ...[String(node.capacity), String(node.leads.length), keys.toLocaleString("en")].map((it) => html("td", "number", it)),
     html("td", "", html("span", "bar", held, share), against));
 }

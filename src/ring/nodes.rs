@@ -169,6 +169,10 @@ fn has_advanced(before: &Status, now: &Status) -> bool {
 fn obstacle(status: &Status) -> String {
     let down: Vec<_> =
         status.nodes.iter().filter(|node| !node.up).map(|node| &*node.name).collect();
+    let sick = status.nodes.iter().find_map(|node| Some((&node.name, node.ailment.as_ref()?)));
+    if let Some((name, ailment)) = sick.filter(|_| down.is_empty()) {
+        return format!("node {name} is sick: {ailment}; mend the disk, or stop and `evict` it");
+    }
     match down[..] {
         [] if status.settled => format!("it has {}", status.nodes.len()),
         [] => format!("{} steps are left; check `status` and the nodes' logs", status.steps_left),

@@ -20,6 +20,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use super::Cause;
+use super::clocks::{DiskClocks, Stopwatch};
 use super::log::{Log, LogJob};
 use super::rows::{LiveRows, Reading};
 use super::store::{Merger, Tables};
@@ -30,6 +31,7 @@ pub(super) enum DataJob {
     Write(ReplicaId, Box<DataWrite>, Option<Mailbox>),
     SaveMap(Arc<RingMap>),
     Delete(ReplicaId),
+    Probe,
     Load(ReplicaId, oneshot::Sender<(Option<Checkpoint>, Box<dyn Store>)>),
     LoadMap(oneshot::Sender<Option<Arc<RingMap>>>),
 }
@@ -198,6 +200,10 @@ impl Worker for DataWriter {
     /// No answer waits for a checkpoint, until the buffer is full.
     const NICENESS: i32 = 2;
 
+    fn stopwatch(clocks: &DiskClocks) -> &Stopwatch {
+        &clocks.store
+    }
+
     fn bytes(job: &DataJob) -> usize {
         let DataJob::Write(_, write, _) = job else { return 0 };
         match &**write {
@@ -233,6 +239,7 @@ impl Worker for DataWriter {
                     self.gathered.set(&replica.to_be_bytes(), None, Duration::ZERO);
                     self.gathered.deleted.push(replica);
                 }
+                DataJob::Probe => self.reading.tree.sync_mark()?,
                 DataJob::Load(replica, sender) => {
                     self.commit_if_awaited(notifier)?;
                     let store = LiveRows { reading: self.reading.clone(), replica };

@@ -22,6 +22,7 @@ use ringkv_protocol::storage::disk::{LogReader, LogWrite};
 use ringkv_protocol::{Fault, ReplicaId};
 use tokio::sync::oneshot;
 
+use super::clocks::{DiskClocks, Stopwatch};
 use super::files::bytes_under;
 use super::kept_bytes::KeptBytes;
 use super::mark::Mark;
@@ -44,6 +45,7 @@ fn checksum(replica: ReplicaId, head: &LogHead) -> u32 {
 pub(super) enum LogJob {
     Write(ReplicaId, LogWrite, Mailbox),
     Delete(ReplicaId),
+    Probe,
     /// With the index of the replica's checkpoint.
     Load(ReplicaId, u64, oneshot::Sender<(HardState, Vec<Entry>)>),
 }
@@ -278,6 +280,10 @@ impl Worker for LogFiles {
     type Job = LogJob;
     const NICENESS: i32 = 0;
 
+    fn stopwatch(clocks: &DiskClocks) -> &Stopwatch {
+        &clocks.log
+    }
+
     fn bytes(job: &LogJob) -> usize {
         match job {
             LogJob::Write(_, LogWrite::Append { entries, .. }, _) => {
@@ -311,10 +317,11 @@ impl Worker for LogFiles {
                     self.kept.remove(*replica);
                     self.batch.add_command(*replica, Command::Clean);
                 }
+                LogJob::Probe => awaited = true,
                 LogJob::Load(..) => {}
             }
         }
-        if !self.batch.is_empty() {
+        if awaited || !self.batch.is_empty() {
             self.commit(awaited)?;
         }
         let mut notices = Notices::with_capacity(jobs.len());
@@ -324,7 +331,7 @@ impl Worker for LogFiles {
                     notices.extend(write.done().map(|it| (mailbox, it)))
                 }
                 LogJob::Load(replica, from, sender) => drop(sender.send(self.load(replica, from)?)),
-                LogJob::Delete(_) => {}
+                LogJob::Delete(_) | LogJob::Probe => {}
             }
         }
         notifier.tell_of_write(notices, began);

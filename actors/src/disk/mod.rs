@@ -2,6 +2,7 @@
 //! the jobs that are waiting. Their queues are bounded by what each replica may have outstanding.
 
 mod checked_file;
+mod clocks;
 mod data;
 mod files;
 mod first_format;
@@ -32,6 +33,7 @@ use ringkv_protocol::{Error, Fault, ReplicaId};
 use tempfile::TempDir;
 use tokio::sync::{oneshot, watch};
 
+pub(crate) use self::clocks::DiskClocks;
 use self::data::{DataJob, DataWriter};
 use self::files::io_error;
 use self::first_format::OldStore;
@@ -65,6 +67,7 @@ pub(crate) struct Disk {
     /// The replicas of which it had anything when it was opened to be used.
     pub found: BTreeSet<ReplicaId>,
     pub metrics: Arc<Metrics>,
+    pub clocks: Arc<DiskClocks>,
     pub read_times: Arc<ReadTimes>,
     reading: Arc<Reading>,
     log_files: Arc<Log>,
@@ -143,16 +146,24 @@ impl Disk {
             // What a killed process wrote and did not fsync is about to count as durable.
             guarded(|| files.commit(true)).map_err(|cause| unusable(&log_path, cause))?;
         }
+        let clocks = Arc::<DiskClocks>::default();
         let (log, log_thread) = spawn(
             files,
             log_path,
             folder.clone(),
             failure.clone(),
             metrics.log_fsync_seconds.clone(),
+            clocks.clone(),
         )?;
         file.log_jobs = Some(log.clone());
-        let (data, data_thread) =
-            spawn(file, data_path, folder, failure.clone(), metrics.checkpoint_seconds.clone())?;
+        let (data, data_thread) = spawn(
+            file,
+            data_path,
+            folder,
+            failure.clone(),
+            metrics.checkpoint_seconds.clone(),
+            clocks.clone(),
+        )?;
         let (threads, sleeper) = (Mutex::new(Some([data_thread, log_thread])), log.thread.clone());
         let wake_log = AtEndOfTurn::new(move || sleeper.unpark());
         Ok(Self {
@@ -164,6 +175,7 @@ impl Disk {
             intact,
             found,
             metrics,
+            clocks,
             read_times,
             reading,
             log_files,
@@ -207,6 +219,11 @@ impl Disk {
     pub async fn write_all(&self, writes: Vec<(ReplicaId, DataWrite)>) -> Result<(), Error> {
         writes.into_iter().for_each(|(replica, write)| self.write_data(replica, write, None));
         self.saved_map().await.map(drop)
+    }
+
+    pub fn probe(&self) {
+        self.log.send(LogJob::Probe);
+        self.data.send(DataJob::Probe);
     }
 
     pub fn save_map(&self, map: Arc<RingMap>) {

@@ -14,6 +14,7 @@ use ringkv_protocol::storage::disk::DiskDone;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::watch;
 
+use super::clocks::{DiskClocks, Stopwatch};
 use super::{Cause, DISK_THREAD, Folder, unusable};
 use crate::mail::Mailbox;
 
@@ -25,6 +26,7 @@ pub(super) trait Worker: Send + 'static {
     /// How far its thread stands back when the cores are busy.
     const NICENESS: i32;
 
+    fn stopwatch(clocks: &DiskClocks) -> &Stopwatch;
     fn bytes(job: &Self::Job) -> usize;
     /// When to be run even without a job.
     fn wake_at(&self) -> Option<Instant>;
@@ -99,6 +101,7 @@ pub(super) fn spawn<W: Worker>(
     folder: Arc<Folder>,
     failure: watch::Sender<Option<Error>>,
     seconds: Histogram,
+    clocks: Arc<DiskClocks>,
 ) -> Result<(Queue<W::Job>, JoinHandle<()>), Error> {
     let (sender, jobs) = mpsc::channel();
     let (task, mut notices) = tokio::sync::mpsc::unbounded_channel::<Notices>();
@@ -134,7 +137,10 @@ pub(super) fn spawn<W: Worker>(
                 worker.run(batch, &notifier)?;
                 if open { Ok(()) } else { worker.finish(&notifier) }
             };
-            if let Err(cause) = guarded(run) {
+            W::stopwatch(&clocks).start();
+            let ran = guarded(run);
+            W::stopwatch(&clocks).stop();
+            if let Err(cause) = ran {
                 failure.send_replace(Some(unusable(&path, cause)));
                 break;
             }

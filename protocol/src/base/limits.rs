@@ -54,6 +54,21 @@ pub const EVICTIONS_REMEMBERED: usize = 1024;
 pub const MAX_RESTARTS: usize = 5;
 pub const RESTART_WINDOW: Duration = ms(10_000);
 
+/// A new leader waits this long for others to share a message to the controllers with.
+pub const ANNOUNCE_LEADERS_AFTER: Duration = ms(2);
+
+// Sick disks.
+/// A node is sick once one write of its log, or one of its store, has taken this long.
+pub const LOG_STALL: Duration = ms(1500);
+pub const STORE_STALL: Duration = ms(8000);
+/// The same for the store while writers wait for it, because the buffers are full.
+pub const AWAITED_STORE_STALL: Duration = ms(3000);
+pub const PROBE_DISK_EVERY: Duration = ms(1000);
+/// It is well after this long without half such a stall. Each relapse adds as much, up to the most.
+pub const PROBATION: Duration = ms(10_000);
+pub const MAX_PROBATION: Duration = ms(30_000);
+pub const RELAPSE_WITHIN: Duration = Duration::from_secs(300);
+
 // The overlay.
 /// A change in what a node knows waits this long for others, before it goes out on its links.
 pub const SPREAD_NEWS_AFTER: Duration = ms(20);
@@ -76,7 +91,9 @@ pub const LEASE: Duration = ms(800);
 pub const ELECTION_SPREAD: Duration = ms(300);
 /// A leader that hears no majority for this long steps down.
 pub const QUORUM_PATIENCE: Duration = ms(2000);
-/// So does one whose own log write takes this long, since it can answer nobody meanwhile.
+/// A candidate's wait for votes doubles with each election that it loses, up to this.
+pub const MAX_BALLOT_PATIENCE: Duration = ms(8000);
+/// A replica's turn is given up when no read of its node's disk has ended for this long.
 pub const DISK_PATIENCE: Duration = ms(3000);
 /// A replica whose turn takes longer than this is given up, even if its node's disk still reads.
 pub const LONG_TURN_PATIENCE: Duration = ms(30_000);
@@ -178,6 +195,11 @@ pub const MAX_CALLS: usize = 65_536;
 pub const MAX_CALL_BYTES: usize = 256 * MIB;
 /// What is safe to repeat is sent again after this long without an answer.
 pub const RESEND_AFTER: Duration = ms(1000);
+/// The same for a write, whose leader's failure is announced, and for a request on a route of
+/// fingers, where a hop's failure is not. Each waits longer by its size at the rate.
+pub const RESEND_WRITE_AFTER: Duration = ms(2000);
+pub const RESEND_BY_FINGERS_AFTER: Duration = ms(300);
+pub const RESEND_RATE: usize = 4 * MIB;
 pub const MAX_RETRY_PAUSE: Duration = ms(100);
 /// A write is not tried again this near its deadline: a clean failure beats an unknown outcome.
 pub const LAST_TRY_MARGIN: Duration = ms(150);

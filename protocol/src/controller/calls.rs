@@ -1,19 +1,23 @@
-//! The attempts of one request. A write is sent again only after word that it had no effect.
+//! The attempts of one request. A write in doubt is sent again under its number, to the same
+//! process. A ring of the first version has no numbers, and its outcome is then unknown.
 
 use std::time::Duration;
 
 use itertools::Itertools;
 
+use super::doubt::Doubt;
 use super::job::Job;
+use super::session::Numbered;
 use super::walk::Walk;
 use super::{Call, Context, Controller, Done};
 use crate::base::limits::{
     BUSY_MARGIN, BUSY_RESEND_RATE, LAST_TRY_MARGIN, MAX_CALL_BYTES, MAX_WALK_PROCESSES,
-    RENEW_NEED_EVERY, RESEND_AFTER,
+    RENEW_NEED_EVERY, RESEND_AFTER, RESEND_BY_FINGERS_AFTER, RESEND_RATE, RESEND_WRITE_AFTER,
 };
 use crate::base::time::Moment;
-use crate::format::{Message, Question, Rejection, Reply, Request, Response, Ticket};
-use crate::ring::directory::Directory;
+use crate::format::{
+    Message, Once, Question, Rejection, Reply, Request, Response, Ticket, Version,
+};
 use crate::{Error, GroupId, PeerId};
 
 /// Who gets a request's result.
@@ -25,24 +29,51 @@ pub(super) enum Caller<T> {
 
 pub(super) struct Pending<T> {
     caller: Caller<T>,
-    job: Job,
-    group: GroupId,
+    pub job: Job,
+    pub group: GroupId,
     size: usize,
     deadline: Moment,
     /// After this, a write that was told "busy" is not sent again.
     busy_until: Moment,
     wake_at: Moment,
     attempts: u32,
-    /// How many attempts were sent and not rejected. Any of them may yet take effect.
-    unanswered: u32,
+    doubt: Doubt,
+    /// Set while a copy of a write may be under way. A write with none holds no receipts up.
+    numbered: Option<Numbered>,
+    /// The first attempt under that number.
+    numbered_from: u32,
     /// The nodes of the latest attempt, until it is answered: where it entered, and the leader.
-    sent: Option<(PeerId, PeerId)>,
+    pub sent: Option<(PeerId, PeerId)>,
     last_rejection: Option<Rejection>,
 }
 
 impl<T> Pending<T> {
     pub fn awaits(&self, node: PeerId) -> bool {
         self.sent.is_some_and(|(entry, leader)| node == entry || node == leader)
+    }
+
+    pub fn may_repeat(&self) -> bool {
+        self.numbered.is_some() || self.job.is_safe_to_repeat()
+    }
+
+    /// Only the process that may have run a write can tell.
+    pub fn may_move(&self) -> bool {
+        self.sent.is_none() && self.last_rejection.is_some() && !self.is_in_doubt()
+    }
+
+    fn is_in_doubt(&self) -> bool {
+        self.doubt.remains() && self.job.changes_something()
+    }
+
+    /// For losses that nothing announces. A slow write is no quicker for being sent twice.
+    fn resend_after(&self) -> Duration {
+        let pause = match self.job.via() {
+            _ if !self.may_repeat() => return RENEW_NEED_EVERY,
+            Some(_) if self.job.is_keyed() => RESEND_BY_FINGERS_AFTER,
+            _ if self.numbered.is_some() => RESEND_WRITE_AFTER,
+            _ => RESEND_AFTER,
+        };
+        pause + Duration::from_micros(self.size as u64 * 1_000_000 / RESEND_RATE as u64)
     }
 }
 
@@ -98,7 +129,9 @@ impl<T> Controller<T> {
             busy_until: deadline - BUSY_MARGIN.min(deadline.saturating_sub(cx.now) / 2),
             wake_at: deadline,
             attempts: 0,
-            unanswered: 0,
+            doubt: Doubt::default(),
+            numbered: None,
+            numbered_from: 0,
             sent: None,
             last_rejection: None,
         };
@@ -113,27 +146,7 @@ impl<T> Controller<T> {
         }
     }
 
-    /// For when a node has become usable, which may be the one that they wait for.
-    pub(super) fn retry_waiting(&mut self, cx: &mut Context<'_, T>) {
-        let waiting = self.calls.iter().filter(|(_, pending)| pending.sent.is_none());
-        waiting
-            .map(|(&call, _)| call)
-            .collect_vec()
-            .into_iter()
-            .for_each(|call| self.schedule(call, cx.now));
-    }
-
-    /// For when the map has changed. A process that has given its keys away may be down, and so
-    /// unable to say where they went.
-    pub(super) fn follow_keys(&mut self) {
-        let Some(Directory { map, .. }) = &self.directory else { return };
-        let may_move = |it: &&mut Pending<T>| it.sent.is_none() && it.last_rejection.is_some();
-        for pending in self.calls.values_mut().filter(may_move) {
-            pending.group = pending.job.owner_by(map).map_or(pending.group, GroupId::Process);
-        }
-    }
-
-    fn schedule(&mut self, call: u64, at: Moment) {
+    pub(super) fn schedule(&mut self, call: u64, at: Moment) {
         if let Some(pending) = self.calls.get_mut(&call) {
             self.timers.remove(&(pending.wake_at, call));
             pending.wake_at = at.min(pending.deadline);
@@ -151,19 +164,24 @@ impl<T> Controller<T> {
             };
             return self.fail(cx, call, error);
         }
-        if let Some(nodes) = pending.sent.filter(|_| !pending.job.is_safe_to_repeat()) {
+        if let Some(nodes) = pending.sent.filter(|_| !pending.may_repeat()) {
             // An idle link is closed, which would leave the write's outcome unknown.
             self.need(cx, <[PeerId; 2]>::from(nodes));
             return self.schedule(call, now + RENEW_NEED_EVERY);
         }
-        let was_busy = pending.last_rejection == Some(Rejection::Busy);
+        if pending.sent.is_some() && pending.job.via().is_none() {
+            // It has not answered, and another replica may know better.
+            self.leaders.remove(&pending.group);
+        }
+        let can_fail_cleanly = pending.job.changes_something() && !pending.doubt.remains();
+        let was_busy = can_fail_cleanly && pending.last_rejection == Some(Rejection::Busy);
         if was_busy && !pending.job.is_safe_to_repeat() && now > pending.busy_until {
             return self.fail(cx, call, Error::Busy);
         }
         let is_late_retry = pending.last_rejection.is_some()
             && pending.attempts > 3
             && now + LAST_TRY_MARGIN > deadline;
-        if is_late_retry && pending.job.changes_something() {
+        if is_late_retry && can_fail_cleanly {
             return self.schedule(call, deadline);
         }
         let route = self.route(pending, now);
@@ -178,18 +196,28 @@ impl<T> Controller<T> {
             None => self.look_for(cx, [group, first], route.is_none()),
         }
         let Some(pending) = self.calls.get_mut(&call) else { return };
+        let is_repeat = pending.doubt.remains();
         pending.attempts += 1;
+        pending.doubt.add(route.is_some());
         pending.sent = route;
         let Some((entry, leader)) = route else {
             let rejection = pending.last_rejection.get_or_insert(Rejection::NotHere);
             let pause = rejection.pause_before_retry(pending.attempts + 2);
             return self.schedule(call, now + pause);
         };
-        pending.unanswered += 1;
-        let (at, work) = (first, pending.job.work(group, leader, deadline - now));
+        if let GroupId::Process(process) = group
+            && !pending.may_repeat()
+            && self.directory.as_ref().is_some_and(|it| it.map.version >= Version::SECOND)
+        {
+            pending.numbered = Some(self.session.begin(process, now));
+            pending.numbered_from = pending.attempts;
+        }
+        let once =
+            pending.numbered.map(|it| Once { tag: self.session.tag(it, now, deadline), is_repeat });
+        let (at, work) = (first, pending.job.work(group, leader, deadline - now, once));
         let ticket = Ticket { controller: self.me, entry, call, attempt: pending.attempts };
         cx.send(entry, Message::Request(Request { ticket, at, work }));
-        let pause = if pending.job.is_safe_to_repeat() { RESEND_AFTER } else { RENEW_NEED_EVERY };
+        let pause = pending.resend_after();
         self.schedule(call, now + pause);
     }
 
@@ -207,9 +235,9 @@ impl<T> Controller<T> {
     fn route(&self, pending: &Pending<T>, now: Moment) -> Option<(PeerId, PeerId)> {
         let usable = |&node: &PeerId| self.contacts.is_usable(node, now);
         let in_turn = |group| {
-            let nodes = self.directory.as_ref()?.map.plan(group).likely_leaders();
-            let nodes = nodes.filter(usable).collect_vec();
-            nodes.get(pending.attempts as usize % nodes.len().max(1)).copied()
+            let plan = self.directory.as_ref()?.map.plan(group);
+            let is_staying = |node| self.contacts.is_staying(node, now);
+            plan.node_to_try(pending.attempts as usize, |node| usable(&node), is_staying)
         };
         let known = self.leaders.get(&pending.group).copied().filter(usable);
         let leader = known.or_else(|| in_turn(pending.group))?;
@@ -238,22 +266,44 @@ impl<T> Controller<T> {
                 }
                 return self.finish(cx, call, Ok(Done::Reply(reply)));
             }
-            Err(Rejection::Failed(error)) => return self.finish(cx, call, Err(error)),
-            Err(Rejection::Unknown) if !pending.job.is_safe_to_repeat() => {
+            Err(Rejection::Unknown) if !pending.may_repeat() => {
                 let cause =
                     format!("the leader of {} changed before it could answer", pending.group);
                 return self.finish(cx, call, Err(Error::Unknown(cause)));
             }
             Err(rejection) => rejection,
         };
-        if !is_latest {
-            return;
+        let is_for_good = matches!(rejection, Rejection::ElsewhereForGood(_))
+            && pending.numbered.is_some()
+            && attempt >= pending.numbered_from;
+        if is_for_good {
+            pending.doubt = Doubt::default();
+        } else if rejection != Rejection::Unknown {
+            pending.doubt.clear(pending.attempts.wrapping_sub(attempt));
         }
-        pending.unanswered -= u32::from(rejection != Rejection::Unknown);
+        if !pending.doubt.remains() {
+            self.session.end(pending.numbered.take());
+        }
+        let rejection = match rejection {
+            Rejection::Failed(error) if pending.numbered.is_some() => {
+                return self.fail(cx, call, error);
+            }
+            Rejection::Failed(error) => return self.finish(cx, call, Err(error)),
+            _ if !is_latest && !is_for_good => return,
+            Rejection::Forgotten(_) if pending.is_in_doubt() => {
+                let cause = format!("{} no longer remembers writes of that time", pending.group);
+                return self.finish(cx, call, Err(Error::Unknown(cause)));
+            }
+            Rejection::ElsewhereForGood(owner) => Rejection::Elsewhere(owner),
+            other => other,
+        };
         let mut retry_at = cx.now + rejection.pause_before_retry(pending.attempts);
         match rejection {
             Rejection::LeaderIs(node) => drop(self.leaders.insert(pending.group, node)),
-            Rejection::Elsewhere(owner) if pending.job.follows_its_key() => {
+            Rejection::Forgotten(through) => self.session.skip_past(through, cx.now),
+            Rejection::Elsewhere(owner)
+                if pending.job.follows_its_key() && !pending.is_in_doubt() =>
+            {
                 // The first pointers to another process are followed at once.
                 let before = std::mem::replace(&mut pending.group, GroupId::Process(owner));
                 if before != pending.group && pending.attempts <= 3 {
@@ -274,34 +324,30 @@ impl<T> Controller<T> {
         }
     }
 
-    pub(super) fn on_lost(&mut self, cx: &mut Context<'_, T>, node: PeerId) {
-        let hit = self.calls.iter().filter(|(_, pending)| pending.awaits(node));
-        for (call, repeat) in
-            hit.map(|(&call, it)| (call, it.job.is_safe_to_repeat())).collect_vec()
-        {
-            if repeat {
-                self.schedule(call, cx.now);
-            } else {
-                let name = self.directory.as_ref().map_or("", |it| it.map.name_of(node));
-                let cause = format!("the connection to node {name} broke after the write was sent");
-                self.finish(cx, call, Err(Error::Unknown(cause)));
-            }
-        }
-    }
-
     /// Ends the call with `error` if it certainly had no effect, and as unknown otherwise.
     pub(super) fn fail(&mut self, cx: &mut Context<'_, T>, call: u64, error: Error) {
-        let in_doubt =
-            self.calls.get(&call).filter(|it| it.unanswered > 0 && it.job.changes_something());
-        let unknown =
-            in_doubt.map(|it| Error::Unknown(format!("{} did not answer in time", it.group)));
+        let unknown = self.calls.get(&call).filter(|it| it.is_in_doubt()).map(|it| {
+            Error::Unknown(match (&error, &it.last_rejection) {
+                (Error::Stopped, _) => "the controller stopped after the write was sent".into(),
+                (_, Some(Rejection::NoMajority)) => {
+                    format!("{} lost its majority after the write was sent", it.group)
+                }
+                _ => format!("{} did not answer in time", it.group),
+            })
+        });
         self.finish(cx, call, Err(unknown.unwrap_or(error)));
     }
 
-    fn finish(&mut self, cx: &mut Context<'_, T>, call: u64, result: Result<Done, Error>) {
+    pub(super) fn finish(
+        &mut self,
+        cx: &mut Context<'_, T>,
+        call: u64,
+        result: Result<Done, Error>,
+    ) {
         if let Some(pending) = self.calls.remove(&call) {
             self.timers.remove(&(pending.wake_at, call));
             self.call_bytes -= pending.size;
+            self.session.end(pending.numbered);
             self.answer(cx, pending.caller, result);
         }
     }

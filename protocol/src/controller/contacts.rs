@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::base::limits::SILENT_AFTER;
+use crate::base::limits::{MAX_RETRY_PAUSE, SILENT_AFTER};
 use crate::base::time::Moment;
 use crate::format::{Heartbeat, Phase};
 use crate::link::{DialFailure, LinkEvent};
@@ -18,6 +18,8 @@ pub(super) struct Contacts {
     heard: BTreeMap<PeerId, (Phase, Moment)>,
     /// Closing nodes that are yet to be released, each with the epoch of its map.
     closing: BTreeMap<PeerId, u64>,
+    /// When it last looked for nodes that have fallen silent.
+    looked_at: Moment,
 }
 
 impl Contacts {
@@ -29,6 +31,7 @@ impl Contacts {
             failures: BTreeMap::new(),
             heard: BTreeMap::new(),
             closing: BTreeMap::new(),
+            looked_at: Moment::ZERO,
         }
     }
 
@@ -66,6 +69,20 @@ impl Contacts {
         self.heard.get(&node).is_some_and(|&(phase, at)| {
             phase != Phase::Closing && (node == self.me || now < at + SILENT_AFTER)
         })
+    }
+
+    pub fn is_staying(&self, node: PeerId, now: Moment) -> bool {
+        self.is_usable(node, now) && self.heard.get(&node).is_some_and(|it| it.0 == Phase::Serving)
+    }
+
+    /// Gives each silence once.
+    pub fn take_newly_silent(&mut self, now: Moment) -> Vec<PeerId> {
+        if now < self.looked_at + MAX_RETRY_PAUSE {
+            return Vec::new();
+        }
+        let before = std::mem::replace(&mut self.looked_at, now);
+        let is_new = |at: Moment| before < at + SILENT_AFTER && at + SILENT_AFTER <= now;
+        self.heard.iter().filter(|(_, it)| is_new(it.1)).map(|(&node, _)| node).collect()
     }
 
     pub fn any_usable(&self, now: Moment) -> bool {

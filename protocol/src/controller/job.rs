@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Call;
-use crate::format::{Admin, COORDINATOR, Keyed, Op, Question, RingMap, Visit, Work};
+use crate::format::{Admin, COORDINATOR, Keyed, Once, Op, Question, RingMap, Visit, Work};
 use crate::{Error, GroupId, PeerId, ProcessId};
 
 /// Without `via`, it enters the ring at the group that it is for.
@@ -76,6 +76,11 @@ impl Job {
         }
     }
 
+    pub fn is_keyed(&self) -> bool {
+        matches!(self, Self::Keyed { .. })
+    }
+
+    /// Whether that holds without a number.
     pub fn is_safe_to_repeat(&self) -> bool {
         !matches!(self, Self::Keyed { writes: true, .. })
     }
@@ -93,11 +98,17 @@ impl Job {
     }
 
     /// One attempt, at the group whose leader is taken to be on the node `leader`.
-    pub fn work(&self, group: GroupId, leader: PeerId, patience: Duration) -> Work {
+    pub fn work(
+        &self,
+        group: GroupId,
+        leader: PeerId,
+        patience: Duration,
+        once: Option<Once>,
+    ) -> Work {
         let owner = if let GroupId::Process(process) = group { process } else { 0 };
         match self {
             Self::Keyed { ops, .. } => {
-                Work::Keyed(Keyed { ops: ops.clone(), owner, leader, path: Vec::new() })
+                Keyed { ops: ops.clone(), owner, leader, path: Vec::new() }.into_work(once)
             }
             Self::Question { question, .. } => {
                 Work::Question { question: question.clone(), patience }

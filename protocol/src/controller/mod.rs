@@ -2,11 +2,14 @@
 
 mod calls;
 mod contacts;
+mod doubt;
+mod failover;
 mod job;
 mod links;
 mod merge;
 mod report;
 mod scans;
+mod session;
 mod survey;
 mod walk;
 
@@ -21,10 +24,11 @@ use self::contacts::Contacts;
 use self::links::NodeLinks;
 pub use self::scans::ScanStep;
 use self::scans::Scans;
-use self::survey::Survey;
+use self::session::Session;
+use self::survey::{Details, Survey};
 use self::walk::Walk;
 use crate::base::limits::{MAX_CALLS, MAX_TIMEOUT};
-use crate::base::time::{Moment, earliest};
+use crate::base::time::{Moment, Now, WallMillis, earliest};
 use crate::format::{
     Admin, Entry, Message, News, Op, Outcome, Phase, Program, Question, Reply, RingMap, Tally,
     Version,
@@ -169,6 +173,7 @@ pub struct Controller<T> {
     node_links: Option<NodeLinks>,
     /// Where each group's leader last answered from.
     leaders: BTreeMap<GroupId, PeerId>,
+    session: Session,
     next_call: u64,
     calls: BTreeMap<u64, Pending<T>>,
     call_bytes: usize,
@@ -181,6 +186,7 @@ pub struct Controller<T> {
 
 impl<T> Controller<T> {
     /// A node's controller keeps its identity through restarts, so `first_call` must be random.
+    /// It also names its session.
     pub fn new(
         cx: &mut Context<'_, T>,
         me: PeerId,
@@ -188,6 +194,7 @@ impl<T> Controller<T> {
         seeds: Vec<String>,
         map: Option<Arc<RingMap>>,
         first_call: u64,
+        wall: WallMillis,
     ) -> Self {
         let mut controller = Self {
             me,
@@ -195,6 +202,7 @@ impl<T> Controller<T> {
             contacts: Contacts::new(me, seeds),
             node_links: is_of_node.then(NodeLinks::default),
             leaders: BTreeMap::new(),
+            session: Session::new(first_call, Now { mono: cx.now, wall }),
             next_call: first_call,
             calls: BTreeMap::new(),
             call_bytes: 0,
@@ -277,19 +285,27 @@ impl<T> Controller<T> {
             Message::Response(response) => self.on_response(cx, from, response),
             Message::Page(ticket, page) => self.scans.on_page(cx, ticket, page),
             Message::Report { call, report } => {
-                self.surveys
-                    .entry(call)
-                    .and_modify(|survey| survey.add(from, report, Program::first(), None));
+                let details =
+                    Details { program: Program::first(), bytes_on_disk: None, ailment: None };
+                self.surveys.entry(call).and_modify(|survey| survey.add(from, report, details));
             }
-            Message::ProgramReport { call, mut report, program, behind, bytes_on_disk } => {
+            Message::ProgramReport {
+                call,
+                mut report,
+                program,
+                behind,
+                bytes_on_disk,
+                ailment,
+            } => {
                 report
                     .replicas
                     .iter_mut()
                     .for_each(|it| it.lag.is_behind = behind.contains(&it.replica));
-                self.surveys
-                    .entry(call)
-                    .and_modify(|survey| survey.add(from, report, *program, Some(bytes_on_disk)));
+                let details =
+                    Details { program: *program, bytes_on_disk: Some(bytes_on_disk), ailment };
+                self.surveys.entry(call).and_modify(|survey| survey.add(from, report, details));
             }
+            Message::Leads(groups) => self.on_leads(cx, from, groups),
             Message::News(news) if self.directory.is_some() || self.contacts.is_seed(from) => {
                 self.learn(cx, news);
             }
@@ -314,8 +330,16 @@ impl<T> Controller<T> {
                 if wants_news {
                     self.ask_for_news(cx, from);
                 }
+                let was_staying = self.contacts.is_staying(from, cx.now);
                 if self.contacts.hear(from, heartbeat, cx.now) {
                     self.retry_waiting(cx);
+                }
+                // It may be handing over because it hears nothing.
+                if was_staying && heartbeat.phase == Phase::HandingOver {
+                    self.on_silent(cx, from);
+                }
+                for node in self.contacts.take_newly_silent(cx.now) {
+                    self.on_silent(cx, node);
                 }
             }
             _ => {}

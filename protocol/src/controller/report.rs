@@ -2,16 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use crate::format::{Plan, Program, Report, Summary};
+use super::survey::Details;
+use crate::format::{Ailment, Plan, Report, Summary, Version};
 use crate::placement::shares;
 use crate::ring::directory::Directory;
-use crate::ring::status::{NodeStatus, ProcessStatus, ReplicaStatus, Status};
+use crate::ring::status::{NodeHealth, NodeStatus, ProcessStatus, ReplicaStatus, Status};
 use crate::{GroupId, PeerId, ReplicaId, State};
 
 /// One group as its replicas see it.
 struct Observed<'a> {
     plan: &'a Plan,
     running: Vec<(PeerId, &'a Summary)>,
+    details: &'a BTreeMap<PeerId, Details>,
 }
 
 impl Observed<'_> {
@@ -37,10 +39,15 @@ impl Observed<'_> {
         let voters = self.plan.seats.iter().filter(|seat| seat.state != State::Joining);
         let runs = |node| self.running.iter().any(|&(running, _)| running == node);
         let up = voters.clone().filter(|seat| runs(seat.node));
-        let behind = up.clone().filter(|seat| self.is_behind(seat.node)).count();
+        let behind =
+            up.clone().filter(|it| self.is_behind(it.node) || self.is_sick(it.node)).count();
         up.count()
             .checked_sub(voters.count() / 2 + 1)
             .map(|spare| spare.saturating_sub(behind) as u32)
+    }
+
+    fn is_sick(&self, node: PeerId) -> bool {
+        self.details.get(&node).is_some_and(|it| it.ailment.is_some())
     }
 
     fn is_behind(&self, node: PeerId) -> bool {
@@ -51,8 +58,7 @@ impl Observed<'_> {
 pub(super) fn status(
     directory: &Directory,
     reports: &BTreeMap<PeerId, Report>,
-    programs: &BTreeMap<PeerId, Program>,
-    bytes_on_disk: &BTreeMap<PeerId, u64>,
+    details: &BTreeMap<PeerId, Details>,
 ) -> Status {
     let map = &*directory.map;
     let summaries: BTreeMap<ReplicaId, &Summary> =
@@ -62,7 +68,7 @@ pub(super) fn status(
     };
     let groups: Vec<_> = map
         .plans()
-        .map(|(group, plan)| (group, Observed { plan, running: running(plan) }))
+        .map(|(group, plan)| (group, Observed { plan, running: running(plan), details }))
         .collect();
     let processes = groups.iter().filter_map(|(group, observed)| match group {
         GroupId::Process(id) => Some((*id, observed)),
@@ -78,6 +84,7 @@ pub(super) fn status(
             processes.clone().filter(|(_, observed)| test(observed)).map(|(id, _)| id).collect()
         };
         let links = reports.get(&node).map_or(&[][..], |report| &report.links);
+        let details = details.get(&node);
         NodeStatus {
             name: member.name.clone(),
             id: member.id,
@@ -94,9 +101,16 @@ pub(super) fn status(
                 .collect(),
             share: shares.get(&node).map(|share| share.uncapped_replicas),
             capped: shares.get(&node).is_some_and(|share| share.is_capped()),
-            program: programs.get(&node).map(|program| program.release.clone()),
-            version: programs.get(&node).map(|program| program.version.0.into()),
-            bytes_on_disk: bytes_on_disk.get(&node).copied(),
+            program: details.map(|it| it.program.release.clone()),
+            version: details.map(|it| it.program.version.0.into()),
+            bytes_on_disk: details.and_then(|it| it.bytes_on_disk),
+            health: details.filter(|it| it.program.version > Version::FIRST).map(|it| {
+                match it.ailment {
+                    Some(_) => NodeHealth::Sick,
+                    None => NodeHealth::Well,
+                }
+            }),
+            ailment: details.and_then(|it| it.ailment).map(|it| Ailment::describe(it).into()),
         }
     });
     let intervals: BTreeMap<_, _> = map.intervals.iter().flat_map(|it| it.live()).collect();
@@ -116,12 +130,14 @@ pub(super) fn status(
     };
 
     let unsettled_nodes = map.members.iter().filter(|(node, member)| {
-        member.state != State::Available || reports.get(node).is_none_or(|it| it.epoch != map.epoch)
+        member.state != State::Available
+            || details.get(node).is_some_and(|it| it.ailment.is_some())
+            || reports.get(node).is_none_or(|it| it.epoch != map.epoch)
     });
     let group_steps: usize = groups.iter().map(|(_, observed)| observed.steps_left()).sum();
     let keys: Vec<_> = processes.clone().map(|(_, observed)| observed.keys()).collect();
     let handovers = map.handovers_left(|process| *keys.get(process as usize)?);
-    let is_newer = |node| programs.get(node).is_some_and(|it| it.version > map.version);
+    let is_newer = |node| details.get(node).is_some_and(|it| it.program.version > map.version);
     let rises = usize::from(map.members.keys().all(is_newer));
     let steps_left = (group_steps + unsettled_nodes.count() + handovers + rises) as u64;
     Status {

@@ -8,7 +8,7 @@ use itertools::Itertools;
 use super::{Context, Controller, Done, Feature, report};
 use crate::base::limits::{REPORT_PATIENCE, SILENT_AFTER};
 use crate::base::time::Moment;
-use crate::format::{Message, Program, Reply, Report, RingMap};
+use crate::format::{Ailment, Message, Program, Reply, Report, RingMap};
 use crate::ring::directory::Directory;
 use crate::{Error, PeerId};
 
@@ -18,11 +18,17 @@ pub(super) struct Survey<T> {
     feature: Option<Feature>,
     asked: BTreeSet<PeerId>,
     reports: BTreeMap<PeerId, Report>,
-    programs: BTreeMap<PeerId, Program>,
-    bytes_on_disk: BTreeMap<PeerId, u64>,
+    details: BTreeMap<PeerId, Details>,
     /// Until then it waits for nodes to which the link is still being made.
     dialling_until: Option<Moment>,
     deadline: Moment,
+}
+
+/// What a node says of itself beside its report.
+pub(super) struct Details {
+    pub program: Program,
+    pub bytes_on_disk: Option<u64>,
+    pub ailment: Option<Ailment>,
 }
 
 impl<T> Survey<T> {
@@ -30,15 +36,8 @@ impl<T> Survey<T> {
         self.dialling_until.map_or(self.deadline, |until| until.min(self.deadline))
     }
 
-    pub fn add(
-        &mut self,
-        from: PeerId,
-        report: Report,
-        program: Program,
-        bytes_on_disk: Option<u64>,
-    ) {
-        self.bytes_on_disk.extend(bytes_on_disk.map(|bytes| (from, bytes)));
-        self.programs.insert(from, program);
+    pub fn add(&mut self, from: PeerId, report: Report, details: Details) {
+        self.details.insert(from, details);
         self.reports.insert(from, report);
     }
 
@@ -66,8 +65,7 @@ impl<T> Controller<T> {
             feature,
             asked: BTreeSet::new(),
             reports: BTreeMap::new(),
-            programs: BTreeMap::new(),
-            bytes_on_disk: BTreeMap::new(),
+            details: BTreeMap::new(),
             dialling_until: Some(cx.now + SILENT_AFTER),
             deadline: deadline.min(cx.now + REPORT_PATIENCE),
         };
@@ -95,16 +93,11 @@ impl<T> Controller<T> {
             !waits || now >= survey.deadline
         };
         for (_, survey) in self.surveys.extract_if(.., is_over) {
-            let Survey { feature, reports, programs, bytes_on_disk, .. } = &survey;
+            let Survey { feature, reports, details, .. } = &survey;
             let result = match feature {
                 _ if reports.is_empty() => Err(contacts.why_unreachable()),
-                Some(feature) => feature.check(&directory.map, programs),
-                None => Ok(Done::Status(Box::new(report::status(
-                    directory,
-                    reports,
-                    programs,
-                    bytes_on_disk,
-                )))),
+                Some(feature) => feature.check(&directory.map, details),
+                None => Ok(Done::Status(Box::new(report::status(directory, reports, details)))),
             };
             cx.complete(survey.token, result);
         }
@@ -113,18 +106,14 @@ impl<T> Controller<T> {
 }
 
 impl Feature {
-    fn check(
-        self,
-        map: &Arc<RingMap>,
-        programs: &BTreeMap<PeerId, Program>,
-    ) -> Result<Done, Error> {
+    fn check(self, map: &Arc<RingMap>, details: &BTreeMap<PeerId, Details>) -> Result<Done, Error> {
         let Self { name, since } = self;
         if since <= map.version {
             return Ok(Done::Reply(Reply::Map(map.clone())));
         }
-        let awaited = map.in_id_order().filter_map(|(node, member)| match programs.get(&node) {
+        let awaited = map.in_id_order().filter_map(|(node, member)| match details.get(&node) {
             None => Some(format!("{} (down)", member.name)),
-            Some(program) => (program.version < since).then(|| member.name.clone()),
+            Some(it) => (it.program.version < since).then(|| member.name.clone()),
         });
         let need = format!("{name} needs ring version {since}, and the ring has {}", map.version);
         Err(match awaited.format(", ").to_string() {

@@ -1,16 +1,18 @@
 //! What a storage process keeps in its checkpoints and its log.
 
+use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{Handover, Op, Parcel, ParcelId, Rules, Tenure, Version};
+use super::{Handover, Op, Parcel, ParcelId, Rules, Sessions, Tag, Tenure, Version};
 use crate::ProcessId;
 use crate::base::time::WallMillis;
 
 /// The part of a storage process's state that is not in its table.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Deserialize)]
 pub struct Keyspace {
     pub(crate) count: u64,
     /// Rises with every change to a key.
@@ -21,9 +23,52 @@ pub struct Keyspace {
     pub(crate) sweep_from: Option<Bytes>,
     /// Only on an ordered ring.
     pub(crate) tenure: Option<Box<Tenure>>,
-    /// This field and the next come last, because in the first version they take no bytes.
+    /// This field and the next two come last, because in the first version they take no bytes.
     pub(crate) rules: Rules,
     pub(crate) expired_through: Horizon,
+    /// Shared, because a transaction copies all of this to be able to roll back.
+    #[serde(deserialize_with = "none_if_absent")]
+    pub(crate) sessions: Arc<Sessions>,
+}
+
+impl Serialize for Keyspace {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self {
+            count,
+            version,
+            flushed_at,
+            sweep_from,
+            tenure,
+            rules,
+            expired_through,
+            sessions,
+        } = self;
+        let front = (count, version, flushed_at, sweep_from, tenure, rules);
+        if **sessions == Sessions::default() {
+            (front, expired_through).serialize(serializer)
+        } else {
+            (front, expired_through.0, true, sessions).serialize(serializer)
+        }
+    }
+}
+
+/// The flag tells sessions that are absent from ones that cannot be read.
+fn none_if_absent<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Arc<Sessions>, D::Error> {
+    struct Flagged;
+
+    impl<'de> Visitor<'de> for Flagged {
+        type Value = Option<Arc<Sessions>>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("nothing, or a flag and sessions")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut fields: A) -> Result<Self::Value, A::Error> {
+            fields.next_element::<bool>().map_or(Ok(None), |_| fields.next_element())
+        }
+    }
+
+    Ok(deserializer.deserialize_tuple(2, Flagged)?.unwrap_or_default())
 }
 
 /// Keys with a deadline up to this one are gone, whatever a later leader's clock says. It is 0, and
@@ -47,7 +92,7 @@ impl<'de> Deserialize<'de> for Horizon {
 pub enum Command {
     /// Runs in order, with nothing in between.
     Ops(Vec<Op>),
-    /// Removes keys whose deadline has passed.
+    /// Removes keys whose deadline has passed, and the receipts of lapsed sessions.
     Reap,
     /// The giver, which is this process, takes its order's next parcel out of its table.
     Seal(ProcessId, Handover),
@@ -59,4 +104,6 @@ pub enum Command {
     SwitchRules(Version),
     /// Declares the keys whose deadline has passed gone, and leaves their rows to the reaper.
     DeclareExpired,
+    /// Like [`Command::Ops`], unless a write with this tag has been here before.
+    Once(Tag, Vec<Op>),
 }

@@ -1,7 +1,7 @@
 //! Everything that travels between actors.
 //!
-//! A link may lose or delay a message. It never delivers one twice, and requests that write rely
-//! on that; every other message is safe to repeat.
+//! A link may lose or delay a message. It never delivers one twice, and the rejection of a write
+//! relies on that; every other message is safe to repeat.
 
 use std::sync::Arc;
 
@@ -9,8 +9,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Answer, Ask, Count, HandedOver, Heartbeat, News, Packet, Page, PageTicket, Parcel, Program,
-    Reach, Report, Request, Response, RingMap, Rumour, Seek, Verdict, Version, ViewId, ViewRequest,
+    Ailment, Answer, Ask, Count, HandedOver, Heartbeat, News, Packet, Page, PageTicket, Parcel,
+    Program, Reach, Report, Request, Response, RingMap, Rumour, Seek, Verdict, Version, ViewId,
+    ViewRequest,
 };
 use crate::{GroupId, PeerId, ProcessId, ReplicaId};
 
@@ -68,14 +69,20 @@ pub enum Message {
     HandedOver(Box<HandedOver>),
     /// From a node to the map's replicas, while it knows a later version than the ring has.
     Knows(Version),
-    /// Like [`Message::Report`], with what the node runs, which of its replicas are behind, and its size.
+    /// Like [`Message::Report`], with what the node runs, which of its replicas are behind, its size
+    /// and its health.
     ProgramReport {
         call: u64,
         report: Report,
         program: Box<Program>,
         behind: Vec<ReplicaId>,
         bytes_on_disk: u64,
+        ailment: Option<Ailment>,
     },
+    /// From a replica to its own node: it has begun to lead.
+    Elected(GroupId),
+    /// From a node to the controllers that it has links to: these groups are now led there.
+    Leads(Vec<GroupId>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

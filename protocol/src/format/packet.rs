@@ -46,6 +46,7 @@ impl Packet {
             Body::ChunkTaken { .. } => "chunk taken",
             Body::Strained(true) => "strained",
             Body::Strained(false) => "eased",
+            Body::Resigned => "resigned",
         }
     }
 }
@@ -69,6 +70,8 @@ pub(crate) enum Body {
     },
     /// From a follower: whether the leader should hold new writes back for its sake.
     Strained(bool),
+    /// From the leader: it has stepped down, and so holds no lease.
+    Resigned,
 }
 
 /// A piece of a leader's whole table.

@@ -36,6 +36,14 @@ pub struct Summary {
     pub lag: Lag,
 }
 
+/// What is wrong with a node's disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ailment {
+    Log,
+    Store,
+    Reads,
+}
+
 /// The part of a summary that stays on its node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Lag {

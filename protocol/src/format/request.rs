@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, Op, Outcome, Question, RingMap, Tally, Visit, Visited};
+use super::{Admin, Op, Outcome, Question, RingMap, Tag, Tally, Visit, Visited};
+use crate::base::time::WallMillis;
 use crate::{Error, GroupId, PeerId, ProcessId};
 
 /// Where a response goes.
@@ -50,6 +51,31 @@ pub enum Work {
     LetGo {
         proof: u64,
     },
+    /// A write that runs once, however often it is sent.
+    Once(Keyed, Once),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Once {
+    pub tag: Tag,
+    /// Whether another copy may have arrived, or may yet.
+    pub is_repeat: bool,
+}
+
+impl Keyed {
+    pub(crate) fn into_work(self, once: Option<Once>) -> Work {
+        match once {
+            Some(once) => Work::Once(self, once),
+            None => Work::Keyed(self),
+        }
+    }
+}
+
+impl Work {
+    /// Its operations on keys, if it has any.
+    pub fn ops(&self) -> &[Op] {
+        if let Self::Keyed(keyed) | Self::Once(keyed, _) = self { &keyed.ops } else { &[] }
+    }
 }
 
 /// Operations on the keys of one storage process.
@@ -78,7 +104,7 @@ pub enum Reply {
     HeldStill,
 }
 
-/// Why a request was not carried out. Except after `Unknown`, it certainly had no effect.
+/// Why a request was not carried out. Except after `Unknown`, this copy certainly had no effect.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Rejection {
     LeaderIs(PeerId),
@@ -94,4 +120,8 @@ pub enum Rejection {
     /// On an ordered ring: this process is likelier to own the key. One that names itself is
     /// handing the key over.
     Elsewhere(ProcessId),
+    /// Like `Elsewhere`, and recorded: no copy of the write has had an effect here, or will have.
+    ElsewhereForGood(ProcessId),
+    /// The process cannot tell whether the write is a repeat. A new one must be begun after this.
+    Forgotten(WallMillis),
 }

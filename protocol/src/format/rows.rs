@@ -21,6 +21,7 @@ const DEADLINE: u8 = 1;
 const REMOVAL: u8 = 2;
 /// Holds what a process has sealed in a handover.
 pub(crate) const PARCEL_ROW: &[u8] = &[3];
+const RECEIPT: u8 = 4;
 /// No key has this deadline. Its row keeps the reaper at work while flushed keys remain.
 pub(crate) const SWEEP_DUE: WallMillis = 0;
 
@@ -68,6 +69,10 @@ pub(crate) fn key_of(row: &Bytes) -> Bytes {
 /// Holds the version at which a key was last removed. Keys share these rows, to keep them few.
 pub(crate) fn removal_row(key: &[u8]) -> RowKey {
     row(&[&[REMOVAL], &(CRC32.checksum(key) % REMOVAL_BUCKETS).to_be_bytes()])
+}
+
+pub(crate) fn receipt_row(session: u64, number: u64) -> RowKey {
+    row(&[&[RECEIPT], &session.to_be_bytes(), &number.to_be_bytes()])
 }
 
 /// Big-endian, so that these rows sort by deadline.

@@ -15,6 +15,29 @@ pub(crate) const REMOVAL_BUCKETS: u32 = 4096;
 /// What a key counts for in a page or a parcel, beyond its bytes and its value's.
 pub(crate) const ENTRY_OVERHEAD: usize = 96;
 
+/// What one process keeps of its writers. The first version keeps nothing.
+pub(crate) struct SessionRules {
+    pub sessions: usize,
+    pub lapsed_sessions: usize,
+    pub receipts: u64,
+    /// The receipts that lie in its checkpoint. Those that do not fit are rows.
+    pub bytes_here: u64,
+    pub bytes_in_rows: u64,
+    /// A session lapses when its writes' patience, up to this, and then the grace have passed.
+    pub patience_seconds: u16,
+    pub grace_millis: u64,
+}
+
+pub(crate) const SESSION_RULES: SessionRules = SessionRules {
+    sessions: 1024,
+    lapsed_sessions: 32,
+    receipts: 16_384,
+    bytes_here: 16 * KIB as u64,
+    bytes_in_rows: 256 * MIB as u64,
+    patience_seconds: 600,
+    grace_millis: 10_000,
+};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rules {
     pub version: Version,
@@ -36,6 +59,8 @@ pub struct Rules {
     pub parcel_bytes: usize,
     /// Whether keys can be declared expired. Otherwise a count reaps them, as far as it can.
     pub declares_expiry: bool,
+    /// Whether it runs tagged writes once.
+    pub keeps_sessions: bool,
 }
 
 impl Rules {
@@ -50,9 +75,15 @@ impl Rules {
         reap_keys: 1000,
         parcel_bytes: 256 * KIB,
         declares_expiry: false,
+        keeps_sessions: false,
     };
-    const SECOND: Self =
-        Self { version: Version::SECOND, reap_keys: 250, declares_expiry: true, ..Self::FIRST };
+    const SECOND: Self = Self {
+        version: Version::SECOND,
+        reap_keys: 250,
+        declares_expiry: true,
+        keeps_sessions: true,
+        ..Self::FIRST
+    };
     pub const NEWEST: Self = Self::SECOND;
 
     /// `None` for a version that this program does not know.

@@ -6,7 +6,7 @@ use raft::eraftpb::{Message, MessageType};
 use raft::{CAMPAIGN_TRANSFER, INVALID_ID};
 
 use super::Group;
-use crate::base::limits::{ELECTION_SPREAD, HEARTBEAT_EVERY, VOTE_GUARD};
+use crate::base::limits::{ELECTION_SPREAD, HEARTBEAT_EVERY, MAX_BALLOT_PATIENCE, VOTE_GUARD};
 use crate::base::time::Moment;
 use crate::format::Body;
 use crate::group::replica::Context;
@@ -20,8 +20,20 @@ pub(super) struct Election {
     guard_until: Moment,
     pub campaign_at: Option<Moment>,
     failed_campaigns: u32,
+    /// How long its latest log write took.
+    pub last_sync: Duration,
+    /// The latest term in which it has waited for votes, and how many such there were.
+    ballots: (u64, u32),
+    /// A quiet leader that a candidate doubts, and until when it may speak up.
+    doubted: Option<(ReplicaId, Moment)>,
     /// The leader that said to expect no heartbeats. Its node's health speaks for it.
     quiet_under: Option<ReplicaId>,
+}
+
+impl Election {
+    pub fn won(&mut self) {
+        self.ballots = Default::default();
+    }
 }
 
 impl<S: Service, W> Group<S, W> {
@@ -48,7 +60,7 @@ impl<S: Service, W> Group<S, W> {
         let view = cx.view;
         let leader = self.node_of(self.raw.raft.leader_id);
         let rivals = view.plan(self.id).target.iter().copied();
-        let rivals = rivals.filter(|&node| view.is_up(node) && Some(node) != leader);
+        let rivals = rivals.filter(|&node| view.is_staying(node) && Some(node) != leader);
         let rank = rivals.take_while(|&node| node != view.me).count().min(2) as u32;
         let turn = ELECTION_SPREAD / 3;
         let delay = turn * rank + turn.mul_f64(0.2 + 0.3 * cx.rng.f64());
@@ -86,10 +98,29 @@ impl<S: Service, W> Group<S, W> {
         if from_leader {
             self.guard(cx);
         } else if ballot != (self.term(), self.raw.raft.vote) {
-            // An election is under way, and its votes must reach the disk before they count.
-            self.campaign_after(cx, VOTE_GUARD);
+            self.await_votes(cx);
         }
         Ok(())
+    }
+
+    /// For when an election is under way. Votes count only once they are on disk. The voters' disks
+    /// may be slower still than this one, so each election gets longer than the last.
+    pub(super) fn await_votes(&mut self, cx: &mut Context<'_>) {
+        let (term, (last, count)) = (self.term(), self.election.ballots);
+        let count = count + u32::from(term != last);
+        self.election.ballots = (term, count);
+        let patience = VOTE_GUARD.saturating_mul(2u32.saturating_pow(count.saturating_sub(1)));
+        let for_disks = 3 * self.election.last_sync;
+        self.campaign_after(cx, (patience + for_disks).min(MAX_BALLOT_PATIENCE));
+    }
+
+    /// The guard served that leader's lease. Those of earlier leaders ended before it was elected.
+    pub(super) fn on_resigned(&mut self, cx: &mut Context<'_>, from: ReplicaId) {
+        if self.raw.raft.leader_id == from {
+            self.election = Election::default();
+            self.campaign_after(cx, Duration::ZERO);
+            self.raw.raft.leader_id = INVALID_ID;
+        }
     }
 
     fn may_vote(&mut self, cx: &mut Context<'_>, candidate: ReplicaId) -> bool {
@@ -101,12 +132,14 @@ impl<S: Service, W> Group<S, W> {
             // The candidate may be alone in its doubt, so the leader gets the time to speak up.
             Some(leader) if leader != candidate && self.is_up(cx.view, leader) => {
                 self.send(cx, leader, Body::Wake);
-                self.guard(cx);
+                self.election.doubted = Some((leader, cx.now.mono + VOTE_GUARD));
+                self.campaign_after(cx, VOTE_GUARD);
             }
             Some(_) => self.campaign_after(cx, HEARTBEAT_EVERY),
             None => {}
         }
-        cx.now.mono >= self.election.guard_until
+        let may_speak_up = |(leader, until)| cx.now.mono < until && self.is_up(cx.view, leader);
+        cx.now.mono >= self.election.guard_until && !self.election.doubted.is_some_and(may_speak_up)
     }
 
     pub(super) fn on_quiet(&mut self, cx: &mut Context<'_>, from: ReplicaId, commit: u64) {
@@ -120,9 +153,20 @@ impl<S: Service, W> Group<S, W> {
 
     /// Starts the clock again if it was stopped for a reason that no longer holds.
     pub(super) fn reconsider_leader(&mut self, cx: &mut Context<'_>) {
-        let trusted = self.election.quiet_under.is_some_and(|leader| self.is_up(cx.view, leader));
-        if self.election.campaign_at.is_none() && !trusted {
-            self.campaign_after(cx, Duration::ZERO);
+        let view = cx.view;
+        if self.election.doubted.is_some_and(|(leader, _)| !self.is_up(view, leader)) {
+            (self.election.doubted, self.election.campaign_at) = (None, None);
+        }
+        let leader = self.election.quiet_under.and_then(|leader| self.node_of(leader));
+        match leader.filter(|&node| view.is_up(node)) {
+            _ if self.election.campaign_at.is_some() => {}
+            Some(node) if view.is_staying(node) => {}
+            // A sick node's heartbeats do not speak for a replica that hangs in a read.
+            Some(_) => {
+                self.send(cx, self.raw.raft.leader_id, Body::Wake);
+                self.campaign_after(cx, VOTE_GUARD);
+            }
+            None => self.campaign_after(cx, Duration::ZERO),
         }
     }
 
@@ -137,7 +181,10 @@ impl<S: Service, W> Group<S, W> {
         }
         // Raft expects a new leader's whole log to be on disk, and a sole voter wins at once.
         let log = &self.raw.raft.raft_log;
-        if log.persisted == log.last_index() {
+        if log.persisted == log.last_index()
+            && !self.unsynced.has_ballot()
+            && !self.should_make_way(cx.view)
+        {
             self.raw.campaign()?;
             self.follow_role(cx);
         }

@@ -14,8 +14,9 @@ use crate::base::limits::{
     CAUGHT_UP_ENTRIES, HEARTBEAT_EVERY, QUIET_AFTER, QUORUM_PATIENCE, SILENT_AFTER,
 };
 use crate::base::time::Moment;
-use crate::format::{Body, RaftMessage};
+use crate::format::{self, Body, Phase, RaftMessage, Version};
 use crate::group::replica::Context;
+use crate::ring::view::View;
 use crate::storage::service::Service;
 use crate::{Fault, ReplicaId};
 
@@ -72,6 +73,8 @@ impl<S: Service, W> Group<S, W> {
         }
         if self.leadership.is_none() && self.is_leader() {
             tracing::info!("{} is led here (term {term})", self.id);
+            self.election.won();
+            cx.send(cx.view.me, format::Message::Elected(self.id));
             self.leadership = Some(Leadership {
                 term,
                 reads: Reads::default(),
@@ -92,6 +95,22 @@ impl<S: Service, W> Group<S, W> {
         let term = self.term();
         self.raw.raft.become_follower(term, INVALID_ID);
         self.follow_role(cx);
+    }
+
+    /// Steps down, and spares the followers their wait for its lease to end.
+    fn resign(&mut self, cx: &mut Context<'_>) {
+        self.step_down(cx);
+        let followers = self.membership.nodes.keys().filter(|&&it| it != self.replica);
+        for &follower in followers.filter(|_| cx.view.map().version >= Version::SECOND) {
+            self.send(cx, follower, Body::Resigned);
+        }
+    }
+
+    /// Whether its node is sick or about to end, and the others can elect a leader without it.
+    pub(super) fn should_make_way(&self, view: &View) -> bool {
+        let is_fit = |it| self.node_of(it).is_some_and(|node| view.is_staying(node));
+        (view.own.ailment.is_some() || view.phase_of(view.me) == Some(Phase::Closing))
+            && self.membership.has_majority(is_fit)
     }
 
     pub(super) fn wake_leader(&mut self, now: Moment, heartbeat_now: bool) {
@@ -142,9 +161,10 @@ impl<S: Service, W> Group<S, W> {
         let heard = |it| it == self.replica || leadership.heard_within(it, QUORUM_PATIENCE, now);
         let is_alone =
             now > leadership.awake_since + QUORUM_PATIENCE && !self.membership.has_majority(heard);
-        let others_suffice = || self.membership.has_majority(|it| it != self.replica && heard(it));
-        if is_alone || (self.unsynced.is_stuck(now) && others_suffice()) {
-            self.step_down(cx);
+        // Its heartbeats may still arrive, and would keep the others from an election.
+        let is_deaf = cx.view.own.is_deaf && !self.majority_is_up(cx.view);
+        if is_alone || is_deaf || self.should_make_way(cx.view) {
+            self.resign(cx);
             return Ok(());
         }
         let mut quiet = now >= leadership.busy_at + QUIET_AFTER && self.has_nothing_to_do(cx);
@@ -190,10 +210,13 @@ impl<S: Service, W> Group<S, W> {
     pub(super) fn is_caught_up(&self, cx: &Context<'_>, replica: ReplicaId) -> bool {
         let raft = &self.raw.raft;
         let answers = |it: &Leadership<W>| it.heard_within(replica, SILENT_AFTER, cx.now.mono);
+        // One whose disk hangs still answers.
+        let is_fit = self.node_of(replica).is_some_and(|node| cx.view.is_staying(node));
         let near = |progress: &raft::Progress| {
             // After a copy Raft goes on probing until the next entry, which may never come.
             progress.matched == raft.raft_log.last_index()
-                || (progress.state == ProgressState::Replicate
+                || (is_fit
+                    && progress.state == ProgressState::Replicate
                     && progress.matched + CAUGHT_UP_ENTRIES >= raft.raft_log.committed)
         };
         replica == self.replica

@@ -117,7 +117,7 @@ impl<S: Service, W> Group<S, W> {
         let mut group = Self {
             id,
             replica,
-            unsynced: Unsynced::new(stored.hard_state.term, stale),
+            unsynced: Unsynced::new(stored.hard_state, stale),
             raw,
             service: service.unwrap_or_default(),
             table: Table::charged_to(stored.store, cx.memory),
@@ -369,6 +369,7 @@ impl<S: Service, W> Group<S, W> {
             Body::Raft(message) => self.on_raft(cx, message.into_raft(from, to))?,
             Body::Wake => self.wake_leader(cx.now.mono, true),
             Body::Quiet { commit } if current => self.on_quiet(cx, from, commit),
+            Body::Resigned if current => self.on_resigned(cx, from),
             Body::Chunk(chunk) if current => self.on_chunk(cx, from, *chunk)?,
             Body::ChunkTaken { copy, next } if current => {
                 self.on_chunk_taken(from, copy, next, cx.now.mono)
@@ -377,6 +378,7 @@ impl<S: Service, W> Group<S, W> {
                 self.on_strained(from, is_strained, cx.now.mono)
             }
             Body::Durable
+            | Body::Resigned
             | Body::Quiet { .. }
             | Body::Chunk(_)
             | Body::ChunkTaken { .. }

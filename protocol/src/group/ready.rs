@@ -7,18 +7,18 @@ use raft::eraftpb::{Message, MessageType};
 
 use super::Group;
 use super::log::entry_bytes;
-use crate::Fault;
-use crate::base::limits::DISK_PATIENCE;
 use crate::base::time::Moment;
 use crate::format::{Body, HardState, RaftMessage};
 use crate::group::replica::{Context, Effect};
 use crate::storage::disk::LogWrite;
 use crate::storage::service::Service;
+use crate::{Fault, ReplicaId};
 
 /// Log writes that the disk has not yet confirmed.
 pub(super) struct Unsynced {
     writes: VecDeque<PendingWrite>,
     synced_term: u64,
+    synced_vote: ReplicaId,
     /// The disk has entries from before the installed copy, which the next write must drop.
     pub log_is_stale: bool,
 }
@@ -28,14 +28,20 @@ struct PendingWrite {
     /// Later readies that needed no write of their own are done when this one is.
     last_ready: u64,
     term: u64,
+    vote: ReplicaId,
     since: Moment,
     bytes: usize,
     held: Vec<Message>,
 }
 
 impl Unsynced {
-    pub fn new(synced_term: u64, log_is_stale: bool) -> Self {
-        Self { writes: VecDeque::new(), synced_term, log_is_stale }
+    pub fn new(synced: HardState, log_is_stale: bool) -> Self {
+        Self {
+            writes: VecDeque::new(),
+            synced_term: synced.term,
+            synced_vote: synced.vote,
+            log_is_stale,
+        }
     }
 
     pub fn bytes(&self) -> usize {
@@ -46,8 +52,11 @@ impl Unsynced {
         term <= self.synced_term
     }
 
-    pub fn is_stuck(&self, now: Moment) -> bool {
-        self.writes.front().is_some_and(|oldest| now >= oldest.since + DISK_PATIENCE)
+    /// Whether a new term or vote is on its way to the disk.
+    pub fn has_ballot(&self) -> bool {
+        self.writes
+            .back()
+            .is_some_and(|it| (it.term, it.vote) != (self.synced_term, self.synced_vote))
     }
 }
 
@@ -61,6 +70,10 @@ impl<S: Service, W> Group<S, W> {
             // A sole voter leads before its term is on disk. If it spoke now and then crashed, it
             // could lead the same term twice.
             held.append(&mut at_once);
+        } else {
+            // These vouch only for the term. Behind a slow disk, they would cost the leader its own.
+            let is_pong = |it: &mut Message| it.msg_type == MessageType::MsgHeartbeatResponse;
+            at_once.extend(held.extract_if(.., is_pong));
         }
         if !ready.snapshot().is_empty() {
             let copied = ready.snapshot().get_metadata();
@@ -82,6 +95,7 @@ impl<S: Service, W> Group<S, W> {
                 number,
                 last_ready: number,
                 term,
+                vote: hard_state.vote,
                 since: cx.now.mono,
                 bytes,
                 held: Vec::new(),
@@ -108,10 +122,15 @@ impl<S: Service, W> Group<S, W> {
     }
 
     pub(super) fn on_logged(&mut self, cx: &mut Context<'_>, number: u64) -> Result<(), Fault> {
+        let had_ballot = self.unsynced.has_ballot();
         while let Some(write) = self.unsynced.writes.pop_front_if(|write| write.number <= number) {
-            self.unsynced.synced_term = write.term;
+            (self.unsynced.synced_term, self.unsynced.synced_vote) = (write.term, write.vote);
+            self.election.last_sync = cx.now.mono.saturating_sub(write.since);
             self.raw.on_persist_ready(write.last_ready);
             self.send_raft(cx, write.held)?;
+        }
+        if had_ballot && self.raw.raft.leader_id == raft::INVALID_ID {
+            self.await_votes(cx);
         }
         Ok(())
     }

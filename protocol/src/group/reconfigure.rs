@@ -111,10 +111,18 @@ impl<S: Service, W> Group<S, W> {
 
     fn transfer_if_due(&mut self, cx: &Context<'_>) {
         // A replica that has not applied the latest change of membership would refuse to stand.
+        // Learners put the checkpoint that shows this off, and a node that stops cannot wait for it.
+        let is_hurried = !cx.view.is_staying(cx.view.me);
+        let knows_membership = |it| {
+            let progress = self.raw.raft.prs().get(it);
+            is_hurried && progress.is_some_and(|it| it.committed_index >= self.membership.index)
+        };
         let ready = |&it: &ReplicaId| {
             self.is_caught_up(cx, it)
                 && !self.is_strained(it, cx.now.mono)
-                && (self.membership.is_joint() || self.has_saved_membership(it))
+                && (self.membership.is_joint()
+                    || self.has_saved_membership(it)
+                    || knows_membership(it))
         };
         let Some(successor) = self.successors(cx.view).find(ready) else { return };
         let now = cx.now.mono;

@@ -7,8 +7,7 @@ use crate::base::memory::{Charge, Memory, Use};
 use crate::base::pace::Pace;
 use crate::base::time::{Moment, Now};
 use crate::format::{
-    Message, Outcome, Rejection, Reply, Request, Response, Summary, Tenure, Ticket, Work,
-    entry_bytes,
+    Message, Outcome, Rejection, Reply, Request, Response, Summary, Tenure, Ticket, entry_bytes,
 };
 use crate::ring::view::View;
 use crate::storage::disk::{DataWrite, DiskDone, LogWrite};
@@ -30,9 +29,7 @@ impl Input {
     /// How many operations on keys it asks for.
     pub fn operations(&self) -> usize {
         match self {
-            Self::Message(_, Message::Request(Request { work: Work::Keyed(keyed), .. })) => {
-                keyed.ops.len()
-            }
+            Self::Message(_, Message::Request(Request { work, .. })) => work.ops().len(),
             _ => 0,
         }
     }

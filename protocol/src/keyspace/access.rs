@@ -169,8 +169,15 @@ impl<'a> Access<'a> {
         }
         let version = self.keyspace.version + 1;
         let (sweep_from, rules) = (Some(Bytes::new()), self.keyspace.rules);
-        *self.keyspace =
-            Keyspace { version, flushed_at: version, sweep_from, rules, ..Keyspace::default() };
+        let sessions = self.keyspace.sessions.clone();
+        *self.keyspace = Keyspace {
+            version,
+            flushed_at: version,
+            sweep_from,
+            rules,
+            sessions,
+            ..Keyspace::default()
+        };
         self.set_row(rows::deadline_row(SWEEP_DUE, &[]), Some(Bytes::new()))
     }
 

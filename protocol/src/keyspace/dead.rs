@@ -85,11 +85,12 @@ impl Keyspace {
             }
             (next, due) = (Some(0), due + 1);
         }
+        let lapse_at = self.sessions.lapse_at();
         // Only reaping withdraws a declaration, also when its keys have gone some other way.
-        Ok(if self.expired_through.0 > 0 {
+        Ok(if self.expired_through.0 > 0 || lapse_at.is_some_and(|at| at <= now) {
             Some((0, due.max(1)))
         } else {
-            next.map(|next| (next, due))
+            next.into_iter().chain(lapse_at).min().map(|next| (next, due))
         })
     }
 }

@@ -16,11 +16,16 @@ mod page;
 mod replay_tests;
 mod request;
 mod scan;
+mod sessions;
+#[cfg(test)]
+mod sessions_tests;
 mod string;
 mod tenure;
 #[cfg(test)]
 mod tests;
 mod weight;
+
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -30,9 +35,10 @@ pub(crate) use self::page::read_page;
 pub use self::string::parse_integer;
 use crate::base::interval::Interval;
 use crate::base::range::Order;
+use crate::base::time::WallMillis;
 use crate::format::codec::encode;
 use crate::format::{
-    Command, Entry, Keyspace, Op, Outcome, RingMap, Row, RowKey, Rules, Tenure, rows,
+    Command, Entry, Keyspace, Op, Outcome, Receipt, RingMap, Row, RowKey, Rules, Tenure, rows,
 };
 use crate::storage::service::{Service, Stamp};
 use crate::storage::table::Table;
@@ -45,7 +51,20 @@ pub enum Output {
     Elsewhere(Bytes),
     /// Whether the parcel is accepted.
     Decided(bool),
+    /// The write did not run, because it may be a repeat of one that was begun by this time.
+    Forgotten(WallMillis),
+    /// The write did not run, because there is no room for its receipt.
+    Busy,
     Nothing,
+}
+
+impl From<Receipt> for Output {
+    fn from(receipt: Receipt) -> Self {
+        match receipt {
+            Receipt::Outcomes(outcomes) => Self::Outcomes(outcomes),
+            Receipt::Elsewhere(key) => Self::Elsewhere(key),
+        }
+    }
 }
 
 impl Keyspace {
@@ -117,6 +136,13 @@ impl Keyspace {
         ops.flat_map(Op::keys).map(|key| rows::key_row(key))
     }
 
+    fn run(&mut self, table: &mut Table, stamp: Stamp, ops: &[Op]) -> Result<Receipt, Fault> {
+        if let Some(key) = self.foreign_key(ops) {
+            return Ok(Receipt::Elsewhere(key.clone()));
+        }
+        request::run(ops, &mut Access::writing(self, table, stamp)).map(Receipt::Outcomes)
+    }
+
     /// Runs operations that only read, without the log.
     ///
     /// Gives `None` if one met a key past its deadline. They must then go through the log, which
@@ -135,7 +161,7 @@ impl Keyspace {
 
 impl Command {
     fn ops(&self) -> &[Op] {
-        if let Self::Ops(ops) = self { ops } else { &[] }
+        if let Self::Ops(ops) | Self::Once(_, ops) = self { ops } else { &[] }
     }
 }
 
@@ -157,14 +183,13 @@ impl Service for Keyspace {
         stamp: Stamp,
         command: Command,
     ) -> Result<Output, Fault> {
-        if let Command::Ops(ops) = &command
-            && let Some(key) = self.foreign_key(ops)
-        {
-            return Ok(Output::Elsewhere(key.clone()));
+        if matches!(command, Command::Reap) {
+            Arc::make_mut(&mut self.sessions).lapse(table, stamp.wall);
         }
         let access = &mut Access::writing(self, table, stamp);
         match command {
-            Command::Ops(ops) => return request::run(&ops, access).map(Output::Outcomes),
+            Command::Ops(ops) => return self.run(table, stamp, &ops).map(Output::from),
+            Command::Once(tag, ops) => return self.run_once(table, stamp, tag, &ops),
             Command::Decide(parcel) => {
                 return Ok(tenure::decide(access, parcel)?.map_or(Output::Nothing, Output::Decided));
             }

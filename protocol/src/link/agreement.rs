@@ -4,7 +4,7 @@ use std::mem::replace;
 use std::sync::Arc;
 
 use crate::format::{
-    ABRIDGED, Admin, Message, News, Reply, Request, Response, RingMap, Version, Work,
+    ABRIDGED, Admin, Message, News, Rejection, Reply, Request, Response, RingMap, Version, Work,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +55,14 @@ impl Message {
     /// ring's version has, which every member knows.
     pub fn since(&self) -> Version {
         match self {
-            Self::Knows(_) | Self::ProgramReport { .. } => Version::SECOND,
+            Self::Knows(_)
+            | Self::ProgramReport { .. }
+            | Self::Elected(_)
+            | Self::Leads(_)
+            | Self::Response(Response {
+                result: Err(Rejection::ElsewhereForGood(_) | Rejection::Forgotten(_)),
+                ..
+            }) => Version::SECOND,
             Self::Request(Request { work, .. }) => work.since(),
             Self::News(News { map, .. }) | Self::Found { news: News { map, .. }, .. } => {
                 map.as_ref().map_or(Version::FIRST, |map| map.version)
@@ -98,7 +105,7 @@ impl Message {
 impl Work {
     fn since(&self) -> Version {
         match self {
-            Self::Admin(Admin::JoinAs(..)) => Version::SECOND,
+            Self::Admin(Admin::JoinAs(..)) | Self::Once(..) => Version::SECOND,
             Self::Admin(
                 Admin::Read
                 | Admin::Join(..)

@@ -37,6 +37,7 @@ impl Message {
             | Self::Report { .. }
             | Self::ProgramReport { .. }
             | Self::Page(..)
+            | Self::Leads(_)
             | Self::Reach(_) => Recipient::Controller,
             Self::Heartbeat(_) | Self::News(_) => Recipient::NodeAndController,
             Self::Committed { .. }
@@ -47,6 +48,7 @@ impl Message {
             | Self::Seek(_)
             | Self::Found { .. }
             | Self::Need(_)
+            | Self::Elected(_)
             | Self::Released => Recipient::Node,
         }
     }

@@ -94,7 +94,7 @@ impl RingMap {
             }
             let newcomers = unseated(plan, view);
             let retired = retire(plan, view);
-            if newcomers.is_empty() && !retired {
+            if !recall(plan, view) && newcomers.is_empty() && !retired {
                 continue;
             }
             for node in newcomers {
@@ -143,16 +143,37 @@ fn unseated(plan: &Plan, view: &View) -> Vec<PeerId> {
 /// Marks the seats that the target has no use for. One that holds data waits for the whole target.
 fn retire(plan: &mut Plan, view: &View) -> bool {
     let replaced = plan.target.iter().all(|&node| plan.is_available_on(node));
-    let mut staying = plan.seats.iter().filter(|seat| seat.state != State::Leaving).count();
+    let mut staying = remaining(plan).count();
     let mut retired = false;
+    let mut up = remaining(plan).filter(|seat| view.is_up(seat.node)).count();
     for seat in plan.seats.iter_mut().filter(|seat| !plan.target.contains(&seat.node)) {
         // One that is joining may be a voter already, so it finishes if it would be missed.
-        let spare = staying > plan.target.len() || !view.is_up(seat.node);
+        let is_up = view.is_up(seat.node);
+        let spare = !is_up || (staying > plan.target.len() && 2 * up > staying + 1);
         let may_go = replaced || (seat.state == State::Joining && spare);
         if may_go && seat.state.advance(State::Leaving) {
             retired = true;
             staying -= 1;
+            up -= usize::from(is_up);
         }
     }
     retired
+}
+
+/// Takes a removal back when those that were to remain have no majority, and the map has stopped
+/// waiting for one of them. Nothing could end it otherwise. The seats come back as joining, because
+/// a leader with an older map may yet remove them, and the next must then add them again.
+fn recall(plan: &mut Plan, view: &View) -> bool {
+    let (up, down): (Vec<_>, Vec<_>) = remaining(plan).partition(|seat| view.is_up(seat.node));
+    let is_given_up = |seat: &&Seat| !plan.target.contains(&seat.node);
+    if up.len() > down.len() || !down.iter().any(is_given_up) || !plan.has_majority(view) {
+        return false;
+    }
+    let leaving =
+        plan.seats.iter_mut().filter(|it| it.state == State::Leaving && view.is_up(it.node));
+    leaving.map(|seat| seat.state = State::Joining).count() > 0
+}
+
+fn remaining(plan: &Plan) -> impl Iterator<Item = &Seat> {
+    plan.seats.iter().filter(|seat| seat.state != State::Leaving)
 }

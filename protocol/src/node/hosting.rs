@@ -123,8 +123,9 @@ impl Node {
     pub(super) fn tell_replicas(&self, cx: &mut Context<'_>, old: &View, new: &View) {
         let phase = |view: &View, node| view.health.get(node).and_then(|health| health.phase());
         let nodes = old.health.keys().chain(new.health.keys());
-        let changed: BTreeSet<PeerId> =
+        let mut changed: BTreeSet<PeerId> =
             nodes.filter(|node| phase(old, node) != phase(new, node)).copied().collect();
+        changed.extend((old.own != new.own).then_some(self.me));
         log_changes(old, new, &changed);
         if !changed.is_empty() || old.map().epoch != new.map().epoch {
             let touched = |plan: &Plan| plan.seats.iter().any(|seat| changed.contains(&seat.node));
@@ -133,7 +134,14 @@ impl Node {
                 let has_new_order = matches!(group, GroupId::Process(process)
                     if old.map().handover_from(process) != new.map().handover_from(process));
                 let has_new_plan = old.plan(group) != new.plan(group);
-                if has_new_plan || touched(new.plan(group)) || has_new_order || has_risen {
+                let has_touched_taker = matches!(group, GroupId::Process(process)
+                    if new.map().handover_from(process).is_some_and(|it| touched(new.plan(GroupId::Process(it.to)))));
+                if has_new_plan
+                    || touched(new.plan(group))
+                    || has_new_order
+                    || has_touched_taker
+                    || has_risen
+                {
                     cx.effects.push(Effect::Tell(group, Input::Refresh));
                 }
             }

@@ -1,7 +1,9 @@
 //! A node: it hosts the replicas that the map seats on it, and shows them what the overlay knows.
 
 mod census;
+mod disk_watch;
 mod hosting;
+mod leaders;
 mod life;
 mod open;
 mod overlay;
@@ -11,16 +13,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use self::census::Census;
+use self::disk_watch::DiskWatch;
+pub use self::disk_watch::Stalls;
 use self::hosting::Hosted;
+use self::leaders::NewLeaders;
 use self::life::Life;
 pub use self::open::open_replica;
 pub use self::overlay::Overlay;
 use crate::base::limits::WATCH_EVERY;
 use crate::base::time::Moment;
-use crate::format::{Contact, Message, Program, Report, RingMap, Summary};
+use crate::format::{Contact, Message, Phase, Program, Report, RingMap, Summary};
 use crate::group::replica;
 use crate::ring::directory::Directory;
-use crate::ring::view::{Health, View};
+use crate::ring::view::{Condition, Health, View};
 use crate::{Error, GroupId, PeerId, ReplicaId};
 
 #[derive(Debug)]
@@ -47,6 +52,8 @@ pub enum Effect {
     Publish(Arc<View>),
     /// A data write: it must be durable no later than the data writes that follow it.
     SaveMap(Arc<RingMap>),
+    /// Have the log and the store each fsync something, to see how long that takes.
+    ProbeDisk,
     Start(GroupId, ReplicaId),
     /// The replica gets no more inputs, and ends after those that it has. Nobody waits for that.
     Stop(GroupId),
@@ -82,6 +89,10 @@ pub trait Surroundings {
     fn bytes_on_disk(&self) -> u64 {
         0
     }
+    /// For how long its disk has been at the work in hand.
+    fn stalls(&self) -> Stalls {
+        Stalls::default()
+    }
 }
 
 pub struct Context<'a> {
@@ -103,6 +114,8 @@ pub struct Node {
     overlay: Overlay,
     life: Life,
     census: Census,
+    disk: DiskWatch,
+    new_leaders: NewLeaders,
     hosted: BTreeMap<GroupId, Hosted>,
     /// Whether some replica has lost its seat and still runs.
     retiring: bool,
@@ -128,6 +141,8 @@ impl Node {
             overlay: Overlay::new(cx.now, me, contact, map),
             life: Life::new(cx.now),
             census: Census::default(),
+            disk: DiskWatch::new(cx.now),
+            new_leaders: NewLeaders::default(),
             hosted: BTreeMap::new(),
             retiring: false,
             published: None,
@@ -155,16 +170,23 @@ impl Node {
             Input::Timer => {}
         }
         self.overlay.review(cx);
+        self.disk.look(cx);
         self.publish(cx);
         if self.retiring {
             self.host(cx);
         }
         self.advance_life(cx);
         self.publish(cx);
-        self.overlay.announce(cx, self.life.phase());
+        self.overlay.announce(cx, self.phase());
+        self.new_leaders.announce(cx, self.me);
         self.take_census(cx);
         self.state_version(cx);
-        let due = self.census.due_at.into_iter().fold(self.overlay.wake_at(), Moment::min);
+        let due = self
+            .census
+            .due_at
+            .into_iter()
+            .chain(self.new_leaders.due_at)
+            .fold(self.overlay.wake_at(), Moment::min);
         let watching = self.retiring || self.life.is_watching();
         self.wake_at = if watching { due.min(cx.now + WATCH_EVERY) } else { due };
     }
@@ -193,15 +215,38 @@ impl Node {
                 let (report, program) = (self.report(cx), Box::new(self.program.clone()));
                 let behind = report.replicas.iter().filter(|it| it.lag.is_behind);
                 let behind = behind.map(|it| it.replica).collect();
-                let bytes_on_disk = cx.surroundings.bytes_on_disk();
+                let (bytes_on_disk, ailment) =
+                    (cx.surroundings.bytes_on_disk(), self.disk.ailment());
                 cx.send(
                     from,
-                    Message::ProgramReport { call, report, program, behind, bytes_on_disk },
+                    Message::ProgramReport {
+                        call,
+                        report,
+                        program,
+                        behind,
+                        bytes_on_disk,
+                        ailment,
+                    },
                 );
             }
+            Message::Elected(group) if from == self.me => self.new_leaders.add(group, cx.now),
             Message::Released => self.life.release(from),
             other => self.overlay.on_message(cx, from, other),
         }
+    }
+
+    fn condition(&self) -> Condition {
+        Condition {
+            is_stopping: self.life.phase() != Phase::Serving,
+            is_deaf: self.overlay.is_deaf(),
+            ailment: self.disk.ailment(),
+        }
+    }
+
+    /// A node that is unfit to lead hands over as if it were stopping, which every version knows.
+    fn phase(&self) -> Phase {
+        let is_fit = self.condition() == Condition::default();
+        self.life.phase().max(if is_fit { Phase::Serving } else { Phase::HandingOver })
     }
 
     fn report(&self, cx: &Context<'_>) -> Report {
@@ -218,25 +263,27 @@ impl Node {
 
     /// Shows the replicas what has changed, if anything has.
     fn publish(&mut self, cx: &mut Context<'_>) {
-        let directory = self.overlay.directory();
-        let own = Health::Up { phase: self.life.phase(), epoch: directory.map.epoch };
+        let (directory, condition) = (self.overlay.directory(), self.condition());
+        let own = Health::Up { phase: self.phase(), epoch: directory.map.epoch };
         let current =
             self.published.as_ref().filter(|it| it.directory.digest() == directory.digest());
         let compared_at = std::mem::replace(&mut self.compared_at, self.overlay.changes());
-        let is_calm = compared_at == self.compared_at;
+        let is_calm =
+            compared_at == self.compared_at && current.is_some_and(|it| it.own == condition);
         if current.is_some_and(|old| is_calm && old.health.get(&self.me) == Some(&own)) {
             return;
         }
         let health: BTreeMap<_, _> = self.overlay.health().chain([(self.me, own)]).collect();
         match current {
-            Some(old) if old.health == health => return,
+            Some(old) if old.health == health && old.own == condition => return,
             Some(_) => {}
             None => {
                 let epoch = self.published.as_ref().map_or(0, |old| old.map().epoch);
                 cx.send(self.me, Message::News(directory.news_since(epoch)));
             }
         }
-        let view = Arc::new(View { me: self.me, directory: directory.clone(), health });
+        let view =
+            Arc::new(View { me: self.me, directory: directory.clone(), health, own: condition });
         cx.effects.push(Effect::Publish(view.clone()));
         let old = self.published.replace(view.clone());
         if let Some(old) = &old {

@@ -53,7 +53,8 @@ impl StorageProcess {
     ) -> Result<(), Fault> {
         let Self { core, questions, ordered, .. } = self;
         match work {
-            Work::Keyed(keyed) => keys::on_request(cx, core, ticket, keyed)?,
+            Work::Keyed(keyed) => keys::on_request(cx, core, ticket, keyed, None)?,
+            Work::Once(keyed, once) => keys::on_request(cx, core, ticket, keyed, Some(once))?,
             Work::Question { question, patience } => {
                 questions.waves.on_question(cx, core, ticket, question, patience);
             }

@@ -41,6 +41,20 @@ impl Plan {
         self.seats.iter().sorted_by_key(rank).map(|seat| seat.node)
     }
 
+    /// Each likely leader in turn. Nodes that take no leadership may not even hear the question, so
+    /// they are left out where the others are a majority.
+    pub(crate) fn node_to_try(
+        &self,
+        tries: usize,
+        is_up: impl Fn(PeerId) -> bool,
+        is_staying: impl Fn(PeerId) -> bool,
+    ) -> Option<PeerId> {
+        let is_choosy = self.has_majority_among(&is_staying);
+        let will_do = |&node: &PeerId| if is_choosy { is_staying(node) } else { is_up(node) };
+        let nodes = self.likely_leaders().filter(will_do).collect_vec();
+        nodes.get(tries % nodes.len().max(1)).copied()
+    }
+
     /// How many more changes of a seat's state the target needs.
     pub fn steps_left(&self) -> usize {
         let unseated = self.target.iter().filter(|&&node| self.seat_on(node).is_none()).count();

@@ -32,6 +32,9 @@ impl Error {
             Some(Rejection::Elsewhere(_)) => {
                 "keys are on their way to another process, and did not arrive in time; check `status`"
             }
+            Some(Rejection::Forgotten(_)) => {
+                "it refuses the time of this controller's clock; check the clocks"
+            }
             Some(_) => "it has no leader that can be reached; check `status`, and try again",
             None => "it did not answer in time; check `status`, or allow more time",
         };

@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use crate::base::interval::Interval;
+use crate::format::Ailment;
 use crate::{Partition, Placement, ProcessId, State};
 
 /// A node's name and its place on the ring.
@@ -23,7 +24,7 @@ pub struct Status {
     pub m: u32,
     /// How many copies of each process the ring keeps, when it has that many nodes.
     pub replicas: u32,
-    /// Whether every process has its target leader and all its replicas, and no move, split,
+    /// Whether every process has its target leader and all its replicas, no node is sick, and no move, split,
     /// merge or rise of the version is due.
     pub settled: bool,
     /// The one in force: a live process holds from this many keys to twice as many. Only ordered
@@ -81,6 +82,32 @@ pub struct NodeStatus {
     pub version: Option<u32>,
     /// The length of its data folder. `None` if it did not answer, or runs 0.1.0.
     pub bytes_on_disk: Option<u64>,
+    /// How its disk is doing. `None` if it did not answer, or runs 0.1.0.
+    pub health: Option<NodeHealth>,
+    /// What is wrong with a sick node, in words.
+    pub ailment: Option<String>,
+}
+
+/// How a node's disk is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum NodeHealth {
+    /// It keeps up.
+    Well,
+    /// It hangs or is very slow, or was until lately. The node leads nothing that others can
+    /// lead, and its replicas count as missing.
+    Sick,
+}
+
+impl Ailment {
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::Log => "its disk has stalled in a write of the log",
+            Self::Store => "its disk has stalled in a write of the store",
+            Self::Reads => "its disk has stalled in a read",
+        }
+    }
 }
 
 /// One storage process in a [`Status`].

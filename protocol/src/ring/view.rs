@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::base::time::Moment;
-use crate::format::{Phase, Plan, RingMap, Seat, Summary};
+use crate::format::{Ailment, Phase, Plan, RingMap, Seat, Summary};
 use crate::ring::directory::Directory;
 use crate::{GroupId, PeerId, State};
 
@@ -14,6 +14,16 @@ pub struct View {
     pub directory: Directory,
     /// Every member, and this node.
     pub health: BTreeMap<PeerId, Health>,
+    pub own: Condition,
+}
+
+/// The reasons that a node can have to lead nothing. Its peers see only a phase.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Condition {
+    pub is_stopping: bool,
+    /// Every peer has fallen silent, on links that may still carry what it sends.
+    pub is_deaf: bool,
+    pub ailment: Option<Ailment>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +57,7 @@ impl View {
         self.map().plan(group)
     }
 
-    fn phase_of(&self, node: PeerId) -> Option<Phase> {
+    pub fn phase_of(&self, node: PeerId) -> Option<Phase> {
         self.health.get(&node)?.phase()
     }
 
@@ -55,7 +65,7 @@ impl View {
         self.phase_of(node).is_some()
     }
 
-    /// Up, and not about to stop.
+    /// Up, and fit to lead: not about to stop, sick or deaf.
     pub fn is_staying(&self, node: PeerId) -> bool {
         self.phase_of(node) == Some(Phase::Serving)
     }
@@ -68,9 +78,7 @@ impl View {
         tries: usize,
     ) -> Option<PeerId> {
         hint.filter(|&node| self.is_up(node)).or_else(|| {
-            let up: Vec<_> =
-                self.plan(group).likely_leaders().filter(|&it| self.is_up(it)).collect();
-            up.get(tries % up.len().max(1)).copied()
+            self.plan(group).node_to_try(tries, |it| self.is_up(it), |it| self.is_staying(it))
         })
     }
 
@@ -93,8 +101,14 @@ impl View {
     pub fn why_unready(&self) -> Option<String> {
         let state = self.map().members.get(&self.me).map_or(State::Gone, |member| member.state);
         match state {
-            _ if !self.is_staying(self.me) => Some("the node is stopping".into()),
-            State::Available if self.plan(GroupId::Map).has_majority(self) => None,
+            _ if self.own.is_stopping => Some("the node is stopping".into()),
+            // Where most disks are sick, clients have no better node to go to.
+            State::Available if self.plan(GroupId::Map).has_majority(self) => {
+                let can_be_spared =
+                    self.plan(GroupId::Map).has_majority_among(|it| self.is_staying(it));
+                let ailment = self.own.ailment.filter(|_| can_be_spared);
+                ailment.map(|it| format!("the node is sick: {}", it.describe()))
+            }
             State::Available => Some("the node is cut off from the ring's majority".into()),
             _ => Some(format!("the node is {state}")),
         }

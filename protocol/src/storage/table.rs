@@ -150,6 +150,12 @@ impl Table {
         self.buffer(key, present.then(Bytes::new));
     }
 
+    /// Removes a row whose value has this length, without reading it.
+    pub(crate) fn remove_known(&mut self, key: RowKey, length: usize) {
+        self.size.count_change(key.len(), Some(length), None);
+        self.buffer(key, None);
+    }
+
     /// Gives what the newest layer had for the key.
     fn buffer(&mut self, key: RowKey, value: Option<Bytes>) -> Option<Option<Bytes>> {
         let (from, to) = self.eaten.get_mut();

@@ -10,8 +10,8 @@ use ringkv_protocol::format::{Admin, Program};
 use ringkv_protocol::node::Ending;
 use ringkv_protocol::{Partition, Placement, State};
 
-use crate::workload::{self, Questions, Registers, Workload, any_caller};
-use crate::world::{HostId, Sabotage, Weather, World, ms, secs};
+use crate::workload::{self, Counters, Questions, Registers, Workload, any_caller};
+use crate::world::{HostId, Lane, Sabotage, Weather, World, ms, secs};
 
 const MOST_NODES: usize = MAP_REPLICAS + 2;
 
@@ -26,6 +26,7 @@ enum Fault {
     BreakLink,
     BadWeather,
     SlowDisk,
+    HungDisk,
     FullMemory,
     ClockJump,
     RestartReplica,
@@ -44,6 +45,7 @@ enum Repair {
     Heal,
     Calm,
     FastDisk(HostId),
+    FreeDisk(HostId, Lane),
     FreeMemory(HostId),
 }
 
@@ -60,7 +62,9 @@ fn workloads(world: &mut World) -> Vec<Box<dyn Workload>> {
         registers.padding = world.rng.choice([400_000, 400_000, 400_000, 2_000_000]).unwrap();
     }
     if world.chance(0.6) {
-        return vec![Box::new(registers)];
+        let mut counters = Counters::new(world.rng.usize(1..6), ms(world.rng.u64(20..80)));
+        counters.impatient = true;
+        return vec![Box::new(registers), Box::new(counters)];
     }
     let mut questions = Questions::new(world.rng.usize(1..4), ms(world.rng.u64(30..120)));
     if world.chance(0.2) {
@@ -202,6 +206,7 @@ impl Nemesis {
             BreakLink,
             BadWeather,
             SlowDisk,
+            HungDisk,
             FullMemory,
             ClockJump,
             RestartReplica,
@@ -276,8 +281,17 @@ impl Nemesis {
             }
             Fault::SlowDisk => {
                 let slowness = [(); 2].map(|()| ms(world.rng.choice([0, 50, 500, 2000]).unwrap()));
-                world.hosts[host].disk.slowness = slowness;
-                self.repairs.push((until + secs(2), Repair::FastDisk(host)));
+                let is_everywhere = world.chance(0.2);
+                for host in running.into_iter().filter(|&it| it == host || is_everywhere) {
+                    world.hosts[host].disk.slowness = slowness;
+                    self.repairs.push((until + secs(2), Repair::FastDisk(host)));
+                }
+            }
+            Fault::HungDisk => {
+                let lane = world.rng.choice([Lane::Log, Lane::Data]).unwrap();
+                world.stall_disk(host, lane, true);
+                let longer = secs(if lane == Lane::Data { world.rng.u64(..12) } else { 0 });
+                self.repairs.push((until + longer, Repair::FreeDisk(host, lane)));
             }
             Fault::FullMemory => {
                 let uses: Vec<_> = Use::ALL.into_iter().filter(|_| world.rng.bool()).collect();
@@ -361,6 +375,7 @@ impl Nemesis {
                     world.release_held();
                 }
                 Repair::FreeMemory(host) => world.fill_memory(host, &[]),
+                Repair::FreeDisk(host, lane) => world.stall_disk(host, lane, false),
                 Repair::Calm => world.network.weather = Weather::default(),
                 Repair::FastDisk(host) => world.hosts[host].disk.slowness = Default::default(),
             }

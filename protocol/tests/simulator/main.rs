@@ -13,12 +13,15 @@ mod cases {
     mod interleavings;
     mod lifecycle;
     mod load;
+    mod moves;
     mod ordered;
     mod overlay;
     mod ranges;
     mod recovery;
+    mod repeats;
     mod routing;
     mod seeds;
+    mod sick_disks;
     mod support;
     mod versions;
 }

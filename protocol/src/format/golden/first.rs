@@ -281,6 +281,7 @@ fn packet() -> Packet {
 pub fn keyspace() -> Keyspace {
     Keyspace {
         expired_through: Horizon(0),
+        sessions: Default::default(),
         count: 800,
         version: 801,
         flushed_at: 802,

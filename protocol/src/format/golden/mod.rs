@@ -82,8 +82,9 @@ fn the_rules_of_each_version_keep_their_numbers() {
             reap_keys,
             parcel_bytes,
             declares_expiry,
+            keeps_sessions,
         } = super::Rules::of(super::Version(version)).unwrap();
-        assert_eq!(declares_expiry, version > 1);
+        assert_eq!([declares_expiry, keeps_sessions], [version > 1; 2]);
         [
             value_bytes,
             reply_bytes,
@@ -98,6 +99,18 @@ fn the_rules_of_each_version_keep_their_numbers() {
     assert_eq!(numbers(1), [8 << 20, 32 << 20, 128 << 20, 1000, 1 << 20, 32, 1000, 256 << 10]);
     assert_eq!(numbers(2), [8 << 20, 32 << 20, 128 << 20, 1000, 1 << 20, 32, 250, 256 << 10]);
     assert_eq!((super::ENTRY_OVERHEAD, super::REMOVAL_BUCKETS), (96, 4096));
+    let super::SessionRules {
+        sessions,
+        lapsed_sessions,
+        receipts,
+        bytes_here,
+        bytes_in_rows,
+        patience_seconds,
+        grace_millis,
+    } = super::SESSION_RULES;
+    assert_eq!((sessions, lapsed_sessions, receipts), (1024, 32, 16_384));
+    assert_eq!((bytes_here, bytes_in_rows), (16 << 10, 256 << 20));
+    assert_eq!((patience_seconds, grace_millis), (600, 10_000));
 }
 
 #[test]

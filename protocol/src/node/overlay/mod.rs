@@ -48,6 +48,9 @@ pub struct Overlay {
     announced: Option<Heartbeat>,
     heartbeat_at: Moment,
     spread_at: Option<Moment>,
+    /// Set when a peer is about to count as silent. All its watchers then notice at about one time.
+    review_at: Option<Moment>,
+    is_deaf: bool,
     ask_for_rumours_after: Moment,
 }
 
@@ -75,6 +78,8 @@ impl Overlay {
             announced: None,
             heartbeat_at: now,
             spread_at: None,
+            review_at: None,
+            is_deaf: false,
             ask_for_rumours_after: now,
         }
     }
@@ -99,7 +104,11 @@ impl Overlay {
     }
 
     pub fn wake_at(&self) -> Moment {
-        self.spread_at.map_or(self.heartbeat_at, |at| at.min(self.heartbeat_at))
+        self.spread_at.into_iter().chain(self.review_at).fold(self.heartbeat_at, Moment::min)
+    }
+
+    pub fn is_deaf(&self) -> bool {
+        self.is_deaf
     }
 
     pub fn on_message(&mut self, cx: &mut Context<'_>, from: PeerId, message: Message) {
@@ -133,9 +142,10 @@ impl Overlay {
 
     /// Call after every input, and at [`Self::wake_at`]. Notices silences, and chooses the links.
     pub fn review(&mut self, cx: &mut Context<'_>) {
-        if cx.now >= self.heartbeat_at {
+        if cx.now >= self.review_at.map_or(self.heartbeat_at, |at| at.min(self.heartbeat_at)) {
             let was_held_up = cx.now >= self.heartbeat_at + SILENT_AFTER / 2;
             self.peers.review(&self.neighbours, was_held_up, cx.now);
+            self.review_at = self.peers.next_silence().filter(|&at| at < cx.now + HEARTBEAT_EVERY);
             if self.needed.extract_if(.., |_, until| *until <= cx.now).count() > 0 {
                 self.reach_as_of = None;
             }
@@ -143,6 +153,7 @@ impl Overlay {
         if self.reach_as_of != Some(self.peers.changes) {
             self.choose_links(cx);
             self.note_majority(cx.now);
+            self.is_deaf = self.peers.is_deaf();
             self.reach_as_of = Some(self.peers.changes);
         }
     }

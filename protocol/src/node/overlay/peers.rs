@@ -45,6 +45,8 @@ enum Watch {
     },
     Silent {
         accuse_at: Moment,
+        /// Whether it was heard on a link that is still open.
+        has_link: bool,
     },
 }
 
@@ -78,6 +80,22 @@ impl Peers {
 
     pub fn is_heard(&self, node: PeerId) -> bool {
         self.others.get(&node).is_some_and(|peer| matches!(peer.watch, Some(Watch::Heard { .. })))
+    }
+
+    /// Whether it hears nobody, and some who may well hear it.
+    pub fn is_deaf(&self) -> bool {
+        let watches = || self.watched.iter().filter_map(|node| self.others.get(node)?.watch);
+        !watches().any(|it| matches!(it, Watch::Heard { .. }))
+            && watches().any(|it| matches!(it, Watch::Silent { has_link: true, .. }))
+    }
+
+    /// When the next peer counts as silent, unless it is heard.
+    pub fn next_silence(&self) -> Option<Moment> {
+        let heard_at = |node| match self.others.get(node)?.watch? {
+            Watch::Heard { at, .. } => Some(at + SILENT_AFTER),
+            Watch::Awaited { .. } | Watch::Silent { .. } => None,
+        };
+        self.watched.iter().filter_map(heard_at).min()
     }
 
     /// Unlike its health, this is false for a node of which nothing is known yet.
@@ -162,7 +180,8 @@ impl Peers {
     }
 
     pub fn lose(&mut self, node: PeerId, now: Moment) {
-        self.fall_silent(node, now, now);
+        self.fall_silent(node, Watch::Silent { accuse_at: now, has_link: false }, now);
+        self.changes += 1;
     }
 
     /// Marks those that have fallen silent, and spreads the word about `neighbours` among them.
@@ -174,7 +193,7 @@ impl Peers {
             };
             let version = rumour.unwrap_or_default().version;
             let accuse_at = match *watch {
-                Watch::Silent { accuse_at } => accuse_at,
+                Watch::Silent { accuse_at, .. } => accuse_at,
                 Watch::Awaited { since: at } | Watch::Heard { at, .. }
                     if now < at + SILENT_AFTER =>
                 {
@@ -184,16 +203,21 @@ impl Peers {
                 _ => now,
             };
             let accuses = now >= accuse_at && neighbours.contains(&node);
-            self.fall_silent(node, if accuses { now + ACCUSE_EVERY } else { accuse_at }, now);
+            let accuse_at = if accuses { now + ACCUSE_EVERY } else { accuse_at };
+            let has_link = match *watch {
+                Watch::Silent { has_link, .. } => has_link,
+                Watch::Heard { .. } => !was_held_up,
+                Watch::Awaited { .. } => false,
+            };
+            self.fall_silent(node, Watch::Silent { accuse_at, has_link }, now);
             if accuses {
                 self.learn(node, Rumour { version, up: None }, now);
             }
         }
     }
 
-    fn fall_silent(&mut self, node: PeerId, accuse_at: Moment, now: Moment) {
-        let silent = Some(Watch::Silent { accuse_at });
-        self.update(node, now, |peer| peer.watch = peer.watch.and(silent));
+    fn fall_silent(&mut self, node: PeerId, silent: Watch, now: Moment) {
+        self.update(node, now, |peer| peer.watch = peer.watch.and(Some(silent)));
     }
 
     fn update(&mut self, node: PeerId, now: Moment, change: impl FnOnce(&mut Peer)) {

@@ -8,7 +8,7 @@ use super::route;
 use crate::base::limits::{LARGE_REPLY_BYTES, SLOW_WRITE_AFTER};
 use crate::base::range::Range;
 use crate::base::time::Moment;
-use crate::format::{Command, Keyed, Keyspace, Op, Outcome, Rejection, Reply, Ticket, Work};
+use crate::format::{Command, Keyed, Keyspace, Once, Op, Outcome, Rejection, Reply, Tag, Ticket};
 use crate::group::Resolved;
 use crate::group::replica::{Context, Effect, Served};
 use crate::keyspace::Output;
@@ -34,11 +34,12 @@ pub(super) struct Caller {
     since: Moment,
     /// How many of its operations only bound or bind the others.
     framing: usize,
+    is_tagged: bool,
 }
 
 impl Caller {
     fn answer(self, cx: &mut Context<'_>, writes: bool, outcomes: Vec<Outcome>) {
-        let Self { ticket, path, since, framing } = self;
+        let Self { ticket, path, since, framing, .. } = self;
         let operations = outcomes.len().saturating_sub(framing) as u64;
         let (hops, took) = (path.len().saturating_sub(1), cx.now.mono.saturating_sub(since));
         cx.effects.push(Effect::Count(Served { writes, operations, hops, took }));
@@ -51,21 +52,28 @@ pub(super) fn on_request(
     core: &mut Core,
     ticket: Ticket,
     mut keyed: Keyed,
+    once: Option<Once>,
 ) -> Result<(), Fault> {
     keyed.path.push(core.id);
     if keyed.owner != core.id {
         let owner = (keyed.owner, keyed.leader);
-        route::forward(cx, core.id, owner, ticket, Work::Keyed(keyed));
+        route::forward(cx, core.id, owner, ticket, keyed.into_work(once));
         return Ok(());
     }
     let Keyed { ops, path, .. } = keyed;
     let is_framing = |op: &&Op| matches!(op, Op::Allow { .. } | Op::Begin { .. });
     let framing = ops.iter().filter(is_framing).count();
-    let caller = Caller { ticket, path, since: cx.now.mono, framing };
-    if let Err(rejection) = check_own(cx, core, &ops) {
+    let caller = Caller { ticket, path, since: cx.now.mono, framing, is_tagged: once.is_some() };
+    if let Err(rejection) = check_own(cx, core, &ops, once.is_some_and(|it| it.is_repeat)) {
         cx.respond(ticket, Err(rejection));
-    } else if ops.iter().any(Op::writes) {
-        write(cx, core, caller, ops)?;
+    } else if once.is_some()
+        && core.group.is_leader()
+        && !core.group.service().rules().keeps_sessions
+    {
+        // It is about to switch to the ring's version.
+        cx.respond(ticket, Err(Rejection::NoLeader));
+    } else if once.is_some() || ops.iter().any(Op::writes) {
+        write(cx, core, caller, once.map(|it| it.tag), ops)?;
     } else {
         core.group.read(cx, ops.iter().map(Op::size).sum(), Waiter::Read(caller, ops).into());
     }
@@ -108,13 +116,15 @@ pub(super) fn resolve(
     Ok(())
 }
 
-/// On an ordered ring this only spares the log. What counts is the check when they run.
-fn check_own(cx: &Context<'_>, core: &Core, ops: &[Op]) -> Result<(), Rejection> {
+/// On an ordered ring this only spares the log. What counts is the check when they run, and a
+/// repeat needs that one, since an earlier copy may have run before the keys left.
+fn check_own(cx: &Context<'_>, core: &Core, ops: &[Op], is_repeat: bool) -> Result<(), Rejection> {
     let map = cx.view.map();
     map.settings.check_ops(ops).map_err(Rejection::Failed)?;
     if map.settings.is_ordered() {
-        let foreign = core.group.service().foreign_key(ops).filter(|_| core.group.is_serving());
-        return foreign.map_or(Ok(()), |key| Err(elsewhere(cx, core, key)));
+        let foreign = core.group.service().foreign_key(ops);
+        let foreign = foreign.filter(|_| core.group.is_serving() && !is_repeat);
+        return foreign.map_or(Ok(()), |key| Err(Rejection::Elsewhere(owner_of(cx, core, key))));
     }
     if ops.iter().flat_map(Op::keys).any(|key| map.process_of(key) != core.id) {
         let cause = "the keys of one request belong to several processes";
@@ -123,12 +133,18 @@ fn check_own(cx: &Context<'_>, core: &Core, ops: &[Op]) -> Result<(), Rejection>
     Ok(())
 }
 
-fn elsewhere(cx: &Context<'_>, core: &Core, key: &[u8]) -> Rejection {
-    Rejection::Elsewhere(core.whereabouts(cx, &Range::all().from(key)))
+fn owner_of(cx: &Context<'_>, core: &Core, key: &[u8]) -> ProcessId {
+    core.whereabouts(cx, &Range::all().from(key))
 }
 
 /// A write's reply cannot be refused once it has been applied, so its room is looked for here.
-fn write(cx: &mut Context<'_>, core: &mut Core, caller: Caller, ops: Vec<Op>) -> Result<(), Fault> {
+fn write(
+    cx: &mut Context<'_>,
+    core: &mut Core,
+    caller: Caller,
+    tag: Option<Tag>,
+    ops: Vec<Op>,
+) -> Result<(), Fault> {
     let (now, group) = (cx.now.mono, &core.group);
     let in_flight = if now < core.largest_write.1 { core.largest_write.0 } else { 0 };
     let weight = group.service().weigh(group.table(), &ops, in_flight)?;
@@ -141,14 +157,23 @@ fn write(cx: &mut Context<'_>, core: &mut Core, caller: Caller, ops: Vec<Op>) ->
     }
     let size = weight.bytes + ops.iter().map(Op::size).sum::<usize>();
     core.written_at = Some(now);
-    core.group.write(cx, Command::Ops(ops), size, Waiter::Write(caller).into());
+    let command = match tag {
+        Some(tag) => Command::Once(tag, ops),
+        None => Command::Ops(ops),
+    };
+    core.group.write(cx, command, size, Waiter::Write(caller).into());
     Ok(())
 }
 
 fn answer_write(cx: &mut Context<'_>, core: &Core, caller: Caller, output: Output) {
     let rejection = match output {
         Output::Outcomes(outcomes) => return caller.answer(cx, true, outcomes),
-        Output::Elsewhere(key) => elsewhere(cx, core, &key),
+        Output::Elsewhere(key) if caller.is_tagged => {
+            Rejection::ElsewhereForGood(owner_of(cx, core, &key))
+        }
+        Output::Elsewhere(key) => Rejection::Elsewhere(owner_of(cx, core, &key)),
+        Output::Forgotten(through) => Rejection::Forgotten(through),
+        Output::Busy => Rejection::Busy,
         Output::Decided(_) | Output::Nothing => Rejection::Unknown,
     };
     cx.respond(caller.ticket, Err(rejection));
@@ -162,13 +187,13 @@ fn read(cx: &mut Context<'_>, core: &mut Core, caller: Caller, ops: Vec<Op>) -> 
     if room.is_none() {
         cx.respond(caller.ticket, Err(Rejection::Busy));
     } else if let Some(key) = core.group.service().foreign_key(&ops) {
-        cx.respond(caller.ticket, Err(elsewhere(cx, core, key)));
+        cx.respond(caller.ticket, Err(Rejection::Elsewhere(owner_of(cx, core, key))));
     } else {
         let stamp = Stamp { index: core.group.applied(), wall: cx.now.wall };
         let (keyspace, table) = core.group.state();
         match keyspace.read(table, stamp, &ops)? {
             Some(outcomes) => caller.answer(cx, false, outcomes),
-            None => write(cx, core, caller, ops)?,
+            None => write(cx, core, caller, None, ops)?,
         }
     }
     Ok(())

@@ -1,5 +1,5 @@
-//! Removes the rows of expired and flushed keys. Only a leader looks for them, and only while some
-//! key has a deadline.
+//! Removes the rows of expired and flushed keys, and the receipts of lapsed sessions. Only a leader
+//! looks for them, and only while something has a deadline.
 
 use std::time::Duration;
 

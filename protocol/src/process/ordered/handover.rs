@@ -31,6 +31,8 @@ pub(in crate::process) struct Handovers {
     /// How many of those in a row have had no answer.
     unanswered: u32,
     taker_led_from: Option<PeerId>,
+    /// The node that has the latest offer, if it was fit to lead then.
+    offered_to: Option<PeerId>,
     verdict: Option<(ParcelId, bool, Count)>,
     /// The bytes of the parcels that this replica was offered, which show a long handover advancing.
     pub offered_bytes: u64,
@@ -54,6 +56,9 @@ impl Handovers {
         let sealed = tenure.sealed.clone();
         if sealed.is_none() && order.is_none() {
             return Ok(false);
+        }
+        if self.offered_to.take_if(|node| !view.is_staying(*node)).is_some() {
+            self.due_at = now;
         }
         let step = match (sealed, order) {
             _ if now < self.due_at => None,
@@ -99,6 +104,7 @@ impl Handovers {
             let pauses = 2u32.saturating_pow(self.unanswered).min(longest);
             (self.due_at, self.unanswered) =
                 (cx.now.mono + pauses * RESEND_AFTER, self.unanswered + 1);
+            self.offered_to = Some(node).filter(|&node| cx.view.is_staying(node));
             cx.send(node, Message::Offer(sealed.to, Arc::new(parcel)));
         }
         Ok(())
@@ -127,7 +133,7 @@ impl Handovers {
             return;
         }
         let now = cx.now.mono;
-        self.unanswered = 0;
+        (self.unanswered, self.offered_to) = (0, None);
         match verdict.result {
             Ok((accepted, count)) => {
                 (self.verdict, self.due_at) = (Some((verdict.id, accepted, count)), now);

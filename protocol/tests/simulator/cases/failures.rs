@@ -340,18 +340,6 @@ fn a_node_dies_at_each_step_of_a_leave_down_to_one() {
 }
 
 #[test]
-fn a_leader_whose_disk_hangs_makes_way() {
-    let (mut world, client) = filled_ring(0, 2, 3);
-    let (key, leader) = (key_of(&world, 0), world.leader(GroupId::Process(0)).unwrap());
-    world.stall_disk(leader, Lane::Log, true);
-    assert!(matches!(world.value(client, store(&key, "stuck")), Err(Error::Unknown(_))));
-    store_everywhere(&mut world, client, "later");
-    world.stall_disk(leader, Lane::Log, false);
-    world.settle();
-    expect_everywhere(&mut world, client, "later");
-}
-
-#[test]
 fn reads_of_a_large_value_are_answered_a_bounded_number_at_a_time() {
     let (mut world, client) = filled_ring(0, 2, 3);
     let value = "v".repeat(MAX_VALUE_BYTES);

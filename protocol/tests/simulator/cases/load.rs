@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use ringkv_protocol::base::limits::{
-    BEHIND_AFTER, DEFAULT_TIMEOUT, MAX_VALUE_BYTES, MAX_VIEWS, VIEW_PATIENCE,
+    BEHIND_AFTER, DEFAULT_TIMEOUT, MAX_VALUE_BYTES, MAX_VIEWS, PROBATION, VIEW_PATIENCE,
 };
 use ringkv_protocol::base::memory::Use;
 use ringkv_protocol::base::range::Range;
@@ -89,12 +89,14 @@ fn followers(world: &World) -> Vec<HostId> {
 
 #[test]
 fn slow_disks_slow_writers_down_and_leave_no_write_in_doubt() {
-    for slow in [&[0, 1, 2][..], &[1, 2], &[0]] {
+    // A leader that alone is any slower counts as sick, and then holds nobody up.
+    for (slow, speed) in [(&[0, 1, 2][..], 8), (&[1, 2], 8), (&[0], 24)] {
         let mut world = World::ring(1, 2, 3);
         let hosts = [vec![world.leader(FIRST).unwrap()], followers(&world)].concat();
-        slow.iter().for_each(|&it| world.hosts[hosts[it]].disk.bytes_per_second = Some(8 * MIB));
+        slow.iter()
+            .for_each(|&it| world.hosts[hosts[it]].disk.bytes_per_second = Some(speed * MIB));
         let mut writers = Writers::new(&mut world, 16, 400, MIB / 2);
-        workload::run(&mut world, &mut [&mut writers], secs(16));
+        workload::run(&mut world, &mut [&mut writers], secs(128 / speed as u64));
         workload::finish(&mut world, &mut [&mut writers]);
         assert!((200..600).contains(&writers.done), "{} writes with {slow:?} slow", writers.done);
     }
@@ -185,6 +187,9 @@ fn a_replica_that_is_behind_counts_as_missing_until_it_has_caught_up() {
     assert_eq!(verdict(&mut world), (Some(0), 1, 1));
     world.stall_disk(slow, Lane::Log, false);
     world.run_for(BEHIND_AFTER);
+    // Its node is still on probation.
+    assert_eq!(verdict(&mut world), (Some(0), 0, 0));
+    world.run_for(PROBATION);
     assert_eq!(verdict(&mut world), (Some(1), 0, 0));
 }
 

@@ -321,7 +321,7 @@ fn a_node_with_a_stale_map_finds_a_moved_process_by_greedy_routing() {
     let mut others = (0..16).filter(|&host| !keepers.contains(&world.hosts[host].peer()));
     let (stale, leaver) = (others.next_back().unwrap(), others.next().unwrap());
     world.set_rule(move |_, to, message| match message {
-        Message::News(_) if to == stale => Verdict::Drop,
+        Message::News(_) | Message::Leads(_) if to == stale => Verdict::Drop,
         _ => Verdict::Pass,
     });
     // While it is paused, no move waits for its acknowledgement.

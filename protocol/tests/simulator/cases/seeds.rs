@@ -32,7 +32,9 @@ const RARE: &[&str] = &[
     "pre-vote refused",
     "refusals by a minority",
     "replicas killed",
+    "resigned",
     "restarts on new addresses",
+    "sick disks probed",
     "splits",
     "strained",
     "take over",
@@ -40,6 +42,7 @@ const RARE: &[&str] = &[
     "versions raised",
     "vote refused",
     "writes given up by a replica",
+    "writes sent again in doubt",
 ];
 
 /// One seed, or `FROM..TO`.
@@ -101,6 +104,11 @@ fn acknowledging_before_fsync_is_caught() {
 #[test]
 fn reading_without_a_lease_is_caught() {
     is_caught(Sabotage::ReadWithoutLease, &["not linearizable"]);
+}
+
+#[test]
+fn leaving_out_the_check_for_repeats_is_caught() {
+    is_caught(Sabotage::OverlookRepeats, &["miscounted"]);
 }
 
 #[test]

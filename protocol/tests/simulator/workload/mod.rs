@@ -1,10 +1,12 @@
 //! Clients that keep calling while faults happen, and the checks of what they were told.
 
+mod counters;
 mod questions;
 mod registers;
 
 use std::time::Duration;
 
+pub use self::counters::Counters;
 pub use self::questions::Questions;
 pub use self::registers::Registers;
 use crate::world::{HostId, World, ms};

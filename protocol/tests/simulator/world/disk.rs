@@ -12,6 +12,7 @@ use raft::eraftpb::Entry;
 use ringkv_protocol::base::range::Order;
 use ringkv_protocol::format::{Checkpoint, HardState, KeyRange, RingMap, TableSize};
 use ringkv_protocol::group::replica::Input;
+use ringkv_protocol::node::Stalls;
 use ringkv_protocol::storage::disk::{DataWrite, LogReader, LogWrite, Stored};
 use ringkv_protocol::storage::table::{Rows, Store};
 use ringkv_protocol::{Fault, GroupId, ReplicaId};
@@ -39,6 +40,7 @@ pub(super) enum Job {
     SaveMap(Arc<RingMap>),
     DeleteData(ReplicaId),
     DeleteLog(ReplicaId),
+    Probe,
 }
 
 #[derive(Default)]
@@ -48,6 +50,8 @@ pub struct Disk {
     pub data: BTreeMap<ReplicaId, Data>,
     /// What a sync takes at most beyond the usual, by lane.
     pub slowness: [Duration; 2],
+    /// What every sync takes beyond that, by lane.
+    pub latency: [Duration; 2],
     /// How fast it writes data, if that is a limit.
     pub bytes_per_second: Option<usize>,
     pub(super) entries_read_back: Arc<AtomicUsize>,
@@ -60,6 +64,7 @@ struct Queue {
     waiting: Vec<Job>,
     stalled: bool,
     has_timer: bool,
+    busy_since: Option<Duration>,
 }
 
 #[derive(Default)]
@@ -190,6 +195,11 @@ impl Disk {
         self.queues.iter().any(|queue| !queue.syncing.is_empty())
     }
 
+    pub(super) fn stalls(&self, now: Duration) -> Stalls {
+        let [log, store] = self.queues.each_ref().map(|it| now - it.busy_since.unwrap_or(now));
+        Stalls { log, store, ..Stalls::default() }
+    }
+
     pub(super) fn load(&mut self, replica: ReplicaId) -> Stored {
         let (log, data) =
             (self.logs.entry(replica).or_default(), self.data.entry(replica).or_default());
@@ -236,7 +246,11 @@ impl World {
     fn start_batch(&mut self, host: HostId, lane: Lane) {
         let disk = &mut self.hosts[host].disk;
         let speed = disk.bytes_per_second.map_or(f64::INFINITY, |it| it as f64);
+        let latency = disk.latency[lane as usize];
         let (slowness, queue) = (disk.slowness[lane as usize], &mut disk.queues[lane as usize]);
+        if !queue.waiting.is_empty() {
+            queue.busy_since.get_or_insert(self.now);
+        }
         if queue.syncing.is_empty() && !queue.stalled {
             queue.syncing = take(&mut queue.waiting);
         }
@@ -245,14 +259,14 @@ impl World {
             let bytes: usize = queue.syncing.iter().map(Job::data_bytes).sum();
             let usual = Duration::from_secs_f64(bytes as f64 / speed)
                 + self.micros(if lane == Lane::Log { 200..1500 } else { 1000..6000 });
-            let delay = usual + slowness.mul_f64(self.rng.f64());
+            let delay = usual + latency + slowness.mul_f64(self.rng.f64());
             self.schedule(host, delay, Event::Synced(lane));
         }
     }
 
     pub(super) fn finish_batch(&mut self, host: HostId, lane: Lane) {
         let queue = &mut self.hosts[host].disk.queues[lane as usize];
-        queue.has_timer = false;
+        (queue.has_timer, queue.busy_since) = (false, None);
         take(&mut queue.syncing).into_iter().for_each(|job| self.do_job(host, job));
         self.start_batch(host, lane);
     }
@@ -303,6 +317,7 @@ impl World {
                 }
             }
             Job::Load(writer) => self.on_loaded(host, writer),
+            Job::Probe => {}
             Job::SaveMap(map) => disk.map = Some(map),
             Job::DeleteData(replica) => {
                 disk.data.remove(&replica);

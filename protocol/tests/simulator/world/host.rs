@@ -10,7 +10,7 @@ use ringkv_protocol::controller::Controller;
 use ringkv_protocol::format::{Identity, Program, Summary};
 use ringkv_protocol::launch::Launch;
 use ringkv_protocol::link::Dialler;
-use ringkv_protocol::node::{Ending, Node, Surroundings};
+use ringkv_protocol::node::{Ending, Node, Stalls, Surroundings};
 use ringkv_protocol::ring::view::View;
 use ringkv_protocol::{Error, GroupId, PeerId, ProcessId};
 
@@ -71,11 +71,16 @@ pub(super) struct Post {
     /// The actors that have been told to stop, and have not ended.
     pub stopping: BTreeMap<GroupId, Writer>,
     pub links: BTreeMap<PeerId, Link>,
+    pub stalls: Stalls,
 }
 
 impl Surroundings for Post {
     fn summary(&self, group: GroupId) -> Option<Summary> {
         self.replicas.get(&group)?.summary
+    }
+
+    fn stalls(&self) -> Stalls {
+        self.stalls
     }
 
     fn linked(&self) -> Vec<PeerId> {
@@ -102,6 +107,10 @@ impl Host {
 
     pub fn view(&self) -> Option<&View> {
         self.run.as_ref()?.view.as_deref()
+    }
+
+    pub fn is_sick(&self) -> bool {
+        self.view().is_some_and(|view| view.own.ailment.is_some())
     }
 
     pub fn summary(&self, group: GroupId) -> Option<Summary> {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use itertools::Itertools;
 use raft::eraftpb::Entry;
 use ringkv_protocol::base::limits::MAP_REPLICAS;
-use ringkv_protocol::format::{Checkpoint, Membership, RingMap, Summary};
+use ringkv_protocol::format::{Checkpoint, Membership, RingMap, Seat, Summary};
 use ringkv_protocol::ring::view::View;
 use ringkv_protocol::{GroupId, PeerId, ReplicaId, State};
 
@@ -188,7 +188,12 @@ fn check_transitions(old: &RingMap, new: &RingMap) {
         for seat in &plan.seats {
             if let Some(was) = before.iter().find(|was| was.replica == seat.replica) {
                 assert_eq!(was.node, seat.node, "a replica changed its node");
-                assert!(stage(was.state) <= stage(seat.state), "S3-S7: a replica went back");
+                // A removal that cannot end is taken back, once a replica that was to stay is given up.
+                let was_to_stay = |it: &&Seat| it.state != State::Leaving;
+                let is_recalled = (was.state, seat.state) == (State::Leaving, State::Joining)
+                    && before.iter().filter(was_to_stay).any(|it| !plan.target.contains(&it.node));
+                let goes_on = stage(was.state) <= stage(seat.state);
+                assert!(goes_on || is_recalled, "S3-S7: a replica went back");
             } else {
                 assert_eq!(seat.state, State::Joining, "S1: a replica did not start by joining");
                 assert!(seat.replica >= old.next_replica, "S8: a gone replica came back");

@@ -25,8 +25,9 @@ impl World {
             seeds.iter().filter_map(|&seed| self.hosts[seed].address.clone()).collect();
         // The rates stay within the 25% that leases allow for.
         let rate = if self.uneven { self.rng.u64(900..=1120) } else { 1000 };
-        let clock = Clock::new(secs(self.rng.u64(1..1000)), self.now, rate);
+        let mut clock = Clock::new(secs(self.rng.u64(1..1000)), self.now, rate);
         let here = &mut self.hosts[host];
+        clock.wall_error = here.clock.wall_error;
         (here.clock, here.ending) = (clock, None);
         if here.address.is_none() {
             self.start_controller(host, seeds, None);
@@ -62,7 +63,15 @@ impl World {
         here.run = Some(Run {
             id,
             seeds: seeds.clone(),
-            controller: Controller::new(&mut cx, here.peer(), is_node, seeds, map, first_call),
+            controller: Controller::new(
+                &mut cx,
+                here.peer(),
+                is_node,
+                seeds,
+                map,
+                first_call,
+                here.clock.read(self.now).wall,
+            ),
             controller_alarm: Alarm::default(),
             launch: None,
             node: None,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
 use ringkv_protocol::format::codec::{decode, encode};
-use ringkv_protocol::format::{Message, Op, Request, Work};
+use ringkv_protocol::format::{Message, Op, Request};
 use ringkv_protocol::link::{Agreement, DialFailure, LinkEvent};
 use ringkv_protocol::{PeerId, controller, node};
 
@@ -56,8 +56,7 @@ pub(super) struct Link {
 }
 
 fn may_repeat(message: &Message) -> bool {
-    !matches!(message, Message::Request(Request { work: Work::Keyed(keyed), .. })
-        if keyed.ops.iter().any(Op::writes))
+    !matches!(message, Message::Request(Request { work, .. }) if work.ops().iter().any(Op::writes))
 }
 
 impl World {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use ringkv_protocol::base::memory::Use;
 use ringkv_protocol::controller::{self, Done};
 use ringkv_protocol::format::Message;
 use ringkv_protocol::group::replica;
@@ -62,7 +63,10 @@ impl World {
 
     pub(super) fn drive_node(&mut self, host: HostId, input: node::Input) {
         let now = self.hosts[host].clock.read(self.now).mono;
+        let stalls = self.hosts[host].disk.stalls(self.now);
         let (run, mut effects) = (self.hosts[host].running(), Vec::new());
+        let buffers_are_full = !run.memory.has_room(Use::Buffers);
+        run.post.stalls = node::Stalls { buffers_are_full, ..stalls };
         let Some(node) = &mut run.node else { return };
         let mut cx = node::Context { now, surroundings: &run.post, effects: &mut effects };
         node.handle(&mut cx, input);
@@ -84,6 +88,11 @@ impl World {
                     self.hosts[host].running().view = Some(self.as_shown_to_replicas(view));
                 }
                 node::Effect::SaveMap(map) => self.queue_job(host, Lane::Data, Job::SaveMap(map)),
+                node::Effect::ProbeDisk => {
+                    self.trace.count("sick disks probed");
+                    self.queue_job(host, Lane::Log, Job::Probe);
+                    self.queue_job(host, Lane::Data, Job::Probe);
+                }
                 node::Effect::Start(group, replica) => self.start_replica(host, group, replica),
                 node::Effect::Stop(group) => self.stop_replica(host, group),
                 node::Effect::Kill(group) => self.kill_replica(host, group),
@@ -117,7 +126,10 @@ impl World {
         for effect in effects {
             match effect {
                 _ if !self.hosts[host].is_running() => {}
-                controller::Effect::Send(to, message) => self.send(host, to, message),
+                controller::Effect::Send(to, mut message) => {
+                    self.note_repeat(&mut message);
+                    self.send(host, to, message);
+                }
                 controller::Effect::Reach(addresses) => self.reach(host, addresses),
                 controller::Effect::Complete(token, result) => match token {
                     Token::Call(call) => self.end_call(call, result),

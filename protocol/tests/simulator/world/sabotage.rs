@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use ringkv_protocol::State;
 use ringkv_protocol::format::codec::{decode, encode};
+use ringkv_protocol::format::{Message, Request, Work};
 use ringkv_protocol::ring::view::View;
 
 use super::World;
@@ -17,9 +18,22 @@ pub enum Sabotage {
     ReadWithoutLease,
     /// Groups are shown plans that drop the old replica before they add the new one.
     RemoveBeforeReady,
+    /// No repeat of a write is known for one, because each is given a session of its own.
+    OverlookRepeats,
 }
 
 impl World {
+    pub(super) fn note_repeat(&mut self, message: &mut Message) {
+        if let Message::Request(Request { work: Work::Once(_, once), .. }) = message
+            && once.is_repeat
+        {
+            self.trace.count("writes sent again in doubt");
+            if self.sabotage == Some(Sabotage::OverlookRepeats) {
+                once.tag.session = self.next_serial();
+            }
+        }
+    }
+
     pub(super) fn as_shown_to_replicas(&self, view: Arc<View>) -> Arc<View> {
         if self.sabotage != Some(Sabotage::RemoveBeforeReady) {
             return view;

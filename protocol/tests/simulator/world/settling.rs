@@ -1,5 +1,7 @@
 //! What must come to hold once the faults have stopped.
 
+use std::time::Duration;
+
 use itertools::Itertools;
 use ringkv_protocol::base::limits::{CHECKPOINT_AFTER, QUIET_AFTER};
 use ringkv_protocol::format::codec::decode;
@@ -7,6 +9,9 @@ use ringkv_protocol::format::{Keyspace, Plan};
 use ringkv_protocol::{GroupId, Placement, ProcessId, State};
 
 use super::{World, describe, ms, secs};
+
+/// That of a call with the default timeout.
+const SESSIONS_LAPSE_WITHIN: Duration = secs(15);
 
 impl World {
     /// Waits until every member runs, every move is done, and every target leader leads.
@@ -114,7 +119,7 @@ impl World {
     /// With no calls, a settled ring stops all of its groups' timers and traffic. By then each
     /// replica has saved the same state, and nothing is left on disk of those that are gone.
     pub fn check_rest(&mut self) {
-        let deadline = self.now + 3 * CHECKPOINT_AFTER;
+        let deadline = self.now + SESSIONS_LAPSE_WITHIN + 3 * CHECKPOINT_AFTER;
         while self.has_replica_timers()
             || self.has_unseated_replicas()
             || self.hosts.iter().any(|host| host.disk.is_busy())
@@ -133,8 +138,13 @@ impl World {
             let seats = plan.seats.iter().map(|seat| seat.replica).sorted().collect_vec();
             assert_eq!(saved.membership.voters, seats, "the voters of {group} are not its seats");
             if group != GroupId::Map {
-                let rules = *decode::<Keyspace>(&saved.service).unwrap().rules();
-                assert_eq!(rules.version, map.version, "{group} follows other rules than the ring");
+                let keyspace = decode::<Keyspace>(&saved.service).unwrap();
+                assert_eq!(keyspace.receipts(), 0, "{group} rests with receipts");
+                assert_eq!(
+                    keyspace.rules().version,
+                    map.version,
+                    "{group} follows other rules than the ring"
+                );
             }
         }
         for &node in map.members.keys() {

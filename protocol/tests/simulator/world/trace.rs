@@ -83,14 +83,15 @@ impl World {
         match message {
             Message::Packet(_, packet) => {
                 self.trace.last_packet_at = self.now;
-                if let rare @ ("take over" | "strained" | "pre-vote refused" | "vote refused") =
-                    packet.kind()
+                if let rare @ ("take over" | "strained" | "resigned" | "pre-vote refused"
+                | "vote refused") = packet.kind()
                 {
                     self.trace.count(rare);
                 }
             }
             Message::Response(Response { result: Err(rejection), .. }) => match rejection {
                 Rejection::Unknown => self.trace.count("writes given up by a replica"),
+                Rejection::Forgotten(_) => self.trace.count("writes refused as forgotten"),
                 Rejection::NoMajority => self.trace.count("refusals by a minority"),
                 _ => {}
             },
