@@ -58,7 +58,7 @@ impl Sessions {
         let lapses_at = now.saturating_add(patience + SESSION_RULES.grace_millis);
         session.lapses_at = session.lapses_at.max(lapses_at);
         session.confirm(tag.session, tag.confirmed, table, &mut self.held);
-        if let Ok(at) = session.find(tag.number) {
+        if let Ok(at) = session.position_of(tag.number) {
             let receipt: Receipt = match &session.receipts[at].1 {
                 Place::Here(bytes) => decode(bytes)?,
                 Place::Row { .. } => {
@@ -92,7 +92,7 @@ impl Sessions {
         };
         let session = self.by_id.entry(tag.session).or_default();
         session.latest = session.latest.max(tag.begun_at);
-        let (Ok(at) | Err(at)) = session.find(tag.number);
+        let (Ok(at) | Err(at)) = session.position_of(tag.number);
         session.receipts.insert(at, (tag.number, place));
         Ok(())
     }
@@ -132,7 +132,7 @@ impl Sessions {
 }
 
 impl Session {
-    fn find(&self, number: u64) -> Result<usize, usize> {
+    fn position_of(&self, number: u64) -> Result<usize, usize> {
         self.receipts.binary_search_by_key(&number, |&(number, _)| number)
     }
 
