@@ -34,7 +34,7 @@ impl Audit {
         report: &mut Report,
     ) -> Result<(), Failure> {
         for (key, ring) in round.shared_keys.iter().zip(clients.iter().cycle()) {
-            let record = round.perform(ring, key, Action::Retrieve).await;
+            let (record, _) = round.perform(ring, key, Action::Retrieve).await;
             let Fate::Done(found) = &record.fate else {
                 return Err(Failure::failed(format!("the settled ring cannot read {key:?}")));
             };

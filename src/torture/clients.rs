@@ -10,9 +10,12 @@ use futures_util::{FutureExt, TryStreamExt};
 use ringkv::{Bytes, Error, Range, Ring};
 use ringkv_history::whole_ring::{Answer, PREFIX, Shown, Writer};
 use ringkv_history::{Action, Fate, History, Record};
+use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
 use tokio::time::sleep;
 
 use super::report::Outcomes;
+use super::schedule::CLIENTS;
+use super::service::{Call, Service};
 use crate::cli::failure::Failure;
 
 const SHARED_KEYS: usize = 24;
@@ -22,7 +25,7 @@ const SHARER_PAUSE: RangeInclusive<u64> = 0..=60;
 const WALKER_PAUSE: RangeInclusive<u64> = 0..=200;
 const ASKER_PAUSE: RangeInclusive<u64> = 0..=200;
 const STEPS_PER_BURST: usize = 8;
-/// In milliseconds. Some calls give up during an election, and others outlast it.
+/// In milliseconds, for calls without the default. Some give up during an election.
 const TIMEOUT: RangeInclusive<u64> = 300..=3000;
 
 pub struct Round {
@@ -46,6 +49,13 @@ pub struct Seen {
     pub unanswered: usize,
 }
 
+#[derive(Clone, Copy)]
+struct Client<'a> {
+    name: &'a str,
+    ring: &'a Ring,
+    service: &'a Service,
+}
+
 impl Round {
     pub fn new(number: usize, seed: u64, m: u32, clock: Instant, keys_kept: u64) -> Self {
         // Shared keys blur the count, so some rounds have none. They also hide one edge key, so
@@ -67,15 +77,17 @@ impl Round {
     pub async fn play(
         &self,
         clients: &[Ring],
+        service: &Service,
         rng: &mut Rng,
         faults: impl Future<Output = Result<(), Failure>>,
     ) -> Result<(), Failure> {
         let mut work = Vec::new();
-        for ring in clients {
+        for (name, ring) in CLIENTS.into_iter().zip(clients) {
+            let client = Client { name, ring, service };
             work.extend(
-                (0..SHARERS_PER_CLIENT).map(|_| self.share(ring, rng.fork()).boxed_local()),
+                (0..SHARERS_PER_CLIENT).map(|_| self.share(client, rng.fork()).boxed_local()),
             );
-            work.push(self.walk(ring, rng.fork()).boxed_local());
+            work.push(self.walk(client, rng.fork()).boxed_local());
             work.push(self.ask(ring, rng.fork()).boxed_local());
         }
         tokio::join!(faults.inspect(|_| self.is_over.set(true)), join_all(work)).0
@@ -85,9 +97,15 @@ impl Round {
         self.clock.elapsed()
     }
 
-    pub async fn perform(&self, ring: &Ring, key: &Bytes, action: Action) -> Record {
+    /// Gives the error too, of which the record keeps only the kind.
+    pub async fn perform(
+        &self,
+        ring: &Ring,
+        key: &Bytes,
+        action: Action,
+    ) -> (Record, Option<Error>) {
         let start = self.now();
-        let fate = Fate::from(match &action {
+        let result = match &action {
             Action::Retrieve => ring.retrieve(key).await,
             Action::Store(value) => ring.store(key, value).await,
             Action::Delete => ring.delete(key).await,
@@ -95,13 +113,22 @@ impl Round {
                 let swap = ring.compare_and_swap(key, expected.as_deref(), new.as_deref()).await;
                 swap.map(|swap| swap.old)
             }
-        });
+        };
+        let (error, fate) = (result.as_ref().err().cloned(), Fate::from(result));
         self.seen.borrow_mut().operations.count(&fate);
-        Record { action, fate, start, end: self.now() }
+        (Record { action, fate, start, end: self.now() }, error)
+    }
+
+    async fn call(&self, client: Client<'_>, rng: &mut Rng, key: &Bytes, action: Action) -> Record {
+        let (ring, timeout) = self.vary(client.ring, rng);
+        let call = Call { client: client.name, key, timeout, start: Instant::now() };
+        let (record, error) = self.perform(&ring, key, action).await;
+        client.service.judge(call, error.as_ref());
+        record
     }
 
     /// Works on the shared keys. No value is written twice.
-    async fn share(&self, ring: &Ring, mut rng: Rng) {
+    async fn share(&self, client: Client<'_>, mut rng: Rng) {
         while let Some(key) = rng.choice(&self.shared_keys).filter(|_| !self.is_over.get()) {
             let mut expected = None;
             for _ in 0..rng.u8(1..4) {
@@ -112,7 +139,7 @@ impl Round {
                     7 => Action::Delete,
                     _ => Action::CompareAndSwap { expected, new: Some(value) },
                 };
-                let record = self.perform(&self.vary(ring, &mut rng), key, action).await;
+                let record = self.call(client, &mut rng, key, action).await;
                 expected = match (&record.action, &record.fate) {
                     (Action::Store(value), _) => Some(value.clone()),
                     (_, Fate::Done(found)) => found.clone(),
@@ -125,11 +152,11 @@ impl Round {
     }
 
     /// Stores its next key and deletes its last, in bursts, so that steps fall within one question.
-    async fn walk(&self, ring: &Ring, mut rng: Rng) {
+    async fn walk(&self, client: Client<'_>, mut rng: Rng) {
         while !self.is_over.get() {
             let mut writer = Writer::new(self.new_number());
             while let Some((key, action)) = writer.next_write().filter(|_| !self.is_over.get()) {
-                let record = self.perform(&self.vary(ring, &mut rng), &key, action).await;
+                let record = self.call(client, &mut rng, &key, action).await;
                 writer.record(record.start, record.end, &record.fate);
                 if record.fate == Fate::Failed || writer.steps().is_multiple_of(STEPS_PER_BURST) {
                     pause(&mut rng, WALKER_PAUSE).await;
@@ -141,7 +168,7 @@ impl Round {
 
     async fn ask(&self, ring: &Ring, mut rng: Rng) {
         while !self.is_over.get() {
-            let (ring, is_exact, start) = (self.vary(ring, &mut rng), rng.bool(), self.now());
+            let (ring, is_exact, start) = (self.vary(ring, &mut rng).0, rng.bool(), self.now());
             let shown =
                 self.question(&if is_exact { ring } else { ring.relaxed() }, &mut rng).await;
             match shown.map(|shown| Answer { start, end: self.now(), shown }) {
@@ -170,9 +197,15 @@ impl Round {
         Ok(Shown::Listed { range, keys })
     }
 
-    fn vary(&self, ring: &Ring, rng: &mut Rng) -> Ring {
-        let ring = ring.timeout(Duration::from_millis(rng.u64(TIMEOUT)));
-        if rng.u8(..3) == 0 { ring.via(rng.u32(..1 << self.m)) } else { ring }
+    /// A handle with a random route and timeout, and that timeout.
+    fn vary(&self, ring: &Ring, rng: &mut Rng) -> (Ring, Duration) {
+        let timeout = if rng.u8(..3) == 0 {
+            DEFAULT_TIMEOUT
+        } else {
+            Duration::from_millis(rng.u64(TIMEOUT))
+        };
+        let ring = ring.timeout(timeout);
+        (if rng.u8(..3) == 0 { ring.via(rng.u32(..1 << self.m)) } else { ring }, timeout)
     }
 
     fn new_number(&self) -> usize {

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
+use std::rc::Rc;
 use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::future::try_join_all;
@@ -17,6 +18,7 @@ use super::cannot;
 use super::network::Network;
 use super::nodes::{LOOK_EVERY, Node, PATIENCE, Site};
 use super::schedule::{CLIENTS, Change, Episode, Outage, Span};
+use super::timeline::{Fault, Timeline};
 use crate::cli::failure::Failure;
 
 /// Dropping it kills the nodes.
@@ -26,12 +28,14 @@ pub struct Arena {
     /// A connection that no partition cuts.
     operator: Ring,
     journal: File,
+    timeline: Rc<Timeline>,
 }
 
 /// What the faults of one episode share.
 struct Scene<'a> {
     site: &'a Site,
     operator: &'a Ring,
+    timeline: &'a Timeline,
     seeds: Vec<String>,
 }
 
@@ -40,6 +44,7 @@ impl Arena {
         folder: &Path,
         names: &[String],
         settings: Vec<String>,
+        timeline: Rc<Timeline>,
     ) -> Result<Self, Failure> {
         let journal = File::create(folder.join("faults.log")).map_err(cannot("make a log"))?;
         let secret = format!("{:016x}{:016x}", random()?, random()?);
@@ -52,11 +57,12 @@ impl Arena {
             nodes.push(node);
         }
         let operator = connect(&site, &nodes).await?;
-        let arena = Self { nodes, site, operator, journal };
+        let arena = Self { nodes, site, operator, journal, timeline };
         arena.settle().await?;
         Ok(arena)
     }
 
+    /// In the order of [`CLIENTS`].
     pub async fn connect_clients(&self) -> Result<Vec<Ring>, Failure> {
         self.site.network.name_stranger("operator");
         let mut clients = Vec::new();
@@ -92,6 +98,11 @@ impl Arena {
         if *change == Change::Join {
             self.nodes.push(Node::new(name, &self.site).await?);
         }
+        let fault = match change {
+            Change::Join | Change::Leave => Fault::Move,
+            Change::Evict { .. } | Change::Wipe => Fault::Down(name.clone()),
+        };
+        self.timeline.begin(&fault, Instant::now());
         self.inflict(episode).await?;
         if *change == Change::Leave {
             for mut node in self.nodes.extract_if(.., |node| node.name == *name) {
@@ -99,12 +110,16 @@ impl Arena {
                 node.wipe(&self.site)?;
             }
         }
-        self.settle().await
+        self.settle().await?;
+        self.timeline.end(&fault, Instant::now());
+        Ok(())
     }
 
     async fn inflict(&mut self, episode: &Episode) -> Result<(), Failure> {
         let seeds = addresses(&self.nodes);
-        let scene = &Scene { site: &self.site, operator: &self.operator, seeds };
+        let names: Vec<_> = self.nodes.iter().map(|node| node.name.clone()).collect();
+        let Self { site, operator, timeline, .. } = self;
+        let scene = &Scene { site, operator, timeline, seeds };
         let nodes = try_join_all(self.nodes.iter_mut().map(|node| async move {
             let outage = episode.outages.iter().find(|(_, name, _)| *name == node.name);
             match (&episode.change, outage) {
@@ -118,9 +133,12 @@ impl Arena {
         let links = async {
             if let Some((partition, span)) = &episode.partition {
                 sleep(span.after).await;
+                let fault = Fault::of(partition, &names, episode.renewed());
+                scene.timeline.begin(&fault, Instant::now());
                 scene.site.network.cut(partition);
                 sleep(span.lasts).await;
                 scene.site.network.heal();
+                scene.timeline.end(&fault, Instant::now());
             }
             Ok(())
         };
@@ -131,6 +149,8 @@ impl Arena {
 impl Scene<'_> {
     async fn interrupt(&self, node: &mut Node, outage: Outage, span: Span) -> Result<(), Failure> {
         sleep(span.after).await;
+        let fault = Fault::Down(node.name.clone());
+        self.timeline.begin(&fault, Instant::now());
         match outage {
             Outage::Kill => node.kill()?,
             Outage::Pause => node.signal(Signal::STOP)?,
@@ -141,9 +161,11 @@ impl Scene<'_> {
         }
         sleep(span.lasts).await;
         match outage {
-            Outage::Pause => node.signal(Signal::CONT),
-            Outage::Kill | Outage::Terminate => node.start(self.site, &self.seeds).await,
+            Outage::Pause => node.signal(Signal::CONT)?,
+            Outage::Kill | Outage::Terminate => node.start(self.site, &self.seeds).await?,
         }
+        self.timeline.end(&fault, Instant::now());
+        Ok(())
     }
 
     async fn change(&self, node: &mut Node, change: Change) -> Result<(), Failure> {

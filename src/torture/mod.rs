@@ -10,6 +10,8 @@ mod network;
 mod nodes;
 mod report;
 mod schedule;
+mod service;
+mod timeline;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -27,6 +29,7 @@ use self::clients::Round;
 use self::faults::Arena;
 use self::report::Report;
 use self::schedule::Schedule;
+use self::service::Service;
 use crate::cli::failure::Failure;
 use crate::cli::output::{counted, print_line};
 use crate::cli::parsing;
@@ -75,9 +78,9 @@ impl TortureCommand {
         let (folder, temporary) = self.make_folder()?;
         print_line(format!("seed {seed}, {}, m = {m}", counted(nodes, "node")))?;
 
-        let mut report = Report::default();
-        let outcome = signals.interrupt(self.torture(seed, &folder, &mut report)).await;
-        print_line(report.to_string())?;
+        let (mut report, service) = (Report::default(), Service::new(&folder)?);
+        let outcome = signals.interrupt(self.torture(seed, &folder, &mut report, &service)).await;
+        print_line(format!("{report}\n{service}"))?;
         match outcome {
             Some(Ok(())) => print_line("passed: no answer was wrong, and no write was lost"),
             Some(Err(failure)) => {
@@ -108,7 +111,13 @@ impl TortureCommand {
         }
     }
 
-    async fn torture(&self, seed: u64, folder: &Path, report: &mut Report) -> Result<(), Failure> {
+    async fn torture(
+        &self,
+        seed: u64,
+        folder: &Path,
+        report: &mut Report,
+        service: &Service,
+    ) -> Result<(), Failure> {
         let mut rng = Rng::with_seed(seed);
         let mut schedule = Schedule::new(rng.fork(), self.nodes, self.m);
         let Self { m, partition, storage_factor, .. } = self;
@@ -116,7 +125,8 @@ impl TortureCommand {
         if *partition == Partition::Ordered {
             settings.push(format!("--storage-factor={storage_factor}"));
         }
-        let mut arena = Arena::start(folder, schedule.members(), settings).await?;
+        let timeline = service.timeline.clone();
+        let mut arena = Arena::start(folder, schedule.members(), settings, timeline).await?;
         let clients = arena.connect_clients().await?;
         let mut audit = Audit::default();
         let began = Instant::now();
@@ -134,7 +144,7 @@ impl TortureCommand {
                 }
                 arena.settle().await
             };
-            let played = round.play(&clients, &mut rng, faults).await;
+            let played = round.play(&clients, service, &mut rng, faults).await;
             // A node's death or panic explains whatever else went wrong.
             arena.check_health().and(played)?;
             let audited = audit.close(round, &clients, report).await;

@@ -1,4 +1,6 @@
 //! A proxy in front of each node, through which all its callers pass, so that links can be cut.
+//!
+//! The benchmarks include this file too, so it uses nothing else of the program.
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -14,10 +16,17 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::schedule::Partition;
-
 const ANY_PORT: ([u8; 4], u16) = ([127, 0, 0, 1], 0);
 const CHUNK_BYTES: usize = 16 << 10;
+
+/// Whoever is on neither side reaches both.
+#[derive(Debug, PartialEq)]
+pub struct Partition {
+    pub these: Vec<String>,
+    pub those: Vec<String>,
+    /// Only what these send to those is held up.
+    pub one_way: bool,
+}
 
 #[derive(Clone, Default)]
 pub struct Network(watch::Sender<Links>);

@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::network::Partition;
+use super::timeline::GRACE;
+
 /// The connections that partitions put on one side or the other.
 pub const CLIENTS: [&str; 3] = ["client1", "client2", "client3"];
 /// With fewer, losing one disk would lose a majority.
@@ -44,20 +47,19 @@ pub enum Outage {
     Pause,
 }
 
-/// Whoever is on neither side reaches both.
-#[derive(Debug, PartialEq)]
-pub struct Partition {
-    pub these: Vec<String>,
-    pub those: Vec<String>,
-    /// Only what these send to those is held up.
-    pub one_way: bool,
-}
-
 pub struct Schedule {
     rng: Rng,
     members: Vec<String>,
     names_used: usize,
     most_nodes: usize,
+}
+
+impl Episode {
+    /// The node that returns as a new member.
+    pub fn renewed(&self) -> Option<&String> {
+        let (change, name) = self.change.as_ref()?;
+        matches!(change, Change::Evict { .. } | Change::Wipe).then_some(name)
+    }
 }
 
 impl Schedule {
@@ -92,7 +94,12 @@ impl Schedule {
         });
         let outages = outages.collect();
         let partition = is_partitioned.then(|| (self.partition(everyone), self.span()));
-        Episode { calm_before: self.millis(200..1200), change, outages, partition }
+        let mut calm_before = self.millis(200..1200);
+        // A failover is judged only once the last fault's grace is over, so half of them wait.
+        if victims + usize::from(is_partitioned) == 1 && calm_before.as_millis() >= 700 {
+            calm_before += GRACE;
+        }
+        Episode { calm_before, change, outages, partition }
     }
 
     fn change(&mut self) -> (Change, String) {
