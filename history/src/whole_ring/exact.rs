@@ -1,6 +1,7 @@
 //! The search for the instant that an answer shows.
 
 use std::ops::RangeInclusive;
+use std::slice;
 use std::time::Duration;
 
 use itertools::{Itertools, izip};
@@ -23,19 +24,14 @@ struct Fit {
 /// A right history always passes. An answer that leaves a writer's position open, as a count does,
 /// binds the others only by what all its explanations share.
 pub fn check_exact(writers: &[Writer], answers: &[Answer]) -> Result<(), WrongAnswer> {
-    check_relaxed(writers, answers)?;
     let answers = answers.iter().sorted_by_key(|answer| answer.start).collect_vec();
     let claims: Vec<_> = answers.iter().map(|answer| Claim::of(answer, writers)).try_collect()?;
     let mut narrowed = writers.to_vec();
     loop {
         let (mut fits, mut has_narrowed) = (Vec::new(), false);
         for (answer, claim) in izip!(&answers, &claims) {
-            let fit = fit(answer, claim, &narrowed).ok_or_else(|| {
-                answer.wrong(match fit(answer, claim, writers) {
-                    Some(_) => "it contradicts what other answers showed",
-                    None => "the writers stood like this at no instant of the call",
-                })
-            })?;
+            let fit =
+                fit(answer, claim, &narrowed).ok_or_else(|| explain(answer, claim, writers))?;
             has_narrowed |= narrow(&mut narrowed, &fit);
             fits.push(fit);
         }
@@ -43,6 +39,16 @@ pub fn check_exact(writers: &[Writer], answers: &[Answer]) -> Result<(), WrongAn
             return check_one_order(&answers, &fits);
         }
     }
+}
+
+/// Why an answer has no fit. One that is wrong even as a relaxed answer has the plainest reason.
+fn explain(answer: &Answer, claim: &Claim, writers: &[Writer]) -> WrongAnswer {
+    check_relaxed(writers, slice::from_ref(answer)).err().unwrap_or_else(|| {
+        answer.wrong(match fit(answer, claim, writers) {
+            Some(_) => "it contradicts what other answers showed",
+            None => "the writers stood like this at no instant of the call",
+        })
+    })
 }
 
 fn fit(answer: &Answer, claim: &Claim, writers: &[Writer]) -> Option<Fit> {
