@@ -33,6 +33,7 @@ impl Audit {
         clients: &[Ring],
         report: &mut Report,
     ) -> Result<(), Failure> {
+        self.check_edges(&round.seen.borrow())?;
         for (key, ring) in round.shared_keys.iter().zip(clients.iter().cycle()) {
             let (record, _) = round.perform(ring, key, Action::Retrieve).await;
             let Fate::Done(found) = &record.fate else {
@@ -66,6 +67,26 @@ impl Audit {
         Ok(())
     }
 
+    /// The writers' check takes any edge key that lies beyond theirs, and so does not notice one
+    /// that passes over the keys of earlier rounds.
+    fn check_edges(&self, seen: &Seen) -> Result<(), Failure> {
+        let (Some(first), Some(last)) = (self.kept.keys().next(), self.kept.keys().next_back())
+        else {
+            return Ok(());
+        };
+        let passes_over = |answer: &&Answer| match &answer.shown {
+            Shown::FirstKey(key) => key.as_ref().is_none_or(|key| key > first),
+            Shown::LastKey(key) => key.as_ref().is_none_or(|key| key < last),
+            Shown::NumKeys { .. } | Shown::Listed { .. } => false,
+        };
+        match seen.exact.iter().chain(&seen.relaxed).find(passes_over) {
+            None => Ok(()),
+            Some(answer) => Err(Failure::failed(format!(
+                "the keys {first:?} and {last:?} were there throughout {answer:?}"
+            ))),
+        }
+    }
+
     fn compare(&self, found: &BTreeMap<Bytes, Bytes>) -> Result<(), Failure> {
         let mut keys = self.kept.keys().chain(found.keys());
         match keys.find(|&key| self.kept.get(key) != found.get(key)) {
@@ -86,4 +107,23 @@ fn check(Seen { history, writers, exact, relaxed, .. }: &Seen) -> Result<usize, 
     check_relaxed(writers, relaxed)
         .map_err(|wrong| Failure::failed(format!("relaxed: {wrong}")))?;
     Ok(relaxed.iter().filter(|&it| check_exact(writers, slice::from_ref(it)).is_err()).count())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn an_edge_key_may_not_pass_over_a_key_of_an_earlier_round() {
+        let audit = Audit { kept: ["c", "e"].map(|key| (key.into(), Bytes::new())).into() };
+        let passes = |shown| {
+            let answer = Answer { start: Duration::ZERO, end: Duration::ZERO, shown };
+            audit.check_edges(&Seen { relaxed: vec![answer], ..Seen::default() }).is_ok()
+        };
+        let keys = [None, Some("c"), Some("d"), Some("e")].map(|key| key.map(Bytes::from));
+        assert_eq!(keys.clone().map(Shown::FirstKey).map(passes), [false, true, false, false]);
+        assert_eq!(keys.map(Shown::LastKey).map(passes), [false, false, false, true]);
+    }
 }

@@ -158,7 +158,10 @@ impl Round {
             while let Some((key, action)) = writer.next_write().filter(|_| !self.is_over.get()) {
                 let record = self.call(client, &mut rng, &key, action).await;
                 writer.record(record.start, record.end, &record.fate);
-                if record.fate == Fate::Failed || writer.steps().is_multiple_of(STEPS_PER_BURST) {
+                let has_failed = record.fate == Fate::Failed;
+                // A writer ignores what its writes found, which shows one that was applied twice.
+                self.seen.borrow_mut().history.add(key, record);
+                if has_failed || writer.steps().is_multiple_of(STEPS_PER_BURST) {
                     pause(&mut rng, WALKER_PAUSE).await;
                 }
             }
