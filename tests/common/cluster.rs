@@ -65,6 +65,14 @@ impl Cluster {
         self.await_available(name)
     }
 
+    /// Like [`Self::start`], with a command that was made from [`Self::node_command`].
+    #[track_caller]
+    pub fn start_with(&mut self, name: &str, command: &mut Command) -> String {
+        assert!(!self.processes.contains_key(name), "{name} runs already");
+        self.processes.insert(name.to_owned(), Process::spawn(command));
+        self.await_available(name)
+    }
+
     /// Like [`Self::start`], without waiting.
     pub fn launch(&mut self, name: &str, flags: &str) {
         assert!(!self.processes.contains_key(name), "{name} runs already");

@@ -4,12 +4,16 @@
 #![allow(dead_code, unused_imports)]
 
 mod cluster;
+mod counters;
+mod disk;
 mod process;
 mod writers;
 
 use std::time::{Duration, Instant};
 
 pub use self::cluster::{COOKIE, Cluster};
+pub use self::counters::Counters;
+pub use self::disk::{Disk, Fsyncs};
 pub use self::process::{Outcome, Process};
 pub use self::writers::Writers;
 

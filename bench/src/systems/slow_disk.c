@@ -1,5 +1,6 @@
-// Preloaded into a node, this delays the reads and fsyncs of its data, but not those of its log.
-// slow_disk.rs builds it, and sets the delays through a file that both have open.
+// Preloaded into a node, this delays the reads of its data, the fsyncs of its data, or those of its
+// log. slow_disk.rs builds it, and sets the delays through a file that both have open. So does
+// tests/common/disk.rs.
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
@@ -15,7 +16,11 @@
 #include <time.h>
 #include <unistd.h>
 
-enum call { READ, SYNC, CALLS };
+enum call { READ, SYNC, LOG_SYNC, CALLS };
+enum place { ELSEWHERE, DATA, LOG };
+
+// A delayed call looks at its dial this often, so that turning it down ends a hang.
+enum { LOOK_EVERY_MICROS = 50000 };
 
 // The layout of the file. It is mapped, so a call that is not delayed costs one load.
 static struct {
@@ -38,23 +43,31 @@ __attribute__((constructor)) static void map_dials(void) {
     dials = mapped;
 }
 
-static int holds_data(int file) {
+static enum place place_of(int file) {
     char name[32], target[PATH_MAX];
     snprintf(name, sizeof name, "/proc/self/fd/%d", file);
     ssize_t length = readlink(name, target, sizeof target - 1);
-    if (length < 0) return 0;
+    if (length < 0) return ELSEWHERE;
     target[length] = '\0';
     size_t prefix = strlen(folder);
-    if (strncmp(target, folder, prefix) != 0 || target[prefix] != '/') return 0;
-    return strncmp(target + prefix, "/raft-log", strlen("/raft-log")) != 0;
+    if (strncmp(target, folder, prefix) != 0 || target[prefix] != '/') return ELSEWHERE;
+    return strncmp(target + prefix, "/raft-log", strlen("/raft-log")) == 0 ? LOG : DATA;
+}
+
+static void delay_at(enum place place, enum call call, int file) {
+    if (!dials || dials[call].micros == 0 || place_of(file) != place) return;
+    dials[call].times_delayed++;
+    for (uint64_t slept = 0, due; slept < (due = dials[call].micros);) {
+        uint64_t micros = due - slept < LOOK_EVERY_MICROS ? due - slept : LOOK_EVERY_MICROS;
+        struct timespec left = {0, micros * 1000};
+        while (nanosleep(&left, &left) != 0 && errno == EINTR) {}
+        slept += micros;
+    }
 }
 
 static void delay(enum call call, int file) {
-    uint64_t micros = dials ? dials[call].micros : 0;
-    if (micros == 0 || !holds_data(file)) return;
-    dials[call].times_delayed++;
-    struct timespec left = {micros / 1000000, micros % 1000000 * 1000};
-    while (nanosleep(&left, &left) != 0 && errno == EINTR) {}
+    delay_at(DATA, call, file);
+    if (call == SYNC) delay_at(LOG, LOG_SYNC, file);
 }
 
 #define DELAYED(call, result, name, parameters, ...)          \

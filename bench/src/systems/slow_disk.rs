@@ -14,6 +14,8 @@ const LIBRARY: &str = "slow_disk.so";
 const DIALS: &str = "dials";
 /// A delay in microseconds, and then how many calls have met it.
 const DIAL_BYTES: u64 = 16;
+/// The last is for the fsyncs of the log, which no load delays.
+const DIAL_COUNT: usize = 3;
 
 /// In the order of their dials.
 #[derive(Clone, Copy)]
@@ -36,7 +38,7 @@ pub async fn compile(folder: &Path) -> Result<()> {
 /// `folder` is the one that was given to [`compile`].
 pub fn preload(node: &mut Command, folder: &Path, data: &Path) -> Result<()> {
     let dials = data.with_extension(DIALS);
-    fs::write(&dials, [0; 2 * DIAL_BYTES as usize])?;
+    fs::write(&dials, [0; DIAL_COUNT * DIAL_BYTES as usize])?;
     node.env("LD_PRELOAD", folder.join(LIBRARY));
     node.env("SLOW_DISK_FOLDER", data).env("SLOW_DISK_DIALS", dials);
     Ok(())
