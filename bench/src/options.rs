@@ -15,7 +15,7 @@ pub struct Options {
     #[arg(value_name = "SUITE", default_values = ["redis", "etcd"])]
     pub suites: Vec<Suite>,
     /// How often to measure, each time on new servers [default: 3; 1 for scale, join, cut,
-    /// paper and stress]
+    /// paper, stress and failover]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     pub rounds: Option<u32>,
     /// How long one load runs

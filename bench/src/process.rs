@@ -6,6 +6,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 use tokio::time::{sleep, timeout};
 
 use crate::machine::proc_megabytes;
@@ -57,6 +58,10 @@ impl Process {
     pub fn peak_megabytes(&mut self) -> f64 {
         let peak = self.is_running().then(|| peak_megabytes(&[self.id()]).ok()).flatten();
         self.earlier_peak.max(peak.unwrap_or_default())
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), signal)?)
     }
 
     pub fn kill(&mut self) {
@@ -132,7 +137,6 @@ impl Drop for Process {
     fn drop(&mut self) {
         // Redis forks to rewrite its log, and the fork would outlive it.
         if self.is_running() {
-            use rustix::process::{Pid, Signal, kill_process};
             let id = self.id();
             let forks = fs::read_to_string(format!("/proc/{id}/task/{id}/children"));
             for fork in forks.unwrap_or_default().split_whitespace() {

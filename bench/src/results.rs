@@ -23,6 +23,9 @@ pub struct Row {
     pub versus: Option<System>,
     /// It applies to that ratio, or else to the figure itself.
     pub must: Option<Must>,
+    /// Whether it is one cell of a wide table. Its load then reads `line: column`.
+    #[serde(default)]
+    pub is_cell: bool,
     pub samples: Vec<Sample>,
 }
 
@@ -41,6 +44,16 @@ pub struct Sample {
     pub p99_millis: Option<f64>,
     /// Of all servers together, for one operation.
     pub cpu_micros: Option<f64>,
+}
+
+impl Must {
+    pub fn is_met_by(self, figure: f64) -> bool {
+        match self {
+            Self::AtLeast(bound) => figure >= bound,
+            Self::AtMost(bound) => figure <= bound,
+            Self::Under(bound) => figure < bound,
+        }
+    }
 }
 
 impl From<f64> for Sample {
@@ -87,7 +100,16 @@ impl Results {
     /// The row, which is made if it is new. Rows of one load stay together.
     pub fn row(&mut self, suite: &str, load: &str, system: System, unit: &str) -> &mut Row {
         let (suite, load, unit) = (suite.into(), load.into(), unit.into());
-        let new = Row { suite, load, system, unit, versus: None, must: None, samples: Vec::new() };
+        let new = Row {
+            suite,
+            load,
+            system,
+            unit,
+            versus: None,
+            must: None,
+            is_cell: false,
+            samples: Vec::new(),
+        };
         let rows = &mut self.rows;
         let found = rows.iter().position(|it| it.shares_load_with(&new) && it.system == system);
         let place = found.unwrap_or_else(|| {

@@ -8,20 +8,56 @@ const HEADINGS: [&str; 9] =
 pub fn render(results: &Results) -> String {
     let mut text = format!("{}\n", results.machine);
     for rows in results.rows.chunk_by(|a, b| a.suite == b.suite) {
-        let mut lines: Vec<_> = rows.iter().map(|row| cells(results, row)).collect();
-        let used = (0..HEADINGS.len()).filter(|&at| lines.iter().any(|it| !it[at].is_empty()));
-        let used: Vec<_> = used.collect();
-        lines.splice(..0, [HEADINGS.map(String::from), HEADINGS.map(|_| "---".into())]);
+        let mut lines = if rows[0].is_cell { wide(rows) } else { long(results, rows) };
+        lines.insert(1, vec!["---".into(); lines[0].len()]);
         text += &format!("\n### {}\n\n", rows[0].suite);
         for line in &lines {
-            for &at in &used {
-                let width = lines.iter().map(|it| it[at].chars().count()).max().unwrap_or(0);
-                text += &format!("| {:width$} ", line[at]);
+            for (at, cell) in line.iter().enumerate() {
+                let cells = lines.iter().filter_map(|it| it.get(at));
+                let width = cells.map(|it| it.chars().count()).max().unwrap_or(0);
+                text += &format!("| {cell:width$} ");
             }
             text += "|\n";
         }
     }
     text
+}
+
+/// The headings that are used, and a line for each figure.
+fn long(results: &Results, rows: &[Row]) -> Vec<Vec<String>> {
+    let lines: Vec<_> = rows.iter().map(|row| cells(results, row)).collect();
+    let used = (0..HEADINGS.len()).filter(|&at| lines.iter().any(|it| !it[at].is_empty()));
+    let used: Vec<_> = used.collect();
+    let lines = [HEADINGS.map(String::from)].into_iter().chain(lines);
+    lines.map(|line| used.iter().map(|&at| line[at].clone()).collect()).collect()
+}
+
+/// The headings, and a line for each load and system with its figures side by side.
+fn wide(rows: &[Row]) -> Vec<Vec<String>> {
+    let mut lines = vec![vec!["Load".to_owned(), "System".to_owned()]];
+    for row in rows {
+        let (load, column) = row.load.rsplit_once(": ").unwrap_or_default();
+        if !lines[0].iter().any(|it| it == column) {
+            lines[0].push(column.into());
+        }
+        let title = [load, row.system.title()].map(String::from);
+        match lines.iter_mut().find(|line| line.starts_with(&title)) {
+            Some(line) => line.push(wide_cell(row)),
+            None => lines.push([&title[..], &[wide_cell(row)]].concat()),
+        }
+    }
+    lines
+}
+
+/// A figure with a bound is that of the highest round, as a median would hide a rare error.
+fn wide_cell(row: &Row) -> String {
+    let figure = row.must.and(row.extremes()).map_or(row.median(), |(_, highest)| highest);
+    let text = match &*row.unit {
+        "" if figure < 100.0 => format!("{figure:.0}"),
+        "" => number(figure),
+        unit => format!("{} {unit}", number(figure)),
+    };
+    if row.must.is_none_or(|must| must.is_met_by(figure)) { text } else { text + ": **missed**" }
 }
 
 fn cells(results: &Results, row: &Row) -> [String; 9] {
@@ -31,12 +67,15 @@ fn cells(results: &Results, row: &Row) -> [String; 9] {
     let judged = if row.versus.is_some() { ratio } else { Some(row.median()) };
     let unit = if row.versus.is_some() { "×" } else { "" };
     let verdict = |(must, figure): (Must, f64)| {
-        let (sign, bound, met) = match must {
-            Must::AtLeast(bound) => ('≥', bound, figure >= bound),
-            Must::AtMost(bound) => ('≤', bound, figure <= bound),
-            Must::Under(bound) => ('<', bound, figure < bound),
+        let (sign, bound) = match must {
+            Must::AtLeast(bound) => ('≥', bound),
+            Must::AtMost(bound) => ('≤', bound),
+            Must::Under(bound) => ('<', bound),
         };
-        format!("{sign} {bound}{unit}: {}", if met { "met" } else { "**missed**" })
+        format!(
+            "{sign} {bound}{unit}: {}",
+            if must.is_met_by(figure) { "met" } else { "**missed**" }
+        )
     };
     [
         Some(row.load.clone()),
@@ -71,6 +110,20 @@ pub fn number(value: f64) -> String {
 mod tests {
     use super::*;
     use crate::systems::System;
+
+    #[test]
+    fn a_wide_table_shows_the_worst_round_of_a_bounded_figure() {
+        let mut results = Results { machine: String::new(), rows: Vec::new() };
+        for (load, must) in [("kill: Calls", None), ("kill: Errors", Some(Must::AtMost(0.0)))] {
+            let row = results.row("failover", load, System::Ringkv, "");
+            row.samples = [0.0, 3.0, 0.0].map(Sample::from).into();
+            (row.must, row.is_cell) = (must, true);
+        }
+        let expected = "| Load | System | Calls | Errors        |\n\
+                        | ---  | ---    | ---   | ---           |\n\
+                        | kill | ringkv | 0     | 3: **missed** |\n";
+        assert!(render(&results).ends_with(expected), "{}", render(&results));
+    }
 
     #[test]
     fn a_ratio_of_medians_is_judged() {

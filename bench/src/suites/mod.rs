@@ -1,6 +1,7 @@
 //! The suites, and the rounds in which they run.
 
 mod cut;
+mod failover;
 mod idle;
 mod join;
 mod mixes;
@@ -41,7 +42,7 @@ const LOADS: [&str; 16] = [
 
 /// What `--load` can choose.
 pub fn loads() -> Vec<&'static str> {
-    LOADS.into_iter().chain(stress::loads()).collect()
+    LOADS.into_iter().chain(stress::loads()).chain(failover::loads()).collect()
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -71,6 +72,9 @@ pub enum Suite {
     /// unread-range, many-ranges, outage-ranges, big-values, big-replies, growing-writes,
     /// mass-expiry, busy-join, slow-restart, slow-reads, slow-fsyncs, open-files
     Stress,
+    /// One node of three fails under load, on a hashed and an ordered ring: kill, freeze, cut-both,
+    /// cut-in, cut-out
+    Failover,
 }
 
 impl Suite {
@@ -86,6 +90,7 @@ impl Suite {
                 &[System::Ringkv, System::RingkvOrdered, System::RedisCluster, System::Etcd]
             }
             Self::Ordered => &[System::RingkvOrdered, System::Ringkv, System::Etcd],
+            Self::Failover => &[System::Ringkv, System::RingkvOrdered],
             Self::Paper => &[System::RingkvOrdered],
             _ => &[System::Ringkv],
         };
@@ -111,8 +116,10 @@ impl Suite {
     }
 
     pub async fn run(self, options: &Options, results: &mut Results) -> Result<()> {
-        let is_slow =
-            matches!(self, Self::Scale | Self::Join | Self::Cut | Self::Paper | Self::Stress);
+        let is_slow = matches!(
+            self,
+            Self::Scale | Self::Join | Self::Cut | Self::Paper | Self::Stress | Self::Failover
+        );
         let mut systems = self.systems(options);
         for round in 1..=options.rounds.unwrap_or(if is_slow { 1 } else { 3 }) {
             for &system in &systems {
@@ -130,6 +137,7 @@ impl Suite {
                     Self::Ordered => ordered::run(turn).await,
                     Self::Paper => paper::run(turn).await,
                     Self::Stress => stress::run(turn).await,
+                    Self::Failover => failover::run(turn).await,
                 }
                 .context(system.title())?;
             }

@@ -2,6 +2,8 @@
 
 mod etcd;
 mod folder;
+#[path = "../../../src/torture/network.rs"]
+mod network;
 mod node;
 mod redis;
 mod ring;
@@ -13,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
 pub use self::etcd::Etcd;
+pub use self::network::Partition;
 pub use self::node::{Host, Node};
 pub use self::redis::RedisCluster;
 pub use self::ring::{Nodes, Setup};

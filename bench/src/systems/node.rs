@@ -1,17 +1,20 @@
 //! One real ringkv process, and how it is started.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use ringkv::{Connector, Cookie, Ring};
+use ringkv_protocol::format::Identity;
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::folder::Usage;
+use super::network::{Network, Proxy};
 use super::slow_disk::{self, SlowDisk};
 use crate::machine::{address, free_port};
 use crate::options::Options;
@@ -27,6 +30,8 @@ pub enum Host {
     SlowDisk,
     /// With this hard limit.
     OpenFiles(u64),
+    /// Nodes and controllers reach it through a proxy, so that its links can be cut.
+    BehindProxy,
 }
 
 pub struct Node {
@@ -37,11 +42,19 @@ pub struct Node {
     pub cluster_port: u16,
     http_port: u16,
     data: PathBuf,
+    _proxy: Option<Proxy>,
 }
 
 impl Node {
     pub async fn until_available(&mut self) -> Result<()> {
         self.process.until_it_prints(&format!(" is available at {}", self.address)).await
+    }
+
+    /// Lets the proxies know it as a caller. It must be available.
+    pub fn introduce_to(&self, network: &Network) -> Result<()> {
+        let identity: Identity = serde_json::from_slice(&fs::read(self.data.join("node.json"))?)?;
+        network.identify(&self.name, identity.node);
+        Ok(())
     }
 
     pub fn disk_usage(&self) -> Usage {
@@ -70,6 +83,7 @@ impl Node {
 }
 
 pub struct Launcher {
+    pub network: Network,
     host: Host,
     program: PathBuf,
     flags: Vec<String>,
@@ -85,7 +99,14 @@ impl Launcher {
         if host == Host::SlowDisk {
             slow_disk::compile(folder.path()).await?;
         }
-        Ok(Self { host, program: options.ringkv(), flags, cookie, folder })
+        Ok(Self {
+            network: Network::default(),
+            host,
+            program: options.ringkv(),
+            flags,
+            cookie,
+            folder,
+        })
     }
 
     pub fn folder(&self) -> &Path {
@@ -100,15 +121,23 @@ impl Launcher {
                 shell.arg(&self.program);
                 shell
             }
-            Host::Plain | Host::SlowDisk => command(&self.program),
+            Host::Plain | Host::SlowDisk | Host::BehindProxy => command(&self.program),
         };
         ringkv.env("RINGKV_COOKIE", &self.cookie);
         ringkv
     }
 
     /// Starts a node that joins the others, and does not wait for it.
-    pub fn node(&self, others: &[Node]) -> Result<Node> {
-        let (name, address_of_node) = (format!("n{}", others.len()), address(free_port()?));
+    pub async fn node(&self, others: &[Node]) -> Result<Node> {
+        let name = format!("n{}", others.len());
+        let proxy = match self.host {
+            Host::BehindProxy => Some(self.network.proxy(&name).await?),
+            _ => None,
+        };
+        let [listen, address_of_node] = match &proxy {
+            Some(proxy) => [proxy.back, proxy.front].map(|it| it.to_string()),
+            None => [free_port()?; 2].map(address),
+        };
         let (plain_port, cluster_port, http_port) = (free_port()?, free_port()?, free_port()?);
         // The slow disk knows its files by the paths that the kernel gives them.
         let folder = self.folder().canonicalize()?;
@@ -116,7 +145,8 @@ impl Launcher {
         let is_ordered = self.flags.iter().any(|flag| flag == "--partition=ordered");
         let mut ringkv = self.command();
         ringkv
-            .args(["node", "--name", &name, "--listen", &address_of_node])
+            .args(["node", "--name", &name, "--listen", &listen])
+            .args(proxy.as_ref().map(|proxy| format!("--advertise={}", proxy.front)))
             .args(["--redis", &address(plain_port), "--http", &address(http_port)])
             .args((!is_ordered).then(|| format!("--redis-cluster={}", address(cluster_port))))
             .args(others.first().map(|first| format!("--join={}", first.address)))
@@ -135,6 +165,7 @@ impl Launcher {
             cluster_port,
             http_port,
             data,
+            _proxy: proxy,
         })
     }
 

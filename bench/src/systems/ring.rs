@@ -1,12 +1,14 @@
 //! A ring of real ringkv processes.
 
 use std::ops::Range;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use ringkv::Ring;
+use ringkv::{Connector, Ring};
 use tokio::task::JoinSet;
 
+use super::network::Network;
 use super::node::{Host, Launcher, Node};
 use crate::clients::Client;
 use crate::clients::redis::Connection;
@@ -49,9 +51,11 @@ impl Nodes {
 
     pub async fn start_as(setup: Setup<'_>, options: &Options) -> Result<Self> {
         let launcher = Launcher::new(setup.host, options, setup.flags).await?;
-        let mut first = launcher.node(&[])?;
+        let mut first = launcher.node(&[]).await?;
         first.until_available().await?;
+        first.introduce_to(&launcher.network)?;
         let ring = launcher.connector(&first)?.timeout(PATIENCE).connect().await?;
+        launcher.network.name_stranger("operator");
         let mut nodes = Self { ring, nodes: vec![first], launcher };
         while nodes.nodes.len() < setup.nodes {
             nodes.add().await?;
@@ -62,8 +66,9 @@ impl Nodes {
     /// Starts one more node, and returns once the ring is settled.
     pub async fn add(&mut self) -> Result<()> {
         let place = self.nodes.len();
-        self.nodes.push(self.launcher.node(&self.nodes)?);
+        self.nodes.push(self.launcher.node(&self.nodes).await?);
         self.nodes[place].until_available().await?;
+        self.nodes[place].introduce_to(self.network())?;
         Ok(self.ring.wait(Some(self.nodes.len())).await?)
     }
 
@@ -81,6 +86,23 @@ impl Nodes {
 
     pub fn each_mut(&mut self) -> &mut [Node] {
         &mut self.nodes
+    }
+
+    /// Its cuts hold only for nodes on [`Host::BehindProxy`].
+    pub fn network(&self) -> &Network {
+        &self.launcher.network
+    }
+
+    /// With only this node's address.
+    pub fn connector(&self, node: usize) -> Result<Connector> {
+        self.launcher.connector(&self.nodes[node])
+    }
+
+    /// The `ringkv` command, with only this node's address.
+    pub fn controller(&self, node: usize) -> Command {
+        let mut ringkv = self.launcher.command();
+        ringkv.args(["--node", &self.nodes[node].address]);
+        ringkv
     }
 
     pub fn ids(&self) -> Vec<u32> {
@@ -122,8 +144,8 @@ impl Nodes {
 
     /// Runs a whole `ringkv` command against this ring.
     pub async fn control(&self, words: &[&str]) -> Result<Cost> {
-        let mut ringkv = self.launcher.command();
-        ringkv.args(["--node", &self.nodes[0].address]).args(words);
+        let mut ringkv = self.controller(0);
+        ringkv.args(words);
         let (started, mut peak) = (Instant::now(), 0.0);
         let mut process = Process::spawn(ringkv, self.launcher.folder().join("control.log"))?;
         process.finish(|id| peak = peak_megabytes(&[id]).unwrap_or(peak)).await?;
