@@ -86,6 +86,11 @@ impl Questions {
                 && let Some(result) = world.take_result(call)
             {
                 let fate = Fate::from(result.and_then(Done::into_value).map(|(found, _)| found));
+                if let Fate::Done(found) = &fate {
+                    let (key, action) = self.writers[turn.writer].next_write().unwrap();
+                    let held = (action == Action::Delete).then_some(key);
+                    assert_eq!(*found, held, "a writer's key was changed twice, or lost");
+                }
                 let record = &world.calls[call];
                 self.writers[turn.writer].record(record.start, record.end.unwrap(), &fate);
                 if fate == Fate::Unknown {

@@ -154,7 +154,8 @@ fn check_hosting(map: &RingMap) {
     let groups = [GroupId::Map].into_iter().chain((0..processes).map(GroupId::Process));
     assert!(map.plans().map(|(group, _)| group).eq(groups), "S2: there are 2^m processes");
     let nodes = map.node_list();
-    assert!((1..=processes as usize).contains(&nodes.len()), "S13: there are 1 to 2^m nodes");
+    // That there are at most 2^m follows from their ids.
+    assert!(!nodes.is_empty(), "S13: the ring has no node");
     assert!(nodes.iter().map(|node| node.id).all_unique(), "S14: two nodes have one id");
     assert!(nodes.iter().all(|node| node.id < processes), "S15: an id is off the ring");
     assert!(nodes.iter().map(|node| &node.name).all_unique(), "two nodes have one name");
