@@ -2,11 +2,10 @@
 
 mod salvage;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use self::salvage::Completeness;
-use self::salvage::{Reunion, Salvage};
+use self::salvage::{Candidate, Reunion, Salvage};
 use crate::format::{Applicant, Contact, Identity, RingMap, Seat, Version};
 use crate::launch::{founding_writes, lacks_map};
 use crate::storage::disk::{DataWrite, Stored};
@@ -24,6 +23,11 @@ pub struct Survivor {
 pub trait Disks {
     /// `survivor` is a place in the list that the recovery was made with.
     fn load(&mut self, survivor: usize, replica: ReplicaId) -> Result<Stored, Fault>;
+    /// Whether a fault in reading this survivor shows damage, so that another copy should be tried.
+    /// A read that merely failed must end the recovery, since the next one may find everything.
+    fn is_damage(&self, _survivor: usize, _fault: &Fault) -> bool {
+        false
+    }
     /// Returns when they are durable, which keeps memory flat.
     fn write(&mut self, writes: Vec<(ReplicaId, DataWrite)>) -> Result<(), Error>;
 }
@@ -125,15 +129,32 @@ impl Recovery {
         Ok(report)
     }
 
+    /// It takes the best copy that is not damaged. If all are, that is an error and not a loss.
     fn salvage(&self, disks: &mut impl Disks, group: GroupId) -> Result<Option<Salvage>, Fault> {
-        let (mut copies, mut intact) = (BTreeMap::new(), true);
+        let (mut copies, mut replicas, mut intact, mut damage) = (vec![], vec![], true, None);
         for (place, survivor) in self.survivors.iter().enumerate() {
-            if let Some(seat) = survivor.map.plan(group).seat_on(survivor.node) {
-                copies.insert(seat.replica, disks.load(place, seat.replica)?);
-                intact &= survivor.is_intact;
+            let Some(seat) = survivor.map.plan(group).seat_on(survivor.node) else { continue };
+            replicas.push(seat.replica);
+            intact &= survivor.is_intact;
+            match disks.load(place, seat.replica) {
+                Ok(stored) => copies.extend(Candidate::new(stored).map(|it| (place, it))),
+                Err(fault) if disks.is_damage(place, &fault) => damage = damage.or(Some(fault)),
+                Err(fault) => return Err(fault),
             }
         }
-        Salvage::best_of(copies, intact)
+        intact &= copies.iter().all(|(_, copy)| !copy.has_gap);
+        copies.sort_by_key(|(_, copy)| copy.last_entry());
+        while let Some((place, best)) = copies.pop() {
+            let salvage = Salvage::new(best, &replicas, intact && damage.is_none());
+            // Once its rows are being copied, it is too late to take another.
+            match salvage.and_then(|it| if copies.is_empty() { Ok(it) } else { it.read_through() })
+            {
+                Ok(salvage) => return Ok(Some(salvage)),
+                Err(fault) if disks.is_damage(place, &fault) => damage = damage.or(Some(fault)),
+                Err(fault) => return Err(fault),
+            }
+        }
+        damage.map_or(Ok(None), Err)
     }
 }
 

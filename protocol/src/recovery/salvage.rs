@@ -1,10 +1,8 @@
 //! What can be saved of a storage process whose majority is gone for good.
 
-use std::collections::BTreeMap;
-
 use bytes::Bytes;
 use itertools::Itertools;
-use raft::eraftpb::EntryType;
+use raft::eraftpb::{Entry, EntryType};
 
 use crate::base::limits::COPY_CHUNK_BYTES;
 use crate::base::range::Range;
@@ -13,7 +11,7 @@ use crate::format::{Allowance, Checkpoint, Keyspace, Parcel, Rest, RingMap, Row,
 use crate::group::{continuing_entries, replay};
 use crate::keyspace::{Dead, read_page};
 use crate::storage::disk::{DataWrite, Stored};
-use crate::storage::table::Table;
+use crate::storage::table::{Store, Table};
 use crate::{Fault, ReplicaId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,29 +31,40 @@ pub(super) struct Salvage {
     pub completeness: Completeness,
 }
 
-impl Salvage {
-    /// Takes the copy that an election would, with its whole log: any entry at its end may have
-    /// been acknowledged. `intact` says that no copy's disk is known to have lost writes.
-    pub fn best_of(
-        copies: BTreeMap<ReplicaId, Stored>,
-        intact: bool,
-    ) -> Result<Option<Self>, Fault> {
-        let survivors: Vec<_> = copies.keys().copied().collect();
-        let mut intact = intact;
-        let candidates =
-            copies.into_values().filter_map(|Stored { checkpoint, entries, store, .. }| {
-                let checkpoint = checkpoint?;
-                let entries =
-                    continuing_entries(&checkpoint, entries).inspect_err(|_| intact = false);
-                Some((checkpoint, entries.ok().flatten().unwrap_or_default(), store))
-            });
-        let best = candidates.max_by_key(|(checkpoint, entries, _)| {
-            entries
-                .last()
-                .map_or((checkpoint.term, checkpoint.index), |last| (last.term, last.index))
-        });
-        let Some((checkpoint, entries, store)) = best else { return Ok(None) };
+/// One replica's copy, with its whole log: any entry at its end may have been acknowledged.
+pub(super) struct Candidate {
+    checkpoint: Checkpoint,
+    entries: Vec<Entry>,
+    store: Box<dyn Store>,
+    /// Whether entries are missing after its checkpoint, which makes the later ones useless.
+    pub has_gap: bool,
+}
 
+impl Candidate {
+    /// `None` for a replica that never got its data.
+    pub fn new(Stored { checkpoint, entries, store, .. }: Stored) -> Option<Self> {
+        let checkpoint = checkpoint?;
+        let entries = continuing_entries(&checkpoint, entries);
+        let has_gap = entries.is_err();
+        Some(Self {
+            checkpoint,
+            entries: entries.ok().flatten().unwrap_or_default(),
+            store,
+            has_gap,
+        })
+    }
+
+    /// Its term and index. An election would take the copy with the greatest.
+    pub fn last_entry(&self) -> (u64, u64) {
+        let Self { checkpoint, entries, .. } = self;
+        entries.last().map_or((checkpoint.term, checkpoint.index), |last| (last.term, last.index))
+    }
+}
+
+impl Salvage {
+    /// `intact` says that none of the surviving replicas is known to have lost writes.
+    pub fn new(best: Candidate, survivors: &[ReplicaId], intact: bool) -> Result<Self, Fault> {
+        let Candidate { checkpoint, entries, store, .. } = best;
         let (mut keyspace, mut table) = (decode(&checkpoint.service)?, Table::new(store));
         let (commands, changes): (Vec<_>, Vec<_>) =
             entries.iter().partition(|entry| entry.entry_type == EntryType::EntryNormal);
@@ -65,7 +74,16 @@ impl Salvage {
             && changes.is_empty()
             && checkpoint.membership.has_majority(|it| survivors.contains(&it));
         let completeness = if whole { Completeness::Whole } else { Completeness::MayLackWrites };
-        Ok(Some(Self { keyspace, table, copied_through: None, completeness }))
+        Ok(Self { keyspace, table, copied_through: None, completeness })
+    }
+
+    /// Damage is found only as it is read.
+    pub fn read_through(self) -> Result<Self, Fault> {
+        let mut after = None::<Bytes>;
+        while let (mut rows, true) = self.table.chunk_after(after.as_deref())? {
+            after = rows.pop().map(|(key, _)| key);
+        }
+        Ok(self)
     }
 
     pub fn keys(&self) -> u64 {
