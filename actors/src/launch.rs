@@ -58,7 +58,7 @@ impl RunningNode {
             Applicant { node: PeerId(0), name: name.clone(), id, capacity, contact, stated };
         applicant.check()?;
 
-        let folder = Arc::new(blocking(move || Folder::open(&storage, Some(&name))).await?);
+        let folder = Arc::new(blocking(move || Folder::open(&storage, &name)).await?);
         let setup = Setup {
             applicant,
             version: Version::NEWEST,

@@ -10,18 +10,22 @@ use ringkv_protocol::storage::disk::{DataWrite, Stored};
 use ringkv_protocol::{Error, Fault, ReplicaId};
 use tokio::runtime::Handle;
 
-use crate::disk::{DISK_ADVICE, Disk, Folder, Opening, Storage};
+use crate::disk::{DISK_ADVICE, Disk, Folder, Opening, Source, Storage};
 use crate::system::{blocking, new_ring_id};
 
 /// For a thread that may block.
 struct OpenDisks {
-    survivors: Vec<Disk>,
+    survivors: Vec<Source>,
     target: Disk,
 }
 
 impl Disks for OpenDisks {
     fn load(&mut self, survivor: usize, replica: ReplicaId) -> Result<Stored, Fault> {
-        Handle::current().block_on(self.survivors[survivor].load(replica))
+        self.survivors[survivor].load(replica)
+    }
+
+    fn is_damage(&self, survivor: usize, fault: &Fault) -> bool {
+        self.survivors[survivor].is_damage(fault)
     }
 
     fn write(&mut self, writes: Vec<(ReplicaId, DataWrite)>) -> Result<(), Error> {
@@ -29,9 +33,10 @@ impl Disks for OpenDisks {
     }
 }
 
-/// The survivors keep their data, and their format.
+/// Nothing is written to the survivors' folders.
 pub async fn recover(from: Vec<PathBuf>, into: PathBuf, name: String) -> Result<Recovered, Error> {
-    let advice = "if a survivor's file is damaged, leave its folder out of --from";
+    let advice = "if a read failed, try again; if a survivor's file is damaged, leave its folder \
+        out of --from";
     copy_survivors(from, into, name).await.map_err(|error| match error {
         Error::Io(cause) => Error::Io(cause.replace(DISK_ADVICE, advice)),
         other => other,
@@ -46,22 +51,21 @@ async fn copy_survivors(
     check_name(&name)?;
     let mut sources = Vec::new();
     for path in from {
-        let folder = Arc::new(Folder::open(&Storage::Folder(path), None)?);
+        let folder = Folder::open_to_read(path)?;
         Survivor::check(&folder.label(), &folder.identity())?;
         sources.push(folder);
     }
-    let folder = Arc::new(Folder::open(&Storage::Folder(into.clone()), Some(&name))?);
+    let folder = Arc::new(Folder::open(&Storage::Folder(into.clone()), &name)?);
     let (mut survivors, mut disks) = (Vec::new(), Vec::new());
     for folder in sources {
-        let (label, identity) = (folder.label(), folder.identity());
-        let disk =
-            Disk::open_async(&folder, Opening::Salvage(into.clone()), MIN_CACHE_BYTES).await?;
-        survivors.push(Survivor::new(
-            label,
-            identity.node,
-            disk.saved_map().await?,
-            disk.is_intact(),
-        )?);
+        let scratch = into.clone();
+        let (disk, map) = blocking(move || {
+            let disk = Source::open(folder, &scratch)?;
+            disk.map().map(|map| (disk, map))
+        })
+        .await?;
+        let (label, node) = (disk.folder.label(), disk.folder.identity().node);
+        survivors.push(Survivor::new(label, node, map, disk.is_intact)?);
         disks.push(disk);
     }
     let identity = folder.identity();
@@ -71,12 +75,15 @@ async fn copy_survivors(
     let mut disks = OpenDisks { survivors: disks, target };
     blocking(move || {
         // Damage is found only as it is read, and half a copy must not look like a node's folder.
-        let report = recovery.copy(&mut disks).inspect_err(|_| {
+        let report = recovery.copy(&mut disks);
+        // What they converted lies within the target, which may be about to go.
+        disks.survivors.clear();
+        let report = report.inspect_err(|_| {
             let _ = disks.target.close();
             folder.discard();
         })?;
         disks.target.save_map(recovery.map.clone());
-        disks.survivors.iter().chain([&disks.target]).try_for_each(Disk::close)?;
+        disks.target.close()?;
         folder.save_identity(identity.started_in(recovery.map.ring))?;
         Ok(report)
     })

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use ringkv_protocol::format::{DATA_VERSION, Version};
 use serde_json::{Value, json};
 
-use crate::common::Cluster;
+use crate::common::{Cluster, contents};
 
 fn releases() -> Vec<PathBuf> {
     let fixtures = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures"));
@@ -102,6 +102,49 @@ fn a_damaged_folder_of_the_first_format_is_not_converted() {
     ring.launch("a", "--data a --log warn");
     ring.await_exit("a").assert_error(1, "data.redb");
     assert!(fs::read_to_string(ring.path("a/node.json")).unwrap().contains(r#""format": 1"#));
+}
+
+#[test]
+fn recover_leaves_the_folders_of_every_release_as_they_were() {
+    for release in releases() {
+        let ring = Cluster::new();
+        let archive = release.join("hash.tar.gz");
+        assert!(ring.program("tar").arg("-xzf").arg(archive).status().unwrap().success());
+        let chmod = |mode| ring.program("chmod").args(["-R", mode, "a"]).status().unwrap();
+        let before = contents(&ring.path("a"));
+        assert!(chmod("a-w").success());
+        let report = ring.run("recover --from a --name a --data new --json");
+        assert!(chmod("u+w").success());
+        assert_eq!(report.json()["count"], 45);
+        assert!(contents(&ring.path("a")) == before, "{release:?}");
+    }
+}
+
+#[test]
+fn a_refused_folder_of_the_first_format_is_left_as_it_was() {
+    let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1/hash.tar.gz");
+    let log = "raft-log/0000000000000001.raftlog";
+    // The value is in an entry of the log, which is read only after the conversion.
+    for (file, place, is_half_converted) in [
+        (log, "", true),
+        (log, "in the log", false),
+        ("data.redb", "value:17", true),
+        ("data.mark", "", true),
+    ] {
+        let mut ring = Cluster::new();
+        assert!(ring.program("tar").arg("-xzf").arg(&archive).status().unwrap().success());
+        let (folder, mut bytes) = (ring.path("a"), fs::read(ring.path("a").join(file)).unwrap());
+        let places = (0..bytes.len()).filter(|&at| bytes[at..].starts_with(place.as_bytes()));
+        places.collect::<Vec<_>>().into_iter().for_each(|at| bytes[at] ^= 1);
+        fs::write(folder.join(file), bytes).unwrap();
+        if is_half_converted {
+            fs::create_dir(folder.join("store")).unwrap();
+        }
+        let before = contents(&folder);
+        ring.launch("a", "--data a --log warn");
+        ring.await_exit("a").assert_error(1, "--join");
+        assert!(contents(&folder) == before, "{file} at {place:?}");
+    }
 }
 
 #[test]

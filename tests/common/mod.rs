@@ -4,6 +4,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod cluster;
+mod contents;
 mod counters;
 mod disk;
 mod process;
@@ -12,6 +13,7 @@ mod writers;
 use std::time::{Duration, Instant};
 
 pub use self::cluster::{COOKIE, Cluster};
+pub use self::contents::contents;
 pub use self::counters::Counters;
 pub use self::disk::{Disk, Fsyncs};
 pub use self::process::{Outcome, Process};

@@ -1,6 +1,8 @@
 //! The library, with its nodes inside the test program. Actors' names are global, so every node
 //! here has a name of its own.
 
+#[path = "../common/contents.rs"]
+mod contents;
 mod damage;
 mod snapshots;
 

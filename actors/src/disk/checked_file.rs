@@ -1,14 +1,16 @@
-//! The data file of format 1 as redb sees it, with every read checked.
+//! The data file of format 1 as redb sees it, with every read checked. The file is never written.
 //!
 //! redb verifies its own checksums only as it opens a file. From then on this remembers a checksum
 //! of each block, so that damage is an error, and never a wrong value or a key that seems missing.
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
+
+use super::draft_file::DraftFile;
 
 /// redb's page size. All that it reads and writes but its header is whole blocks.
 const BLOCK_BYTES: usize = 4096;
@@ -16,13 +18,22 @@ const UNKNOWN: u32 = 0;
 
 #[derive(Debug)]
 pub(super) struct CheckedFile {
-    file: File,
+    file: Mutex<DraftFile>,
+    /// The first read that failed. redb may take that for damage, and go back to an earlier commit.
+    pub failed_read: Arc<OnceLock<String>>,
     checksums: Mutex<Vec<u32>>,
 }
 
 impl CheckedFile {
-    pub fn new(file: File) -> Self {
-        Self { file, checksums: Mutex::default() }
+    pub fn new(file: File) -> io::Result<Self> {
+        let file = Mutex::new(DraftFile::new(file)?);
+        Ok(Self { file, failed_read: Arc::default(), checksums: Mutex::default() })
+    }
+
+    fn note_failed_read(&self, error: &io::Error) {
+        if error.raw_os_error().is_some() {
+            self.failed_read.get_or_init(|| format!("cannot read it: {error}"));
+        }
     }
 
     /// Shows `visit` each block that the bytes touch: its number, what is remembered of it, and
@@ -50,11 +61,11 @@ impl CheckedFile {
 
 impl StorageBackend for CheckedFile {
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.file.metadata()?.len())
+        Ok(self.file.lock().length())
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        self.file.read_exact_at(out, offset)?;
+        self.file.lock().read(offset, out).inspect_err(|it| self.note_failed_read(it))?;
         Ok(self.each_block(offset, out, |block, known, found| {
             if *known == UNKNOWN {
                 *known = found;
@@ -68,11 +79,12 @@ impl StorageBackend for CheckedFile {
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
         self.checksums.lock().truncate(len as usize / BLOCK_BYTES);
-        Ok(self.file.set_len(len)?)
+        self.file.lock().set_length(len);
+        Ok(())
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(self.file.sync_data()?)
+        Ok(())
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
@@ -80,20 +92,22 @@ impl StorageBackend for CheckedFile {
             *known = written;
             Ok(())
         })?;
-        Ok(self.file.write_all_at(data, offset)?)
+        Ok(self.file.lock().write(offset, data).inspect_err(|it| self.note_failed_read(it))?)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::FileExt;
+
     use super::*;
 
     #[test]
     fn a_bit_that_flips_behind_its_back_fails_the_read() {
         let file = tempfile::tempfile().unwrap();
-        let checked = CheckedFile::new(file.try_clone().unwrap());
         let mut blocks = vec![7; 3 * BLOCK_BYTES];
-        checked.write(0, &blocks).unwrap();
+        file.write_all_at(&blocks, 0).unwrap();
+        let checked = CheckedFile::new(file.try_clone().unwrap()).unwrap();
         checked.write(9, b"a header").unwrap();
         checked.read(0, &mut blocks).unwrap();
 

@@ -9,14 +9,13 @@ use ringkv_protocol::ReplicaId;
 use ringkv_protocol::base::limits::{
     GATHER_CHECKPOINT_BYTES, GATHER_CHECKPOINTS_FOR, TIDY_DISK_EVERY,
 };
-use ringkv_protocol::format::codec::{decode, encode};
+use ringkv_protocol::format::codec::encode;
 use ringkv_protocol::format::{
     Checkpoint, Generation, MAP_ROW, NODE_GENERATION, RingMap, Row, TableSize,
 };
 use ringkv_protocol::storage::disk::DataWrite;
 use ringkv_protocol::storage::layer::Layer;
 use ringkv_protocol::storage::table::Store;
-use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use super::Cause;
@@ -44,7 +43,7 @@ pub(super) struct DataWriter {
     log: Arc<Log>,
     /// Deletions go on to the log thread, so that one is closed only after this.
     pub log_jobs: Option<Queue<LogJob>>,
-    /// `None` for a store that is only read.
+    /// `None` until writing begins.
     merger: Option<Merger>,
     tidied_at: Instant,
     has_unsynced_mark: bool,
@@ -119,11 +118,6 @@ impl DataWriter {
         let tree = &self.reading.tree;
         let bytes = self.log.length() + tree.current().length() + tree.pinned_bytes();
         self.bytes_on_disk.store(bytes, Ordering::Relaxed);
-    }
-
-    fn read_own<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, Cause> {
-        let row = self.reading.tree.current().runs.get(NODE_GENERATION, key)?;
-        Ok(row.map(|bytes| decode(&bytes)).transpose()?)
     }
 
     fn gather(&mut self, replica: ReplicaId, write: DataWrite) -> Result<(), Cause> {
@@ -243,11 +237,12 @@ impl Worker for DataWriter {
                 DataJob::Load(replica, sender) => {
                     self.commit_if_awaited(notifier)?;
                     let store = LiveRows { reading: self.reading.clone(), replica };
-                    let _ = sender.send((self.read_own(&replica.to_be_bytes())?, Box::new(store)));
+                    let checkpoint = self.reading.tree.own_row(&replica.to_be_bytes())?;
+                    let _ = sender.send((checkpoint, Box::new(store)));
                 }
                 DataJob::LoadMap(sender) => {
                     self.commit_if_awaited(notifier)?;
-                    let map: Option<Arc<RingMap>> = self.read_own(MAP_ROW)?;
+                    let map: Option<Arc<RingMap>> = self.reading.tree.own_row(MAP_ROW)?;
                     let _ = sender.send(map.filter(|map| map.is_well_formed()));
                 }
             }

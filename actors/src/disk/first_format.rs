@@ -38,11 +38,16 @@ pub(super) struct OldStore {
     meta: Option<Rows>,
     tables: Vec<(ReplicaId, Rows)>,
     commits: u64,
+    mark: Mark,
     /// Of the keys and values.
     bytes: u64,
     rows: u64,
     /// It is closed last.
     _database: Database,
+}
+
+pub(super) fn check(folder: &Path) -> Result<(), Error> {
+    OldStore::open(folder)?.check(folder)
 }
 
 pub(super) fn migrate(folder: &Path) -> Result<(), Error> {
@@ -78,11 +83,17 @@ impl OldStore {
     pub fn open(folder: &Path) -> Result<Self, Error> {
         let path = folder.join(DATA);
         tracing::info!("checking {}, which has an older format", path.display());
-        guarded(|| Self::read(&path)).map_err(|cause| unusable(&path, cause))
+        let mark = folder.join(DATA_MARK);
+        let mark = Mark::open_to_read(&mark).map_err(|error| io_error("read", &mark, error))?;
+        let file = File::open(&path).and_then(CheckedFile::new);
+        let file = file.map_err(|error| io_error("read", &path, error))?;
+        let failed_read = file.failed_read.clone();
+        let read = guarded(|| Self::read(file, mark));
+        let read = failed_read.get().map_or(read, |failure| Err(failure.clone().into()));
+        read.map_err(|cause| unusable(&path, cause))
     }
 
-    fn read(path: &Path) -> Result<Self, Cause> {
-        let file = CheckedFile::new(File::options().read(true).write(true).open(path)?);
+    fn read(file: CheckedFile, mark: Mark) -> Result<Self, Cause> {
         let mut builder = Database::builder();
         let database = builder
             .set_cache_size(CACHE_BYTES)
@@ -110,14 +121,12 @@ impl OldStore {
         for (_, table) in &tables {
             (bytes, rows) = (bytes + table.stats()?.stored_bytes(), rows + table.len()?);
         }
-        Ok(Self { meta, tables, commits, bytes, rows, _database: database })
+        Ok(Self { meta, tables, commits, mark, bytes, rows, _database: database })
     }
 
     /// Refuses a file that has lost writes.
     pub fn check(&self, folder: &Path) -> Result<(), Error> {
-        let mark = folder.join(DATA_MARK);
-        let mark = Mark::open(&mark).map_err(|error| io_error("open", &mark, error))?;
-        mark.check(self.commits).map_err(|cause| unusable(&folder.join(DATA), cause))
+        self.mark.check(self.commits).map_err(|cause| unusable(&folder.join(DATA), cause))
     }
 
     pub fn copy(&self, from: &Path, into: &Path) -> Result<(), Error> {

@@ -51,9 +51,8 @@ pub fn temporary_folder(prefix: &str) -> std::io::Result<TempDir> {
 }
 
 impl Folder {
-    /// With a name, the folder is for that node to use, and is refused if it is another member's.
-    /// Without one it is only to be read.
-    pub fn open(storage: &Storage, name: Option<&str>) -> Result<Self, Error> {
+    /// For the node of that name to use. It is refused if it is another member's.
+    pub fn open(storage: &Storage, name: &str) -> Result<Self, Error> {
         let (path, temporary) = match storage {
             Storage::Folder(path) => (path.clone(), None),
             Storage::Temporary => {
@@ -66,23 +65,18 @@ impl Folder {
         let missing = path.ancestors().take_while(|it| !it.as_os_str().is_empty() && !it.exists());
         let made: Vec<_> = missing.map(Path::to_owned).collect();
         let created = DirBuilder::new().recursive(true).mode(0o700).create(&path);
-        let lock = created.and_then(|()| File::open(&path));
-        let lock = lock.map_err(|error| io_error("use the data folder", &path, error))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => Error::Refused(format!(
-                "the data folder {} is locked by a running node; stop it, or use another folder",
-                path.display()
-            )),
-            TryLockError::Error(error) => io_error("lock", &path, error),
-        })?;
-        let found = read_identity(&path)?;
+        created.map_err(|error| io_error("use the data folder", &path, error))?;
+        let (lock, found) = (lock(&path)?, read_identity(&path)?);
         let unused = AtomicBool::new(found.is_none());
-        let fresh = || system::random().map(|node| Identity::fresh(PeerId(node), String::new()));
-        let mut identity = found.map_or_else(fresh, Ok)?;
-        if let Some(name) = name {
-            identity = identity.named(name, &path.display().to_string())?;
-        }
+        let identity = found.map_or_else(nobody, Ok)?.named(name, &path.display().to_string())?;
         Ok(Self { path, lock, identity: Mutex::new(identity), unused, made, _temporary: temporary })
+    }
+
+    /// It makes nothing, and removes nothing.
+    pub fn open_to_read(path: PathBuf) -> Result<Self, Error> {
+        let (lock, identity) = (lock(&path)?, read_identity(&path)?.map_or_else(nobody, Ok)?);
+        let (identity, unused) = (Mutex::new(identity), AtomicBool::new(false));
+        Ok(Self { path, lock, identity, unused, made: Vec::new(), _temporary: None })
     }
 
     pub fn identity(&self) -> Identity {
@@ -106,7 +100,9 @@ impl Folder {
     pub(super) fn create_stores(&self) -> Result<(), Error> {
         self.unused.store(false, Ordering::Relaxed);
         self.delete_stores()?;
-        let [mark, store] = [LOG_MARK, STORE].map(|name| self.path.join(name));
+        let [log, mark, store] = [LOG, LOG_MARK, STORE].map(|name| self.path.join(name));
+        let made = DirBuilder::new().mode(0o700).create(&log);
+        made.map_err(|error| io_error("write", &log, error))?;
         Mark::create(&mark).map_err(|error| io_error("write", &mark, error))?;
         Tree::create(&store, &self.path.join(STORE_MARK))
             .map_err(|error| io_error("write", &store, error))
@@ -117,13 +113,20 @@ impl Folder {
         migration::build(&self.path, self.identity().format)
     }
 
+    pub(super) fn undo_migration(&self) {
+        migration::undo(&self.path, self.identity().format);
+    }
+
     pub(super) fn check_stores(&self) -> Result<(), Error> {
         let data =
             if self.identity().format == 1 { [DATA, DATA_MARK] } else { [STORE, STORE_MARK] };
-        match [LOG, LOG_MARK].into_iter().chain(data).find(|name| !self.path.join(name).exists()) {
-            Some(name) => Err(damaged(&self.path, &format!("{name} is missing"))),
-            None => Ok(()),
-        }
+        [LOG, LOG_MARK].into_iter().chain(data).try_for_each(|name| {
+            let path = self.path.join(name);
+            match path.try_exists().map_err(|error| io_error("read", &path, error))? {
+                true => Ok(()),
+                false => Err(damaged(&self.path, &format!("{name} is missing"))),
+            }
+        })
     }
 
     pub fn unlock(&self) {
@@ -170,6 +173,23 @@ impl Drop for Folder {
             let _ = self.made.iter().try_for_each(fs::remove_dir);
         }
     }
+}
+
+fn lock(path: &Path) -> Result<File, Error> {
+    let lock = File::open(path).map_err(|error| io_error("use the data folder", path, error))?;
+    lock.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => Error::Refused(format!(
+            "the data folder {} is locked by a running node; stop it, or use another folder",
+            path.display()
+        )),
+        TryLockError::Error(error) => io_error("lock", path, error),
+    })?;
+    Ok(lock)
+}
+
+/// The identity of a folder that has none.
+fn nobody() -> Result<Identity, Error> {
+    Ok(Identity::fresh(PeerId(system::random()?), String::new()))
 }
 
 fn read_identity(folder: &Path) -> Result<Option<Identity>, Error> {

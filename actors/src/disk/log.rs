@@ -1,8 +1,6 @@
 //! The Raft logs of all of a node's replicas, in one raft-engine.
 
-use std::fs::DirBuilder;
 use std::ops::Range;
-use std::os::unix::fs::DirBuilderExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -24,6 +22,7 @@ use tokio::sync::oneshot;
 
 use super::clocks::{DiskClocks, Stopwatch};
 use super::files::bytes_under;
+use super::held::{HeldFiles, cause_of};
 use super::kept_bytes::KeptBytes;
 use super::mark::Mark;
 use super::read_times::ReadTimes;
@@ -50,7 +49,7 @@ pub(super) enum LogJob {
     Load(ReplicaId, u64, oneshot::Sender<(HardState, Vec<Entry>)>),
 }
 
-struct RaftEntries;
+pub(super) struct RaftEntries;
 
 impl MessageExt for RaftEntries {
     type Entry = Entry;
@@ -62,7 +61,7 @@ impl MessageExt for RaftEntries {
 
 /// The engine, as both disk threads see it.
 pub(super) struct Log {
-    pub engine: Engine<ZeroedFiles>,
+    pub engine: Engine<HeldFiles<ZeroedFiles>>,
     pub mark: Mark,
     path: PathBuf,
     /// Whether anything has been written since the last tidying.
@@ -106,13 +105,15 @@ impl Log {
         bytes: Option<usize>,
     ) -> Result<Vec<Entry>, Cause> {
         let mut entries = Vec::new();
-        self.engine.fetch_entries_to::<RaftEntries>(
-            replica,
-            indexes.start,
-            indexes.end,
-            bytes,
-            &mut entries,
-        )?;
+        self.engine
+            .fetch_entries_to::<RaftEntries>(
+                replica,
+                indexes.start,
+                indexes.end,
+                bytes,
+                &mut entries,
+            )
+            .map_err(cause_of)?;
         Ok(entries)
     }
 }
@@ -146,6 +147,10 @@ impl LogReader for ReplicaLog {
 
 pub(super) struct LogFiles {
     pub log: Arc<Log>,
+    /// To be released before the first write.
+    pub held: HeldFiles<ZeroedFiles>,
+    /// What the checks read, kept for each replica's first load.
+    pub checked: foldhash::HashMap<ReplicaId, (HardState, Vec<Entry>)>,
     batch: LogBatch,
     seal: LogSeal,
     heads: foldhash::HashMap<ReplicaId, LogHead>,
@@ -155,10 +160,9 @@ pub(super) struct LogFiles {
 }
 
 impl LogFiles {
-    pub fn open(path: &Path, mark: Mark) -> Result<Self, Cause> {
-        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    /// It changes nothing. For `scratch`, see [`HeldFiles::new`].
+    pub fn open(path: &Path, mark: Mark, scratch: Option<&Path>) -> Result<Self, Cause> {
         let config = Config {
-            dir: path.to_str().ok_or("the path is not UTF-8")?.to_owned(),
             target_file_size: ReadableSize(LOG_FILE_BYTES),
             // The engine counts files, and a large batch makes one far longer than it assumes.
             purge_threshold: ReadableSize(LOG_FILE_BYTES),
@@ -169,7 +173,8 @@ impl LogFiles {
             enable_log_recycle: false,
             ..Config::default()
         };
-        let engine = Engine::open_with_file_system(config, Arc::new(ZeroedFiles))?;
+        let held = HeldFiles::new(ZeroedFiles, path, scratch);
+        let engine = held.open_engine(config)?;
         let seal =
             engine.get(SEAL.0, SEAL.1).map(|bytes| decode(&bytes)).transpose()?.unwrap_or_default();
         let mut heads = foldhash::HashMap::default();
@@ -188,12 +193,18 @@ impl LogFiles {
         });
         Ok(Self {
             log,
+            held,
+            checked: foldhash::HashMap::default(),
             batch: LogBatch::default(),
             seal,
             heads,
             rests_at: None,
             kept: KeptBytes::default(),
         })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.log.path
     }
 
     pub fn check(&self) -> Result<(), Cause> {
@@ -264,7 +275,11 @@ impl LogFiles {
     }
 
     /// What lies before the checkpoint was kept only for other replicas, and may be long.
-    fn load(&self, replica: ReplicaId, checkpoint: u64) -> Result<(HardState, Vec<Entry>), Cause> {
+    pub fn load(
+        &self,
+        replica: ReplicaId,
+        checkpoint: u64,
+    ) -> Result<(HardState, Vec<Entry>), Cause> {
         let (_files, engine) = (self.log.files.read(), &self.log.engine);
         let entries = match engine.first_index(replica).zip(engine.last_index(replica)) {
             Some((first, last)) => {
@@ -314,6 +329,7 @@ impl Worker for LogFiles {
                     // Old files go once it is deleted, and a crash must not bring its head back alone.
                     awaited = true;
                     self.take_head(*replica);
+                    self.checked.remove(replica);
                     self.kept.remove(*replica);
                     self.batch.add_command(*replica, Command::Clean);
                 }
@@ -330,7 +346,10 @@ impl Worker for LogFiles {
                 LogJob::Write(_, write, mailbox) => {
                     notices.extend(write.done().map(|it| (mailbox, it)))
                 }
-                LogJob::Load(replica, from, sender) => drop(sender.send(self.load(replica, from)?)),
+                LogJob::Load(replica, from, sender) => {
+                    let checked = self.checked.remove(&replica);
+                    drop(sender.send(checked.map_or_else(|| self.load(replica, from), Ok)?))
+                }
                 LogJob::Delete(_) | LogJob::Probe => {}
             }
         }

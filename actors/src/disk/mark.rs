@@ -5,7 +5,7 @@
 //! store that has been put back to an earlier state.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -13,25 +13,42 @@ use super::Cause;
 
 const MARK_BYTES: usize = size_of::<u64>() + size_of::<u32>();
 
-pub(super) struct Mark(File);
+pub(super) struct Mark {
+    file: File,
+    /// What it held when it was opened, or `None` if that was damaged.
+    count: Option<u64>,
+}
 
 impl Mark {
     pub fn create(path: &Path) -> io::Result<()> {
-        let mark =
-            Self(File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?);
-        mark.raise(0)?;
-        mark.0.sync_all()
+        let file =
+            File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+        file.write_all_at(&encode(0), 0)?;
+        file.sync_all()
     }
 
     pub fn open(path: &Path) -> io::Result<Self> {
-        File::options().read(true).write(true).open(path).map(Self)
+        Self::read(File::options().read(true).write(true).open(path)?)
     }
 
-    /// Refuses a store that holds fewer writes than were counted.
-    pub fn check(&self, found: u64) -> Result<(), Cause> {
+    pub fn open_to_read(path: &Path) -> io::Result<Self> {
+        Self::read(File::open(path)?)
+    }
+
+    /// A read that fails is an error here, so that no check takes it for damage.
+    fn read(file: File) -> io::Result<Self> {
         let mut bytes = [0; MARK_BYTES];
-        let read = self.0.read_exact_at(&mut bytes, 0).ok().and(bytes.first_chunk().copied());
-        match read.map(u64::from_le_bytes).filter(|&count| encode(count) == bytes) {
+        let count = match file.read_exact_at(&mut bytes, 0) {
+            Ok(()) => bytes.first_chunk().copied().map(u64::from_le_bytes),
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => None,
+            Err(error) => return Err(error),
+        };
+        Ok(Self { file, count: count.filter(|&count| encode(count) == bytes) })
+    }
+
+    /// Refuses a store that holds fewer writes than had been counted when this was opened.
+    pub fn check(&self, found: u64) -> Result<(), Cause> {
+        match self.count {
             Some(count) if count <= found => Ok(()),
             Some(count) => {
                 Err(format!("it has lost its last {} of {count} writes", count - found).into())
@@ -43,11 +60,11 @@ impl Mark {
     /// Call after the fsync and before the acknowledgement. It needs no fsync of its own, since a
     /// mark that is too low raises no false alarm.
     pub fn raise(&self, count: u64) -> io::Result<()> {
-        self.0.write_all_at(&encode(count), 0)
+        self.file.write_all_at(&encode(count), 0)
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        self.0.sync_data()
+        self.file.sync_data()
     }
 }
 

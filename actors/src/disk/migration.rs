@@ -17,6 +17,8 @@ use super::folder::{STORE, STORE_MARK};
 struct Migration {
     /// The files that `build` makes. What a killed try has left of them is removed first.
     makes: &'static [&'static str],
+    /// Refuses the old files as `build` would, and changes nothing.
+    check: fn(&Path) -> Result<(), Error>,
     /// It returns when their contents are durable.
     build: fn(&Path) -> Result<(), Error>,
     /// The files that the new format has no use for. No later format may take their names.
@@ -28,6 +30,7 @@ const MIGRATIONS: [Migration; DATA_VERSION as usize - 1] = [
     // The log stays as it is, but may come to hold records of version 2.
     Migration {
         makes: &[STORE, STORE_MARK],
+        check: first_format::check,
         build: first_format::migrate,
         replaces: &[first_format::DATA, first_format::DATA_MARK],
     },
@@ -35,6 +38,7 @@ const MIGRATIONS: [Migration; DATA_VERSION as usize - 1] = [
 
 #[derive(Clone, Copy)]
 enum Action<'a> {
+    Check(&'a Migration),
     Remove(&'a str),
     Build(&'a Migration),
 }
@@ -44,16 +48,25 @@ pub(super) fn build(folder: &Path, format: u32) -> Result<(), Error> {
     building(&MIGRATIONS, format).try_for_each(|action| action.run(folder))
 }
 
+/// Removes what [`build`] made, for a start that is then refused. What stays, the next one replaces.
+pub(super) fn undo(folder: &Path, format: u32) {
+    due(&MIGRATIONS, format).for_each(|migration| migration.undo(folder));
+}
+
 /// Call whenever the identity has been saved with the newest format, since a kill may have come
 /// just after the switch.
 pub(super) fn remove_replaced(folder: &Path) -> Result<(), Error> {
     removing(&MIGRATIONS).try_for_each(|action| action.run(folder))
 }
 
+fn due(migrations: &[Migration], format: u32) -> impl Iterator<Item = &Migration> {
+    migrations.iter().zip(2..).filter(move |&(_, to)| format < to).map(|(it, _)| it)
+}
+
 fn building(migrations: &[Migration], format: u32) -> impl Iterator<Item = Action<'_>> {
-    let due = migrations.iter().zip(2..).filter(move |&(_, to)| format < to);
-    due.flat_map(|(it, _)| {
-        it.makes.iter().map(|name| Action::Remove(name)).chain([Action::Build(it)])
+    due(migrations, format).flat_map(|it| {
+        let removals = it.makes.iter().map(|name| Action::Remove(name));
+        [Action::Check(it)].into_iter().chain(removals).chain([Action::Build(it)])
     })
 }
 
@@ -61,12 +74,23 @@ fn removing(migrations: &[Migration]) -> impl Iterator<Item = Action<'_>> {
     migrations.iter().flat_map(|it| it.replaces).map(|name| Action::Remove(name))
 }
 
+impl Migration {
+    fn undo(&self, folder: &Path) {
+        self.makes.iter().for_each(|name| drop(remove(&folder.join(name))));
+    }
+}
+
 impl Action<'_> {
     fn run(self, folder: &Path) -> Result<(), Error> {
         match self {
+            // The check reads everything, so it is made apart only if there is something to remove.
+            Self::Check(it) if it.makes.iter().any(|name| folder.join(name).exists()) => {
+                (it.check)(folder)
+            }
+            Self::Check(_) => Ok(()),
             Self::Remove(name) => remove(&folder.join(name)),
             Self::Build(migration) => {
-                (migration.build)(folder)?;
+                (migration.build)(folder).inspect_err(|_| migration.undo(folder))?;
                 // The new files' names must be durable before the switch is.
                 let synced = File::open(folder).and_then(|folder| folder.sync_all());
                 synced.map_err(|error| io_error("write", folder, error))
@@ -90,8 +114,18 @@ mod tests {
     }
 
     const TWO_REWRITES: [Migration; 2] = [
-        Migration { makes: &["b"], build: |it| rewrite(it, "a", "b"), replaces: &["a"] },
-        Migration { makes: &["c"], build: |it| rewrite(it, "b", "c"), replaces: &["b"] },
+        Migration {
+            makes: &["b"],
+            check: |_| Ok(()),
+            build: |it| rewrite(it, "a", "b"),
+            replaces: &["a"],
+        },
+        Migration {
+            makes: &["c"],
+            check: |_| Ok(()),
+            build: |it| rewrite(it, "b", "c"),
+            replaces: &["b"],
+        },
     ];
 
     /// `None` is the switch.

@@ -4,9 +4,11 @@
 mod checked_file;
 mod clocks;
 mod data;
+mod draft_file;
 mod files;
 mod first_format;
 mod folder;
+mod held;
 mod kept_bytes;
 mod log;
 mod mark;
@@ -15,37 +17,36 @@ mod read_ahead;
 mod read_times;
 mod row_cache;
 mod rows;
+mod source;
 mod store;
+mod stores;
 mod worker;
 mod zeroed;
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 use ringkv_protocol::base::limits::PINNED_BYTES;
-use ringkv_protocol::format::{DATA_VERSION, RingMap};
+use ringkv_protocol::format::RingMap;
 use ringkv_protocol::storage::disk::{DataWrite, LogWrite, Stored};
 use ringkv_protocol::{Error, Fault, ReplicaId};
-use tempfile::TempDir;
 use tokio::sync::{oneshot, watch};
 
 pub(crate) use self::clocks::DiskClocks;
 use self::data::{DataJob, DataWriter};
 use self::files::io_error;
-use self::first_format::OldStore;
 pub(crate) use self::folder::Folder;
-use self::folder::{STORE, STORE_MARK};
 pub use self::folder::{Storage, temporary_folder};
-use self::log::{Log, LogFiles, LogJob, ReplicaLog};
-use self::mark::Mark;
+use self::log::{Log, LogJob, ReplicaLog};
 use self::read_times::ReadTimes;
 use self::row_cache::RowCache;
 use self::rows::Reading;
-use self::store::Tree;
+pub(crate) use self::source::Source;
+use self::stores::Stores;
 use self::worker::{Queue, guarded, spawn};
 use crate::mail::Mailbox;
 use crate::metrics::{DiskUse, Metrics};
@@ -63,8 +64,7 @@ pub(crate) struct Disk {
     data: Queue<DataJob>,
     threads: Mutex<Option<[JoinHandle<()>; 2]>>,
     failure: watch::Sender<Option<Error>>,
-    intact: bool,
-    /// The replicas of which it had anything when it was opened to be used.
+    /// The replicas of which it had anything when it was opened.
     pub found: BTreeSet<ReplicaId>,
     pub metrics: Arc<Metrics>,
     pub clocks: Arc<DiskClocks>,
@@ -72,8 +72,6 @@ pub(crate) struct Disk {
     reading: Arc<Reading>,
     log_files: Arc<Log>,
     pub bytes_on_disk: Arc<AtomicU64>,
-    /// For a folder of an older format that is only read.
-    _converted: Option<TempDir>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -82,9 +80,6 @@ pub(crate) enum Opening {
     Fresh,
     /// Refuse a disk that has lost a write, because its replicas must never vote again.
     Strict,
-    /// Read what is left of it, and write nothing. An older format is converted, for the time
-    /// being, within this other folder.
-    Salvage(PathBuf),
 }
 
 impl Disk {
@@ -98,35 +93,14 @@ impl Disk {
     }
 
     fn open(folder: Arc<Folder>, opening: Opening, cache_bytes: usize) -> Result<Self, Error> {
-        let (mut intact, mut converted) = (Ok(()), None);
-        match &opening {
-            Opening::Fresh => folder.create_stores()?,
-            Opening::Strict => folder.check_stores().and_then(|()| folder.migrate_stores())?,
-            Opening::Salvage(scratch) => {
-                folder.check_stores()?;
-                if folder.identity().format < DATA_VERSION {
-                    let made = TempDir::with_prefix_in("converted-", scratch);
-                    let made =
-                        made.map_err(|error| io_error("make a folder in", scratch, error))?;
-                    let old = OldStore::open(folder.path())?;
-                    old.copy(folder.path(), made.path())?;
-                    (intact, converted) = (old.check(folder.path()), Some(made));
-                }
-            }
-        }
-        let home = converted.as_ref().map_or(folder.path(), TempDir::path);
-        let ([log_path, log_mark], data_path) = (folder.log_paths(), home.join(STORE));
-        let mark = |path: &PathBuf| Mark::open(path).map_err(|error| io_error("open", path, error));
-        let (log_mark, data_mark) = (mark(&log_mark)?, mark(&home.join(STORE_MARK))?);
-        let files = guarded(|| LogFiles::open(&log_path, log_mark));
-        let mut files = files.map_err(|cause| unusable(&log_path, cause))?;
         let for_rows = cache_bytes / 4;
         // The cache counts a block's bytes, and the allocator rounds them up.
-        let tree = Tree::open(&data_path, data_mark, (cache_bytes - for_rows) / 5 * 4);
-        let tree = tree.map_err(|cause| unusable(&data_path, cause))?;
-        let checked = intact
-            .and_then(|()| files.check().map_err(|cause| unusable(&log_path, cause)))
-            .and_then(|()| tree.check().map_err(|cause| unusable(&data_path, cause)));
+        let for_blocks = (cache_bytes - for_rows) / 5 * 4;
+        let Stores { mut files, tree } = match opening {
+            Opening::Fresh => Stores::create(&folder, for_blocks)?,
+            Opening::Strict => Stores::resume(&folder, for_blocks)?,
+        };
+        let (log_path, data_path) = (files.path().to_owned(), tree.path().to_owned());
         // Until reads show otherwise, what the cache cannot hold is taken to be slow to read.
         let read_times = Arc::new(ReadTimes::new(tree.current().length() > cache_bytes as u64));
         let (failure, metrics) = (watch::Sender::new(None), Arc::new(Metrics::new()?));
@@ -139,13 +113,10 @@ impl Disk {
         let log_files = files.log.clone();
         let mut file = DataWriter::new(reading.clone(), log_files.clone());
         let bytes_on_disk = file.bytes_on_disk.clone();
-        let (intact, mut found) = (checked.is_ok(), BTreeSet::new());
-        if !matches!(opening, Opening::Salvage(_)) {
-            checked?;
-            found = file.begin_writing().map_err(|cause| unusable(&data_path, cause))?;
-            // What a killed process wrote and did not fsync is about to count as durable.
-            guarded(|| files.commit(true)).map_err(|cause| unusable(&log_path, cause))?;
-        }
+        files.held.release().map_err(|cause| unusable(&log_path, cause))?;
+        let found = file.begin_writing().map_err(|cause| unusable(&data_path, cause))?;
+        // What a killed process wrote and did not fsync is about to count as durable.
+        guarded(|| files.commit(true)).map_err(|cause| unusable(&log_path, cause))?;
         let clocks = Arc::<DiskClocks>::default();
         let (log, log_thread) = spawn(
             files,
@@ -172,7 +143,6 @@ impl Disk {
             data,
             threads,
             failure,
-            intact,
             found,
             metrics,
             clocks,
@@ -180,7 +150,6 @@ impl Disk {
             reading,
             log_files,
             bytes_on_disk,
-            _converted: converted,
         })
     }
 
@@ -200,10 +169,6 @@ impl Disk {
             live: contents.tables.size().bytes,
             runs: contents.runs.len(),
         }
-    }
-
-    pub fn is_intact(&self) -> bool {
-        self.intact
     }
 
     pub fn write_log(&self, replica: ReplicaId, write: LogWrite, notify: Mailbox) {

@@ -247,7 +247,7 @@ fn leftovers(map: &RingMap, me: PeerId, mut stored: BTreeSet<ReplicaId>) -> Vec<
     stored.into_iter().filter(|replica| (1..map.next_replica).contains(replica)).collect()
 }
 
-pub(crate) fn lacks_map(folder: &str) -> Error {
+pub fn lacks_map(folder: &str) -> Error {
     damaged(folder, "its store lacks the ring's map")
 }
 

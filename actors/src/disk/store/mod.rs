@@ -22,8 +22,10 @@ use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, RwLock};
 use ringkv_protocol::base::limits::{MAX_RUNS, TIDY_DISK_EVERY};
-use ringkv_protocol::format::{Generation, Manifest};
+use ringkv_protocol::format::codec::decode;
+use ringkv_protocol::format::{Generation, Manifest, NODE_GENERATION};
 use ringkv_protocol::storage::layer::Layer;
+use serde::de::DeserializeOwned;
 
 pub(super) use self::contents::{Contents, Tables};
 use self::directory::Directory;
@@ -82,6 +84,12 @@ impl Tree {
 
     pub fn current(&self) -> Arc<Contents> {
         self.current.read().clone()
+    }
+
+    /// One of the node's own rows: its map, or a replica's checkpoint.
+    pub fn own_row<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, Cause> {
+        let row = self.current().runs.get(NODE_GENERATION, key)?;
+        Ok(row.map(|bytes| decode(&bytes)).transpose()?)
     }
 
     pub fn new_generation(&self) -> Generation {
