@@ -54,7 +54,7 @@ fn to_port<T: Send + 'static>(
 ) -> Input<Completion> {
     // A little short of the port's own limit, so that the caller gets the cause and not a timeout.
     let timeout = port.get_timeout().map_or(DEFAULT_TIMEOUT, |timeout: Duration| timeout / 10 * 9);
-    Input::Call(Box::new(move |done| drop(port.send(done.and_then(convert)))), call, timeout)
+    Input::Call(Completion::new(move |done| drop(port.send(done.and_then(convert)))), call, timeout)
 }
 
 pub(crate) struct ControllerActor {
@@ -78,7 +78,7 @@ impl ControllerActor {
                     self.directory.send_replace(state.machine.directory().cloned().map(Arc::new));
                     self.router.tell_gateway(GatewayMessage::Reach(addresses));
                 }
-                Effect::Complete(completion, result) => completion(result),
+                Effect::Complete(completion, result) => completion.complete(result),
             }
         }
     }
@@ -119,9 +119,11 @@ impl Actor for ControllerActor {
         message: ControllerMessage,
         state: &mut ControllerState,
     ) -> Result<(), ActorProcessingErr> {
-        let input = message.into_input();
-        if matches!(input, Input::Timer) {
-            state.alarm.clear();
+        let mut input = message.into_input();
+        match &mut input {
+            Input::Timer => state.alarm.clear(),
+            Input::Call(completion, call, _) => completion.begin(call),
+            Input::Message(..) | Input::Link(_) => {}
         }
         state
             .machine

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ractor::{Actor, ActorRef};
+use ractor::{Actor, ActorCell, ActorRef, ActorStatus};
 use ringkv_protocol::base::limits::STOP_PATIENCE;
 use ringkv_protocol::base::memory::Memory;
 use ringkv_protocol::controller::{Call, Done, Input};
@@ -15,16 +15,18 @@ use tokio::sync::{oneshot, watch};
 
 use crate::controller::ControllerActor;
 use crate::gateway::Gateway;
-use crate::mail::{ControllerMessage, Internal};
+use crate::mail::{Completion, ControllerMessage, Internal};
 use crate::net::Network;
 use crate::router::Router;
 use crate::system::{self, spawn_failed};
 
-/// Its actors stop when it is dropped.
+/// Its actors stop when it is dropped, or when one of them ends.
 pub struct Endpoint {
     pub(crate) router: Arc<Router>,
     controller: ActorRef<ControllerMessage>,
     directory: watch::Receiver<Option<Arc<Directory>>>,
+    /// The name of the actor that ended first.
+    ended: watch::Receiver<Option<&'static str>>,
 }
 
 impl Endpoint {
@@ -54,7 +56,24 @@ impl Endpoint {
         let actor = ControllerActor { router: router.clone(), is_of_node, directory: sender };
         let (controller, _) =
             Actor::spawn(None, actor, (seeds, map)).await.map_err(spawn_failed)?;
-        Ok(Self { router, controller, directory })
+        let (first, ended) = watch::channel(None);
+        let gateway = router.gateway.get().map(ActorRef::get_cell);
+        let actors = (controller.get_cell(), gateway);
+        tokio::spawn(async move { first.send_replace(Some(end_together(actors).await)) });
+        Ok(Self { router, controller, directory, ended })
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
+        self.controller.get_status() < ActorStatus::Stopping
+    }
+
+    /// Returns when one of its actors has ended.
+    pub(crate) async fn failure(&self) -> Error {
+        let mut ended = self.ended.clone();
+        let actor = ended.wait_for(Option::is_some).await.ok().and_then(|it| *it);
+        actor.map_or(Error::Stopped, |actor| {
+            Error::Io(format!("the node's {actor} actor failed or was stopped; restart the node"))
+        })
     }
 
     pub fn memory(&self) -> &Memory {
@@ -89,28 +108,45 @@ impl Endpoint {
     ) -> impl Future<Output = Result<Done, Error>> + use<> {
         let (sender, receiver) = oneshot::channel();
         self.call_then(call, timeout, move |result| drop(sender.send(result)));
-        // A stopping controller answers every call that it has begun.
         async move { receiver.await.unwrap_or(Err(Error::Stopped)) }
     }
 
-    /// `then` runs in the controller's actor. It is dropped instead if that has stopped.
+    /// `then` always runs: in the controller's actor, or at once if that has ended.
     pub fn call_then(
         &self,
         call: Call,
         timeout: Duration,
         then: impl FnOnce(Result<Done, Error>) + Send + 'static,
     ) {
-        let input = Input::Call(Box::new(then) as _, call, timeout);
+        let input = Input::Call(Completion::new(then), call, timeout);
         let _ = self.controller.cast(ControllerMessage::Internal(Internal(input)));
     }
 
     /// Returns when the port is free again.
     pub(crate) async fn close(&self) {
-        let _ = self.controller.stop_and_wait(None, Some(STOP_PATIENCE)).await;
-        if let Some(gateway) = self.router.gateway.get() {
-            let _ = gateway.stop_and_wait(None, Some(STOP_PATIENCE)).await;
+        let gateway = self.router.gateway.get().map(ActorRef::get_cell);
+        for actor in [self.controller.get_cell()].into_iter().chain(gateway) {
+            // `stop_and_wait` would not wait for one that has been told to stop already.
+            actor.stop(None);
+            let _ = actor.wait(Some(STOP_PATIENCE)).await;
         }
     }
+}
+
+/// Gives the name of the first to end. Without a gateway, calls would only wait for their deadlines.
+async fn end_together((controller, gateway): (ActorCell, Option<ActorCell>)) -> &'static str {
+    let gateway_ends = async {
+        match &gateway {
+            Some(gateway) => gateway.wait(None).await,
+            None => std::future::pending().await,
+        }
+    };
+    let first = tokio::select! {
+        _ = controller.wait(None) => "controller",
+        _ = gateway_ends => "gateway",
+    };
+    gateway.iter().chain([&controller]).for_each(|actor| actor.stop(None));
+    first
 }
 
 impl Drop for Endpoint {

@@ -112,7 +112,8 @@ impl RunningNode {
         let node = Self { endpoint: endpoint.clone(), shared: Arc::downgrade(&shared), ending };
         tokio::spawn(async move {
             let forward_failure = async {
-                let _ = actor.cast(NodeMessage::DiskFailed(shared.disk.failure().await));
+                let failure = tokio::select! { it = shared.disk.failure() => it, it = endpoint.failure() => it };
+                let _ = actor.cast(NodeMessage::Failed(failure));
                 std::future::pending().await
             };
             let finished = tokio::select! { finished = has_finished => finished, never = forward_failure => never };
@@ -133,7 +134,8 @@ impl RunningNode {
     }
 
     fn view(&self) -> Result<(Arc<Shared>, Arc<View>), Error> {
-        let shared = self.shared.upgrade().ok_or(Error::Stopped)?;
+        let shared = self.shared.upgrade().filter(|_| self.endpoint.is_running());
+        let shared = shared.ok_or(Error::Stopped)?;
         let view = shared.view.read().clone().ok_or(Error::Stopped)?;
         Ok((shared, view))
     }
@@ -254,3 +256,6 @@ fn tidy_up(
     folder.unlock();
     tidied
 }
+
+#[cfg(test)]
+mod tests;

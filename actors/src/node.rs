@@ -175,7 +175,7 @@ impl Actor for NodeActor {
     ) -> Result<(), ActorProcessingErr> {
         match message {
             NodeMessage::Input(input) => self.drive(&myself, state, input).await,
-            NodeMessage::DiskFailed(error) => self.finish(&myself, state, Err(error)).await,
+            NodeMessage::Failed(error) => self.finish(&myself, state, Err(error)).await,
         }
         Ok(())
     }

@@ -101,7 +101,7 @@ impl Node {
     /// Waits until the node has stopped, and its ports and folder are free, and says why it did.
     ///
     /// # Errors
-    /// [`Error::Io`] if its disk failed.
+    /// [`Error::Io`] if its disk failed, or its controller or gateway actor ended.
     pub async fn finished(&self) -> Result<Ending, Error> {
         let ending = self.running.finished().await;
         self.redis.closed().await;

@@ -104,7 +104,7 @@ impl Members {
     }
 }
 
-/// A controller that has stopped drops the calls that it never began.
+/// The controller answers every call, so this is only for a bundle that was not sent, or was busy.
 impl Drop for Members {
     fn drop(&mut self) {
         self.settle(Err(Error::Stopped));

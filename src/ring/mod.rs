@@ -66,6 +66,7 @@ impl Ring {
     }
 
     /// The controller actor behind this handle. It runs for as long as some handle is kept.
+    /// Stopping or killing it ends the connection, or stops the node with an error.
     ///
     /// ```
     /// use ringkv::{ControllerMessage, Node, ractor};

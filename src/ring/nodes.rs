@@ -30,7 +30,7 @@ impl Ring {
     ///
     /// # Errors
     /// [`Error::Refused`] for an unknown name or the last node. After [`Error::Stalled`] the leave
-    /// still goes on: it is never taken back.
+    /// still goes on: it is never taken back. After [`Error::Unknown`] it may.
     pub async fn leave(&self, name: &str) -> Result<(), Error> {
         self.leave_with_progress(name, |_| {}).await
     }
@@ -47,13 +47,19 @@ impl Ring {
         let is_gone =
             |_: &Status| endpoint.directory().is_some_and(|it| !it.map.members.contains_key(&node));
         let watched = self.watch(&format!("node {name} is still leaving"), is_gone, progress).await;
-        match (&watched, &self.backing) {
+        let watched = match (&watched, &self.backing) {
             // A node that leaves through its own handle stops the handle too.
-            (Err(Error::Stopped), Backing::Node(own)) if endpoint.id() == node => {
-                if own.finished().await? == Ending::Left { Ok(()) } else { watched }
-            }
+            (Err(Error::Stopped), Backing::Node(own)) if endpoint.id() == node => own
+                .finished()
+                .await
+                .and_then(|it| if it == Ending::Left { Ok(()) } else { watched }),
             _ => watched,
-        }
+        };
+        // Any other error would promise that nothing had changed.
+        watched.map_err(|error| match error {
+            Error::Stalled(_) | Error::Unknown(_) => error,
+            _ => Error::Unknown(format!("node {name} began to leave, but then: {error}")),
+        })
     }
 
     /// What would move if the node left. Nothing changes.

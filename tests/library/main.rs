@@ -5,6 +5,7 @@
 mod contents;
 mod damage;
 mod snapshots;
+mod supervision;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

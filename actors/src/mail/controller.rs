@@ -3,15 +3,19 @@
 use bytes::Bytes;
 use ractor::RpcReplyPort;
 use ringkv_protocol::Error;
-use ringkv_protocol::controller::{Done, Input};
+use ringkv_protocol::controller::Input;
 use ringkv_protocol::ring::status::{NodeInfo, Status};
+
+use super::Completion;
 
 /// Where the controller sends the result of a [`ControllerMessage`].
 pub type ReplyPort<T> = RpcReplyPort<Result<T, Error>>;
 
 /// What the controller actor accepts. Each ends with its reply port, as `ractor::call!` expects.
 ///
-/// The controller answers within the port's timeout, or within five seconds if it has none.
+/// The controller answers within the port's timeout, or within five seconds if it has none. If it
+/// is killed, a write that it had begun gets [`Error::Unknown`]. The port of a message that it never
+/// took is closed without an answer.
 #[non_exhaustive]
 pub enum ControllerMessage {
     /// Stores a key's value. Answers with the old one.
@@ -38,8 +42,6 @@ pub enum ControllerMessage {
 }
 
 impl ractor::Message for ControllerMessage {}
-
-pub(crate) type Completion = Box<dyn FnOnce(Result<Done, Error>) + Send>;
 
 /// What ringkv's own actors send. Programs cannot make one.
 pub struct Internal(pub(crate) Input<Completion>);

@@ -1,5 +1,6 @@
 //! What each actor accepts. These lie below the actors, so that any of them can write to another.
 
+mod completion;
 mod controller;
 
 use std::collections::BTreeMap;
@@ -13,13 +14,15 @@ use ringkv_protocol::link::DialFailure;
 use ringkv_protocol::{Error, PeerId, node};
 use tokio::sync::OwnedSemaphorePermit;
 
-pub(crate) use self::controller::{Completion, Internal};
+pub(crate) use self::completion::Completion;
+pub(crate) use self::controller::Internal;
 pub use self::controller::{ControllerMessage, ReplyPort};
 use crate::net::Greeted;
 
 pub(crate) enum NodeMessage {
     Input(node::Input),
-    DiskFailed(Error),
+    /// The disk, the gateway or the controller has failed, and the node cannot go on.
+    Failed(Error),
 }
 
 impl ractor::Message for NodeMessage {}
