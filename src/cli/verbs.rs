@@ -131,6 +131,27 @@ impl Verb {
         }
     }
 
+    /// Whether it may change the ring.
+    pub fn writes(&self) -> bool {
+        match self {
+            Self::Store { .. }
+            | Self::Delete { .. }
+            | Self::CompareAndSwap { .. }
+            | Self::Restore { .. }
+            | Self::Evict { .. } => true,
+            Self::Leave { dry_run, .. } | Self::Capacity { dry_run, .. } => !dry_run,
+            Self::Retrieve { .. }
+            | Self::FirstKey(_)
+            | Self::LastKey(_)
+            | Self::NumKeys(_)
+            | Self::Range(_)
+            | Self::Snapshot { .. }
+            | Self::NodeList
+            | Self::Wait { .. }
+            | Self::Status => false,
+        }
+    }
+
     /// The argument that stands for standard input, if there is one.
     pub fn input(&mut self) -> Option<&mut OsString> {
         match self {

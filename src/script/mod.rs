@@ -47,7 +47,7 @@ impl RunCommand {
             let place = |failure: Failure| failure.at(source::place(&self.script, number));
             let began = Instant::now();
             let ran = signals.interrupt(runner.run(&step)).await;
-            let (answers, result) = ran.ok_or_else(|| place(Failure::failed("interrupted")))?;
+            let (answers, result) = ran.ok_or_else(|| place(step.interrupted()))?;
             let verdict = step.judge(&answers, result);
             transcript.step(&step, &answers, &verdict, began.elapsed())?;
             verdict.map_err(place)?;

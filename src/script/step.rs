@@ -4,9 +4,10 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 use clap::{Subcommand, value_parser};
+use ringkv::Error;
 use serde_json::Value;
 
-use crate::cli::failure::Failure;
+use crate::cli::failure::{Failure, Kind};
 use crate::cli::options::Options;
 use crate::cli::output::{Answer, json_line, quoted};
 use crate::cli::verbs::Verb;
@@ -88,6 +89,18 @@ impl Step {
         matches!(self.expectation, Some(Expectation::Failure))
     }
 
+    /// What to report when a signal ends it.
+    pub fn interrupted(&self) -> Failure {
+        let writes = match &self.action {
+            Action::Verb(verb) => verb.writes(),
+            other => matches!(other, Action::Fill { .. }),
+        };
+        match writes {
+            true => Error::Unknown("the write was interrupted".into()).into(),
+            false => Failure::failed("interrupted"),
+        }
+    }
+
     pub fn judge(&self, answers: &[Answer], result: Result<(), Failure>) -> Verdict {
         let miss = |expected: &str, actual: &str| {
             Err(Failure::failed(format!("expected {expected}, but got {actual}")))
@@ -98,7 +111,9 @@ impl Step {
             (Expectation::Failure, Err(failure)) => Ok(Some(failure)),
             (Expectation::Failure, Ok(())) => miss("a failure", &quoted(&actual)),
             (Expectation::Output { words, .. }, Err(failure)) => {
+                let kind = if failure.kind == Kind::Unknown { Kind::Unknown } else { Kind::Failed };
                 miss(&quoted(words.as_bytes()), &format!("a failure: {}", failure.message))
+                    .map_err(|miss| Failure { kind, ..miss })
             }
             (Expectation::Output { words, written }, Ok(())) => {
                 let json = |text| serde_json::from_slice::<Value>(text).ok();
@@ -121,5 +136,20 @@ impl Step {
             if self.options.json { json_line(&answer.json).into() } else { answer.text.clone() }
         };
         answers.iter().map(form).collect::<Vec<_>>().join(&b' ')
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_in_doubt_stays_in_doubt_when_it_misses_its_expectation() {
+        let action = Action::Verb(Verb::Delete { key: "k".into() });
+        let expectation = Some(Expectation::Output { words: "v".into(), written: "v".into() });
+        let step = Step { text: String::new(), action, options: Options::default(), expectation };
+        let kind_after = |error: Error| step.judge(&[], Err(error.into())).unwrap_err().kind;
+        assert_eq!(kind_after(Error::Unknown(String::new())), Kind::Unknown);
+        assert_eq!(kind_after(Error::Invalid(String::new())), Kind::Failed);
     }
 }

@@ -111,6 +111,17 @@ fn the_callers_settings_do_not_reach_a_scripts_nodes() {
 }
 
 #[test]
+fn a_write_that_is_interrupted_does_not_end_the_run_as_failed() {
+    for signal in [Signal::INT, Signal::TERM] {
+        let place = Cluster::new();
+        let mut runner = spawn(&place, "start a --m 1\npause a\nstore k v");
+        runner.word_after("a is paused");
+        runner.signal(signal);
+        runner.finish().assert_error(3, "interrupted");
+    }
+}
+
+#[test]
 fn no_node_outlives_the_run_even_a_paused_one() {
     for signal in [Signal::INT, Signal::TERM, Signal::KILL] {
         let place = Cluster::new();
