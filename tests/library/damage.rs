@@ -26,6 +26,15 @@ fn builder(name: &str, folder: &Path) -> NodeBuilder {
     Node::builder(name).data(folder).m(2)
 }
 
+/// It logs more than a replica would replay. The values are only compared, so they do not make the
+/// store large.
+async fn cause_checkpoint(node: &Node) {
+    let large = vec![0; MAX_VALUE_BYTES];
+    for _ in 0..(2 * MAX_SHARE_BYTES).div_ceil(MAX_VALUE_BYTES) {
+        assert!(!node.ring().compare_and_swap([3], Some(&large), None).await.unwrap().swapped);
+    }
+}
+
 /// A stopped node with keys in its store, and more that are only in its log.
 async fn stopped_node(name: &str) -> TempDir {
     let folder = TempDir::new().unwrap();
@@ -33,14 +42,7 @@ async fn stopped_node(name: &str) -> TempDir {
     for key in 0..KEYS {
         node.ring().store([key], value(key)).await.unwrap();
         if key == KEYS / 2 {
-            // More than a replica would replay, which makes it write a checkpoint. The values are
-            // only compared, so they do not make the file large.
-            let large = vec![0; MAX_VALUE_BYTES];
-            for _ in 0..(2 * MAX_SHARE_BYTES).div_ceil(MAX_VALUE_BYTES) {
-                assert!(
-                    !node.ring().compare_and_swap([3], Some(&large), None).await.unwrap().swapped
-                );
-            }
+            cause_checkpoint(&node).await;
         }
     }
     node.stop().await.unwrap();
@@ -145,7 +147,10 @@ async fn a_store_that_is_older_flipped_or_missing_is_refused() {
     assert_refused("data", lacking.path(), rows[0].file_name().unwrap().to_str().unwrap()).await;
 
     let (older, store) = (copy_of(folder.path()), folder.path().join("store"));
-    start_and_read(builder("data", folder.path())).await.unwrap();
+    // A start alone may end before it has written to the store.
+    let node = builder("data", folder.path()).start().await.unwrap();
+    cause_checkpoint(&node).await;
+    node.stop().await.unwrap();
     fs::remove_dir_all(&store).unwrap();
     assert_refused("data", folder.path(), "store is missing").await;
     fs::rename(older.path().join("store"), store).unwrap();

@@ -93,7 +93,10 @@ pub const ELECTION_SPREAD: Duration = ms(300);
 pub const QUORUM_PATIENCE: Duration = ms(2000);
 /// A candidate's wait for votes doubles with each election that it loses, up to this.
 pub const MAX_BALLOT_PATIENCE: Duration = ms(8000);
-/// A replica's turn is given up when no read of its node's disk has ended for this long.
+/// A replica on a sick node lets this many of its turns to stand pass.
+pub const CAMPAIGNS_LEFT_TO_OTHERS: u32 = 5;
+/// A leader steps down when a log write takes this much longer than the last, and a replica's turn
+/// is given up when no read of its node's disk has ended for this long.
 pub const DISK_PATIENCE: Duration = ms(3000);
 /// A replica whose turn takes longer than this is given up, even if its node's disk still reads.
 pub const LONG_TURN_PATIENCE: Duration = ms(30_000);
@@ -121,6 +124,8 @@ pub const INPUTS_PER_FLUSH: usize = 256;
 /// A turn with more operations than this is taken off the threads that send heartbeats.
 pub const LONG_TURN_OPERATIONS: usize = 512;
 pub const MAX_INFLIGHT_APPENDS: usize = 64;
+/// Those that wait for one log write. The oldest are dropped.
+pub const MAX_HELD_MESSAGES: usize = 2 * MAX_INFLIGHT_APPENDS;
 pub const INFLIGHT_APPEND_BYTES: usize = 8 * MIB;
 /// A learner this few entries behind holds the data, and may become a voter.
 pub const CAUGHT_UP_ENTRIES: u64 = 64;

@@ -266,7 +266,7 @@ impl<T> Controller<T> {
                 }
                 return self.finish(cx, call, Ok(Done::Reply(reply)));
             }
-            Err(Rejection::Unknown) if !pending.may_repeat() => {
+            Err(Rejection::Unknown) if is_latest && !pending.may_repeat() => {
                 let cause =
                     format!("the leader of {} changed before it could answer", pending.group);
                 return self.finish(cx, call, Err(Error::Unknown(cause)));

@@ -14,6 +14,7 @@ impl<T> Controller<T> {
     }
 
     pub(super) fn on_silent(&mut self, cx: &mut Context<'_, T>, node: PeerId) {
+        self.leaders.retain(|_, leader| *leader != node);
         self.try_again(cx, |pending| pending.awaits(node));
     }
 

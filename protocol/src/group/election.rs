@@ -6,7 +6,9 @@ use raft::eraftpb::{Message, MessageType};
 use raft::{CAMPAIGN_TRANSFER, INVALID_ID};
 
 use super::Group;
-use crate::base::limits::{ELECTION_SPREAD, HEARTBEAT_EVERY, MAX_BALLOT_PATIENCE, VOTE_GUARD};
+use crate::base::limits::{
+    CAMPAIGNS_LEFT_TO_OTHERS, ELECTION_SPREAD, HEARTBEAT_EVERY, MAX_BALLOT_PATIENCE, VOTE_GUARD,
+};
 use crate::base::time::Moment;
 use crate::format::Body;
 use crate::group::replica::Context;
@@ -20,8 +22,6 @@ pub(super) struct Election {
     guard_until: Moment,
     pub campaign_at: Option<Moment>,
     failed_campaigns: u32,
-    /// How long its latest log write took.
-    pub last_sync: Duration,
     /// The latest term in which it has waited for votes, and how many such there were.
     ballots: (u64, u32),
     /// A quiet leader that a candidate doubts, and until when it may speak up.
@@ -110,7 +110,7 @@ impl<S: Service, W> Group<S, W> {
         let count = count + u32::from(term != last);
         self.election.ballots = (term, count);
         let patience = VOTE_GUARD.saturating_mul(2u32.saturating_pow(count.saturating_sub(1)));
-        let for_disks = 3 * self.election.last_sync;
+        let for_disks = 3 * self.unsynced.last_wait;
         self.campaign_after(cx, (patience + for_disks).min(MAX_BALLOT_PATIENCE));
     }
 
@@ -179,12 +179,12 @@ impl<S: Service, W> Group<S, W> {
             self.election.campaign_at = None;
             return Ok(());
         }
+        // The others may be unable to elect anyone, because they cannot reach each other.
+        let makes_way = self.should_make_way(cx.view)
+            && self.election.failed_campaigns < CAMPAIGNS_LEFT_TO_OTHERS;
         // Raft expects a new leader's whole log to be on disk, and a sole voter wins at once.
         let log = &self.raw.raft.raft_log;
-        if log.persisted == log.last_index()
-            && !self.unsynced.has_ballot()
-            && !self.should_make_way(cx.view)
-        {
+        if log.persisted == log.last_index() && !self.unsynced.has_ballot() && !makes_way {
             self.raw.campaign()?;
             self.follow_role(cx);
         }

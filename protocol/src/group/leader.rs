@@ -99,9 +99,13 @@ impl<S: Service, W> Group<S, W> {
 
     /// Steps down, and spares the followers their wait for its lease to end.
     fn resign(&mut self, cx: &mut Context<'_>) {
+        if cx.view.map().version < Version::SECOND {
+            // The first version's followers would go on trusting a quiet leader whose node is up.
+            self.pulse(cx);
+            return self.step_down(cx);
+        }
         self.step_down(cx);
-        let followers = self.membership.nodes.keys().filter(|&&it| it != self.replica);
-        for &follower in followers.filter(|_| cx.view.map().version >= Version::SECOND) {
+        for &follower in self.membership.nodes.keys().filter(|&&it| it != self.replica) {
             self.send(cx, follower, Body::Resigned);
         }
     }
@@ -163,7 +167,10 @@ impl<S: Service, W> Group<S, W> {
             now > leadership.awake_since + QUORUM_PATIENCE && !self.membership.has_majority(heard);
         // Its heartbeats may still arrive, and would keep the others from an election.
         let is_deaf = cx.view.own.is_deaf && !self.majority_is_up(cx.view);
-        if is_alone || is_deaf || self.should_make_way(cx.view) {
+        // Even followers that are sick themselves are better than a log that hangs.
+        let others_suffice = || self.membership.has_majority(|it| it != self.replica && heard(it));
+        let is_stuck = self.unsynced.is_stuck(now) && others_suffice();
+        if is_alone || is_deaf || is_stuck || self.should_make_way(cx.view) {
             self.resign(cx);
             return Ok(());
         }

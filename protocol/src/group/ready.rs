@@ -2,11 +2,13 @@
 
 use std::collections::VecDeque;
 use std::mem::take;
+use std::time::Duration;
 
 use raft::eraftpb::{Message, MessageType};
 
 use super::Group;
 use super::log::entry_bytes;
+use crate::base::limits::{DISK_PATIENCE, MAX_HELD_MESSAGES};
 use crate::base::time::Moment;
 use crate::format::{Body, HardState, RaftMessage};
 use crate::group::replica::{Context, Effect};
@@ -19,6 +21,8 @@ pub(super) struct Unsynced {
     writes: VecDeque<PendingWrite>,
     synced_term: u64,
     synced_vote: ReplicaId,
+    /// How long the latest write took to be confirmed.
+    pub last_wait: Duration,
     /// The disk has entries from before the installed copy, which the next write must drop.
     pub log_is_stale: bool,
 }
@@ -40,6 +44,7 @@ impl Unsynced {
             writes: VecDeque::new(),
             synced_term: synced.term,
             synced_vote: synced.vote,
+            last_wait: Duration::ZERO,
             log_is_stale,
         }
     }
@@ -50,6 +55,12 @@ impl Unsynced {
 
     pub fn has_synced(&self, term: u64) -> bool {
         term <= self.synced_term
+    }
+
+    /// A disk that has been as slow before does not hang.
+    pub fn is_stuck(&self, now: Moment) -> bool {
+        let patience = DISK_PATIENCE + 2 * self.last_wait;
+        self.writes.front().is_some_and(|oldest| now >= oldest.since + patience)
     }
 
     /// Whether a new term or vote is on its way to the disk.
@@ -108,6 +119,8 @@ impl<S: Service, W> Group<S, W> {
             Some(write) => {
                 write.last_ready = number;
                 write.held.append(&mut held);
+                // A later answer says all that an earlier one did, and Raft bears the loss of the rest.
+                write.held.drain(..write.held.len().saturating_sub(MAX_HELD_MESSAGES));
             }
             None => {
                 self.raw.on_persist_ready(number);
@@ -125,7 +138,7 @@ impl<S: Service, W> Group<S, W> {
         let had_ballot = self.unsynced.has_ballot();
         while let Some(write) = self.unsynced.writes.pop_front_if(|write| write.number <= number) {
             (self.unsynced.synced_term, self.unsynced.synced_vote) = (write.term, write.vote);
-            self.election.last_sync = cx.now.mono.saturating_sub(write.since);
+            self.unsynced.last_wait = cx.now.mono.saturating_sub(write.since);
             self.raw.on_persist_ready(write.last_ready);
             self.send_raft(cx, write.held)?;
         }

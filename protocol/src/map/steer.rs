@@ -166,7 +166,7 @@ fn retire(plan: &mut Plan, view: &View) -> bool {
 fn recall(plan: &mut Plan, view: &View) -> bool {
     let (up, down): (Vec<_>, Vec<_>) = remaining(plan).partition(|seat| view.is_up(seat.node));
     let is_given_up = |seat: &&Seat| !plan.target.contains(&seat.node);
-    if up.len() > down.len() || !down.iter().any(is_given_up) || !plan.has_majority(view) {
+    if up.len() > down.len() || !down.iter().any(is_given_up) {
         return false;
     }
     let leaving =

@@ -3,13 +3,17 @@
 use std::time::Duration;
 
 use itertools::iproduct;
+use ringkv_protocol::GroupId;
 use ringkv_protocol::base::limits::{DEFAULT_TIMEOUT, PROBATION};
+use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::controller::Call;
+use ringkv_protocol::format::{Message, Program};
 use ringkv_protocol::ring::status::{NodeHealth, Status};
 
 use super::support::{expect_everywhere, keys, store_everywhere, term};
 use crate::workload::{self, Counters};
-use crate::world::{HostId, Lane, World, ms, secs, store};
+use crate::world::Verdict::{Drop, Pass};
+use crate::world::{HostId, Lane, World, kind, ms, secs, store};
 
 fn status(world: &mut World, caller: HostId) -> Status {
     world.call(caller, Call::Status).unwrap().into_status().unwrap()
@@ -152,4 +156,51 @@ fn a_pause_of_the_whole_node_is_not_blamed_on_its_disk() {
     world.run_for(secs(10));
     world.resume(0);
     assert!(!world.run_until(secs(5), |world| world.hosts[0].is_sick()));
+}
+
+#[test]
+fn a_leader_whose_log_hangs_makes_way_even_for_nodes_on_probation() {
+    let mut world = World::ring(0, 2, 3);
+    let (client, sick) = (world.client(), world.leader(GroupId::Process(0)).unwrap());
+    (0..3).for_each(|host| world.stall_disk(host, Lane::Log, true));
+    let call = world.begin(client, store(&keys(&world)[0], "v"), secs(8));
+    world.run_for(secs(2));
+    assert!(world.hosts[..3].iter().all(|host| host.is_sick()));
+    (0..3).for_each(|host| world.stall_disk(host, Lane::Log, host == sick));
+    world.result(call).unwrap();
+}
+
+#[test]
+fn a_sick_node_stands_when_the_others_cannot_reach_each_other() {
+    let mut world = World::ring(0, 2, 3);
+    let (client, sick) = (world.client(), world.leader(GroupId::Process(0)).unwrap());
+    let (key, [one, other]) = (&keys(&world)[0], [1, 2].map(|it| (sick + it) % 3));
+    world.network.cuts.extend([(one, other), (other, one)]);
+    // Only the sick node has the entry, so it gives neither of the others its vote.
+    world.set_rule(|_, _, message| if kind(message) == "append" { Drop } else { Pass });
+    world.hosts[sick].disk.latency[Lane::Log as usize] = secs(2);
+    let call = world.begin(client, store(key, "v"), secs(30));
+    world.wait("it is sick", |world| world.hosts[sick].is_sick());
+    world.run_for(ms(5));
+    world.hosts[sick].disk.latency[Lane::Log as usize] = ms(1000);
+    world.set_rule(|_, _, _| Pass);
+    world.result(call).unwrap();
+    assert!(world.hosts[sick].is_sick());
+}
+
+#[test]
+fn a_quiet_leader_that_falls_sick_wakes_followers_of_the_first_version() {
+    let mut world = World::new(0, StatedSettings { m: Some(2), ..Default::default() });
+    world.program = Program::first();
+    world.grow(3);
+    let (group, sick) = (GroupId::Process(0), world.leader(GroupId::Process(0)).unwrap());
+    world.check_rest();
+    world.stall_disk(sick, Lane::Log, true);
+    world.begin(sick, store(&keys(&world)[1], "v"), DEFAULT_TIMEOUT);
+    world.trace.messages = Some(Vec::new());
+    world.wait("another leads", |world| world.leader(group).is_some_and(|it| it != sick));
+    let sent = world.trace.messages.take().unwrap().into_iter().filter(|it| it.0 == sick);
+    let mut packets =
+        sent.map(|it| it.2).filter(|it| matches!(it, Message::Packet(to, _) if *to == group));
+    assert_eq!(packets.next().as_ref().map(kind), Some("ping"));
 }
