@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use common::{Cluster, Counters, Disk, Fsyncs, PATIENCE, eventually};
 use futures_util::future::try_join_all;
 use itertools::iproduct;
+use rustix::process::Signal;
 use serde_json::Value;
 
 const NODES: [&str; 3] = ["a", "b", "c"];
@@ -111,4 +112,17 @@ fn a_node_whose_data_cannot_be_synced_leads_nothing_until_it_is_mended() {
 #[test]
 fn a_node_whose_log_cannot_be_synced_leads_nothing_until_it_is_mended() {
     route_around_hung(Fsyncs::OfLog);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_whose_disk_hangs_can_be_stopped() {
+    let (mut cluster, [disk, ..]) = ring();
+    let ring = cluster.connect().await;
+    disk.hang(Fsyncs::OfLog);
+    ring.store("key", "kept").await.unwrap();
+    await_health(&cluster, "sick");
+    cluster.process("a").signal(Signal::TERM);
+    let ended = cluster.await_exit("a");
+    assert!(ended.code == Some(1) && ended.stderr.contains("the disk hangs"), "{ended:?}");
+    assert_eq!(ring.retrieve("key").await.unwrap().unwrap(), "kept");
 }

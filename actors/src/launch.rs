@@ -234,7 +234,7 @@ impl Parts {
             endpoint.close().await;
         }
         if let Some(disk) = self.disk {
-            let _ = blocking(move || disk.close()).await;
+            let _ = blocking(move || disk.close_in_time()).await;
         }
     }
 }
@@ -244,7 +244,7 @@ fn tidy_up(
     folder: &Folder,
     (ending, directory): (Result<Ending, Error>, Directory),
 ) -> Result<Ending, Error> {
-    shared.disk.close()?;
+    shared.disk.close_in_time()?;
     drop(shared);
     let tidied = ending.and_then(|ending| {
         if let Some(next) = folder.identity().after(ending, &directory, PeerId(system::random()?)) {

@@ -56,7 +56,7 @@ async fn copy_survivors(
         sources.push(folder);
     }
     let folder = Arc::new(Folder::open(&Storage::Folder(into.clone()), &name)?);
-    let (mut survivors, mut disks) = (Vec::new(), Vec::new());
+    let (mut survivors, mut disks, mut losses) = (Vec::new(), Vec::new(), Vec::new());
     for folder in sources {
         let scratch = into.clone();
         let (disk, map) = blocking(move || {
@@ -65,7 +65,10 @@ async fn copy_survivors(
         })
         .await?;
         let (label, node) = (disk.folder.label(), disk.folder.identity().node);
-        survivors.push(Survivor::new(label, node, map, disk.is_intact)?);
+        survivors.push(Survivor::new(label, node, map, disk.loss.is_none())?);
+        losses.extend(
+            disk.loss.as_ref().map(|it| format!("{} is damaged in {it}", disk.folder.label())),
+        );
         disks.push(disk);
     }
     let identity = folder.identity();
@@ -85,7 +88,7 @@ async fn copy_survivors(
         disks.target.save_map(recovery.map.clone());
         disks.target.close()?;
         folder.save_identity(identity.started_in(recovery.map.ring))?;
-        Ok(report)
+        Ok(Recovered { losses, ..report })
     })
     .await
 }

@@ -8,7 +8,7 @@ use serde_json::{Map, json};
 
 use super::failure::Failure;
 use super::options::Options;
-use super::output::{Output, counted};
+use super::output::{Output, counted, escaped};
 use super::{parsing, tables};
 
 #[derive(Args)]
@@ -34,7 +34,8 @@ impl RecoverCommand {
     pub async fn run(self, options: &Options) -> Result<(), Failure> {
         let Self { from, name, data } = self;
         let next = format!("Start it with `ringkv node --name {name} --data {}`.", data.display());
-        let Recovered { keys, processes } = ringkv_actors::recover(from, data, name).await?;
+        let Recovered { keys, processes, losses } =
+            ringkv_actors::recover(from, data, name).await?;
         let mut lines =
             vec![format!("Recovered {} into a new ring.", counted(keys as usize, "key"))];
         let mut json = Map::from_iter([("count".into(), keys.into())]);
@@ -49,6 +50,10 @@ impl RecoverCommand {
             }
             json.insert(field.into(), json!(ids));
         }
+        lines.extend(losses.iter().map(|loss| {
+            format!("{}. What it held from there on is missing.", escaped(loss.as_bytes()))
+        }));
+        json.extend((!losses.is_empty()).then(|| ("damaged".into(), json!(losses))));
         lines.push(next);
         Output::printed(options.json).text(lines.join("\n"), json.into())
     }

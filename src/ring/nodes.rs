@@ -177,7 +177,7 @@ fn obstacle(status: &Status) -> String {
         status.nodes.iter().filter(|node| !node.up).map(|node| &*node.name).collect();
     let sick = status.nodes.iter().find_map(|node| Some((&node.name, node.ailment.as_ref()?)));
     if let Some((name, ailment)) = sick.filter(|_| down.is_empty()) {
-        return format!("node {name} is sick: {ailment}; mend the disk, or stop and `evict` it");
+        return format!("node {name} is sick: {ailment}; mend the disk, or `leave {name}`");
     }
     match down[..] {
         [] if status.settled => format!("it has {}", status.nodes.len()),

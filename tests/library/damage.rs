@@ -115,6 +115,8 @@ async fn a_torn_tail_is_dropped_and_a_lost_one_is_refused() {
     let lost = copy_of(sound.path());
     edit(lost.path().join(&log), |bytes| bytes.truncate(bytes.len() - 3000));
     assert_refused("tail", lost.path(), "raft-log").await;
+    let report = recover(vec![lost.path().into()], torn.path().join("new"), "tail".into()).await;
+    assert!(report.unwrap().losses[0].contains("its log: it has lost its last"));
 
     let flipped = copy_of(sound.path());
     edit(flipped.path().join(&log), |bytes| {

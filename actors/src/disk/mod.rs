@@ -30,8 +30,9 @@ use std::sync::atomic::AtomicU64;
 use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
-use ringkv_protocol::base::limits::PINNED_BYTES;
+use ringkv_protocol::base::limits::{CLOSE_DISK_PATIENCE, PINNED_BYTES, WATCH_EVERY};
 use ringkv_protocol::format::RingMap;
+use ringkv_protocol::node::Stalls;
 use ringkv_protocol::storage::disk::{DataWrite, LogWrite, Stored};
 use ringkv_protocol::{Error, Fault, ReplicaId};
 use tokio::sync::{oneshot, watch};
@@ -48,6 +49,7 @@ use self::rows::Reading;
 pub(crate) use self::source::Source;
 use self::stores::Stores;
 use self::worker::{Queue, guarded, spawn};
+use crate::clock;
 use crate::mail::Mailbox;
 use crate::metrics::{DiskUse, Metrics};
 use crate::system::blocking;
@@ -242,6 +244,23 @@ impl Disk {
         let mut failure = self.failure.subscribe();
         let failed = failure.wait_for(Option::is_some).await;
         failed.ok().and_then(|error| error.clone()).unwrap_or(Error::Stopped)
+    }
+
+    /// Like [`Self::close`], but gives up on a disk that hangs. The log has every acknowledged write,
+    /// and the threads keep the folder locked for as long as they live.
+    pub fn close_in_time(&self) -> Result<(), Error> {
+        let Stalls { log, store, .. } = self.clocks.stalls();
+        let deadline = clock::moment() + CLOSE_DISK_PATIENCE.saturating_sub(log.max(store));
+        self.data.close();
+        while self.threads.lock().iter().flatten().any(|thread| !thread.is_finished()) {
+            if clock::moment() >= deadline {
+                let cause = "the disk hangs, so the node ends without closing its files; no \
+                    acknowledged write is lost by that";
+                return Err(Error::Io(cause.into()));
+            }
+            std::thread::sleep(WATCH_EVERY / 10);
+        }
+        self.close()
     }
 
     /// Blocks until the jobs so far are done and the files are closed.

@@ -26,8 +26,8 @@ const SYSTEM_ERROR: &str = "(os error ";
 pub(crate) struct Source {
     files: LogFiles,
     reading: Arc<Reading>,
-    /// Whether it is not known to have lost writes.
-    pub is_intact: bool,
+    /// What shows that it has lost writes, if anything does.
+    pub loss: Option<String>,
     _converted: Option<TempDir>,
     /// It stays locked until the files are closed.
     pub folder: Folder,
@@ -38,21 +38,22 @@ impl Source {
     pub fn open(folder: Folder, scratch: &Path) -> Result<Self, Error> {
         folder.check_stores()?;
         let files = open_log(&folder, Some(scratch))?;
-        let (mut is_intact, mut converted) = (files.check().is_ok(), None);
+        let (mut loss, mut converted) =
+            (files.check().err().map(|it| format!("its log: {it}")), None);
         if folder.identity().format < DATA_VERSION {
             let made = TempDir::with_prefix_in("converted-", scratch);
             let made = made.map_err(|error| io_error("make a folder in", scratch, error))?;
             let old = OldStore::open(folder.path())?;
             old.copy(folder.path(), made.path())?;
-            is_intact &= old.check(folder.path()).is_ok();
+            loss = loss.or(old.check(folder.path()).err().map(|_| "its data file".into()));
             converted = Some(made);
         }
         let home = converted.as_ref().map_or(folder.path(), TempDir::path);
         let tree = open_tree(home, Mark::open_to_read, MIN_CACHE_BYTES)?;
-        is_intact &= tree.check().is_ok();
+        loss = loss.or(tree.check().err().map(|it| format!("its store: {it}")));
         let (times, unwatched) = (Arc::new(ReadTimes::new(false)), watch::Sender::new(None));
         let reading = Arc::new(Reading::new(tree, RowCache::new(0), times, unwatched));
-        Ok(Self { files, reading, is_intact, _converted: converted, folder })
+        Ok(Self { files, reading, loss, _converted: converted, folder })
     }
 
     pub fn map(&self) -> Result<Option<Arc<RingMap>>, Error> {

@@ -63,6 +63,8 @@ pub const LOG_STALL: Duration = ms(1500);
 pub const STORE_STALL: Duration = ms(8000);
 /// The same for the store while writers wait for it, because the buffers are full.
 pub const AWAITED_STORE_STALL: Duration = ms(3000);
+/// A node that ends waits this long for its disk, counting a stall that is under way.
+pub const CLOSE_DISK_PATIENCE: Duration = ms(15_000);
 pub const PROBE_DISK_EVERY: Duration = ms(1000);
 /// It is well after this long without half such a stall. Each relapse adds as much, up to the most.
 pub const PROBATION: Duration = ms(10_000);

@@ -38,6 +38,8 @@ pub struct Recovered {
     pub keys: u64,
     /// What was found of each storage process, by its id.
     pub processes: Vec<Completeness>,
+    /// A line for each folder that is known to have lost writes.
+    pub losses: Vec<String>,
 }
 
 /// The new ring has a new identity, so its nodes and any that remain of the old one refuse each
@@ -102,7 +104,8 @@ impl Recovery {
     pub fn copy(&self, disks: &mut impl Disks) -> Result<Recovered, Error> {
         let settings = &self.map.settings;
         disks.write(founding_writes(&self.map).collect())?;
-        let (mut report, mut ordered) = (Recovered { keys: 0, processes: Vec::new() }, Vec::new());
+        let (mut report, mut ordered) =
+            (Recovered { keys: 0, processes: Vec::new(), losses: Vec::new() }, Vec::new());
         let seat = |process| self.map.plan(GroupId::Process(process)).seats[0];
         for process in 0..settings.processes() {
             let group = GroupId::Process(process);

@@ -204,3 +204,16 @@ fn a_quiet_leader_that_falls_sick_wakes_followers_of_the_first_version() {
         sent.map(|it| it.2).filter(|it| matches!(it, Message::Packet(to, _) if *to == group));
     assert_eq!(packets.next().as_ref().map(kind), Some("ping"));
 }
+
+#[test]
+fn a_quiet_leader_that_hangs_in_a_read_is_replaced_without_a_word_from_it() {
+    let mut world = World::ring(0, 2, 3);
+    world.check_rest();
+    world.set_rule(|from, _, message| match message {
+        Message::Packet(..) if from == 0 => Drop,
+        _ => Pass,
+    });
+    world.hosts[0].disk.reads_hang = true;
+    assert!(world.run_until(secs(2), |world| leads(world, 1) + leads(world, 2) == 5));
+    assert_shown_as_sick(&mut world, 0);
+}

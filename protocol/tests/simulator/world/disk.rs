@@ -52,6 +52,8 @@ pub struct Disk {
     pub slowness: [Duration; 2],
     /// What every sync takes beyond that, by lane.
     pub latency: [Duration; 2],
+    /// Only its node is told; reads here take no time.
+    pub reads_hang: bool,
     /// How fast it writes data, if that is a limit.
     pub bytes_per_second: Option<usize>,
     pub(super) entries_read_back: Arc<AtomicUsize>,
@@ -197,7 +199,7 @@ impl Disk {
 
     pub(super) fn stalls(&self, now: Duration) -> Stalls {
         let [log, store] = self.queues.each_ref().map(|it| now - it.busy_since.unwrap_or(now));
-        Stalls { log, store, ..Stalls::default() }
+        Stalls { log, store, reads_hang: self.reads_hang, ..Stalls::default() }
     }
 
     pub(super) fn load(&mut self, replica: ReplicaId) -> Stored {
