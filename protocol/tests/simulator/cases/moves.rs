@@ -109,14 +109,17 @@ fn such_a_move_also_ends_when_the_next_newcomer_dies_too() {
     let next = world.join();
     world.wait("it is admitted", |world| world.map().members.len() == 6);
     (0..2).for_each(|host| world.leave(2, host).unwrap());
-    for host in dead.into_iter().chain([next]) {
-        world.run_for(secs(2));
-        world.kill(host);
-        world.run_for(secs(2));
+    for host in dead {
         world.call(2, Call::Admin(Admin::Evict(world.hosts[host].peer()))).unwrap();
     }
+    world.run_for(secs(2));
+    world.kill(next);
+    world.run_for(secs(2));
+    world.join();
+    world.run_for(secs(2));
+    world.call(2, Call::Admin(Admin::Evict(world.hosts[next].peer()))).unwrap();
     world.heal();
-    world.grow(1);
+    world.settle();
     assert_eq!(world.map().members.len(), 2);
     expect_everywhere(&mut world, 2, "kept");
 }
