@@ -24,7 +24,7 @@ pub(super) struct Actor {
     /// Loading goes through both of the disk's queues.
     loads_left: u8,
     mailbox: Vec<Input>,
-    has_turn: bool,
+    pub has_turn: bool,
     alarm: Alarm,
 }
 

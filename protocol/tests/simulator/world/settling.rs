@@ -120,7 +120,7 @@ impl World {
     /// replica has saved the same state, and nothing is left on disk of those that are gone.
     pub fn check_rest(&mut self) {
         let deadline = self.now + SESSIONS_LAPSE_WITHIN + 3 * CHECKPOINT_AFTER;
-        while self.has_replica_timers()
+        while self.replicas_have_work()
             || self.has_unseated_replicas()
             || self.hosts.iter().any(|host| host.disk.is_busy())
             || self.now < self.trace.last_packet_at + QUIET_AFTER
@@ -168,9 +168,11 @@ impl World {
         })
     }
 
-    fn has_replica_timers(&self) -> bool {
+    fn replicas_have_work(&self) -> bool {
         let runs = self.hosts.iter().filter_map(|host| host.run.as_ref());
         let mut actors = runs.flat_map(|run| run.post.replicas.values());
-        actors.any(|actor| actor.machine.as_ref().is_none_or(|it| it.wake_at().is_some()))
+        actors.any(|actor| {
+            actor.has_turn || actor.machine.as_ref().is_none_or(|it| it.wake_at().is_some())
+        })
     }
 }
