@@ -4,7 +4,7 @@ use std::time::Duration;
 
 /// A reading of a monotonic clock that runs through suspension. Its origin means nothing.
 pub type Moment = Duration;
-/// Milliseconds since the Unix epoch. Only expiry depends on it.
+/// Milliseconds since the Unix epoch. Expiry depends on it, and how long a write is remembered.
 pub type WallMillis = u64;
 
 #[derive(Clone, Copy, Debug, Default)]

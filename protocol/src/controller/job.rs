@@ -80,7 +80,7 @@ impl Job {
         matches!(self, Self::Keyed { .. })
     }
 
-    /// Whether that holds without a number.
+    /// Whether it may be sent again without a number.
     pub fn is_safe_to_repeat(&self) -> bool {
         !matches!(self, Self::Keyed { writes: true, .. })
     }

@@ -24,8 +24,8 @@ pub struct Status {
     pub m: u32,
     /// How many copies of each process the ring keeps, when it has that many nodes.
     pub replicas: u32,
-    /// Whether every process has its target leader and all its replicas, no node is sick, and no move, split,
-    /// merge or rise of the version is due.
+    /// Whether every process has its target leader and all its replicas, no node is sick, and no
+    /// move, split, merge or rise of the version is due.
     pub settled: bool,
     /// The one in force: a live process holds from this many keys to twice as many. Only ordered
     /// rings have one.
