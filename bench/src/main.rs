@@ -7,7 +7,7 @@ mod machine;
 mod options;
 mod process;
 mod records;
-mod redis_benchmark;
+mod redis_load;
 mod results;
 mod suites;
 mod systems;

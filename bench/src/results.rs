@@ -23,6 +23,8 @@ pub struct Row {
     pub versus: Option<System>,
     /// It applies to that ratio, or else to the figure itself.
     pub must: Option<Must>,
+    /// It applies to the ratio of the two systems' p99.
+    pub p99_must: Option<Must>,
     /// Whether it is one cell of a wide table. Its load then reads `line: column`.
     #[serde(default)]
     pub is_cell: bool,
@@ -86,6 +88,10 @@ impl Row {
         median(self.samples.iter().map(|it| it.value)).unwrap_or_default()
     }
 
+    pub fn median_of(&self, figure: fn(&Sample) -> Option<f64>) -> Option<f64> {
+        median(self.samples.iter().filter_map(figure))
+    }
+
     pub fn extremes(&self) -> Option<(f64, f64)> {
         let values = || self.samples.iter().map(|it| it.value);
         values().reduce(f64::min).zip(values().reduce(f64::max))
@@ -107,6 +113,7 @@ impl Results {
             unit,
             versus: None,
             must: None,
+            p99_must: None,
             is_cell: false,
             samples: Vec::new(),
         };
@@ -122,7 +129,15 @@ impl Results {
     }
 
     pub fn ratio(&self, row: &Row) -> Option<f64> {
-        let is_peer = |it: &&Row| it.shares_load_with(row) && Some(it.system) == row.versus;
-        Some(row.median() / self.rows.iter().find(is_peer)?.median())
+        Some(row.median() / self.peer(row)?.median())
+    }
+
+    pub fn p99_ratio(&self, row: &Row) -> Option<f64> {
+        let p99 = |row: &Row| row.median_of(|it| it.p99_millis);
+        Some(p99(row)? / p99(self.peer(row)?)?)
+    }
+
+    fn peer(&self, row: &Row) -> Option<&Row> {
+        self.rows.iter().find(|it| it.shares_load_with(row) && Some(it.system) == row.versus)
     }
 }

@@ -1,9 +1,20 @@
 //! The results as Markdown, a table for each suite.
 
-use crate::results::{Must, Results, Row, Sample, median};
+use crate::results::{Must, Results, Row};
 
-const HEADINGS: [&str; 9] =
-    ["Load", "System", "Median", "Spread", "Ratio", "Must", "p50 ms", "p99 ms", "CPU µs/op"];
+const HEADINGS: [&str; 11] = [
+    "Load",
+    "System",
+    "Median",
+    "Spread",
+    "Ratio",
+    "Must",
+    "p50 ms",
+    "p99 ms",
+    "p99 ratio",
+    "p99 must",
+    "CPU µs/op",
+];
 
 pub fn render(results: &Results) -> String {
     let mut text = format!("{}\n", results.machine);
@@ -60,10 +71,10 @@ fn wide_cell(row: &Row) -> String {
     if row.must.is_none_or(|must| must.is_met_by(figure)) { text } else { text + ": **missed**" }
 }
 
-fn cells(results: &Results, row: &Row) -> [String; 9] {
-    let middle = |of: fn(&Sample) -> Option<f64>| median(row.samples.iter().filter_map(of));
+fn cells(results: &Results, row: &Row) -> [String; 11] {
     let spread = row.extremes().filter(|_| row.samples.len() > 1);
     let ratio = results.ratio(row);
+    let p99_ratio = row.p99_must.and(results.p99_ratio(row));
     let judged = if row.versus.is_some() { ratio } else { Some(row.median()) };
     let unit = if row.versus.is_some() { "×" } else { "" };
     let verdict = |(must, figure): (Must, f64)| {
@@ -84,9 +95,11 @@ fn cells(results: &Results, row: &Row) -> [String; 9] {
         spread.map(|(low, high)| format!("{} to {}", number(low), number(high))),
         ratio.zip(row.versus).map(|(ratio, peer)| format!("{ratio:.2}× {}", peer.title())),
         row.must.zip(judged).map(verdict),
-        middle(|it| it.p50_millis).map(number),
-        middle(|it| it.p99_millis).map(number),
-        middle(|it| it.cpu_micros).map(number),
+        row.median_of(|it| it.p50_millis).map(number),
+        row.median_of(|it| it.p99_millis).map(number),
+        p99_ratio.map(|ratio| format!("{ratio:.2}×")),
+        row.p99_must.zip(p99_ratio).map(verdict),
+        row.median_of(|it| it.cpu_micros).map(number),
     ]
     .map(Option::unwrap_or_default)
 }
@@ -109,6 +122,7 @@ pub fn number(value: f64) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::results::Sample;
     use crate::systems::System;
 
     #[test]
@@ -123,6 +137,19 @@ mod tests {
                         | ---  | ---    | ---   | ---           |\n\
                         | kill | ringkv | 0     | 3: **missed** |\n";
         assert!(render(&results).ends_with(expected), "{}", render(&results));
+    }
+
+    #[test]
+    fn a_p99_is_judged_apart_from_the_rate() {
+        let mut results = Results { machine: String::new(), rows: Vec::new() };
+        let sample = |p99| Sample { p99_millis: Some(p99), ..1000.0.into() };
+        let ours = results.row("redis", "set", System::Ringkv, "ops/s");
+        ours.samples.push(sample(8.0));
+        (ours.versus, ours.must) = (Some(System::RedisCluster), Some(Must::AtLeast(1.0)));
+        ours.p99_must = Some(Must::AtMost(1.5));
+        results.row("redis", "set", System::RedisCluster, "ops/s").samples.push(sample(4.0));
+        let expected = "| ≥ 1×: met | 8.00   | 2.00×     | ≤ 1.5×: **missed** |";
+        assert!(render(&results).contains(expected), "{}", render(&results));
     }
 
     #[test]

@@ -18,7 +18,7 @@ use crate::records;
 pub const SLOTS: usize = 16_384;
 const PIPELINE: u64 = 1000;
 const PIPE_WRITE_BYTES: usize = 64 << 10;
-const REPLY_WAIT: Duration = Duration::from_secs(60);
+pub const REPLY_WAIT: Duration = Duration::from_secs(60);
 
 /// A reply's strings and numbers, with arrays flattened and nulls left out; or its first error.
 pub type Reply = Result<Vec<Bytes>, String>;
@@ -49,13 +49,13 @@ impl Connection {
         Ok(String::from_utf8(self.call(&words).await?.join(&b'\n'))?)
     }
 
-    /// Stores the records in deep pipelines, under `prefix` and twelve digits.
-    pub async fn fill(&mut self, prefix: &str, indexes: Range<u64>) -> Result<()> {
+    /// Stores the records in deep pipelines.
+    pub async fn fill(&mut self, indexes: Range<u64>) -> Result<()> {
         for first in indexes.clone().step_by(PIPELINE as usize) {
             let end = indexes.end.min(first + PIPELINE);
             let mut request = Vec::new();
             for index in first..end {
-                let (key, value) = (format!("{prefix}{index:012}"), records::value(index, 0));
+                let (key, value) = (records::key(index), records::value(index, 0));
                 encode(&mut request, &[b"SET", key.as_bytes(), &value]);
             }
             self.exchange(&request, end - first).await?;

@@ -16,7 +16,7 @@ const PRELOADERS: usize = 200;
 type Case = (&'static str, Mix, usize, Option<f64>);
 
 pub const BASIC: [Case; 3] = [
-    ("write", Mix::Uniform(0), CLIENTS, Some(5.0)),
+    ("write", Mix::Uniform(0), CLIENTS, Some(4.5)),
     ("read", Mix::Uniform(100), CLIENTS, Some(6.0)),
     ("write-1", Mix::Uniform(0), 1, Some(1.5)),
 ];

@@ -21,10 +21,12 @@ use crate::results::{Results, Row, Sample};
 use crate::systems::{Nodes, System};
 use crate::table::number;
 
-const LOADS: [&str; 16] = [
+const LOADS: [&str; 18] = [
     "set",
     "get",
+    "set-480",
     "set-p16",
+    "set-wait",
     "get-p16",
     "write",
     "read",
@@ -47,7 +49,7 @@ pub fn loads() -> Vec<&'static str> {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Suite {
-    /// redis-benchmark, against Redis Cluster: set, get, set-p16, get-p16
+    /// The Redis ports, against Redis Cluster: set, set-480, set-p16, set-wait, get, get-p16
     Redis,
     /// The library client, against etcd: write, read, write-1
     Etcd,
@@ -99,9 +101,6 @@ impl Suite {
 
     pub fn check_programs(self, options: &Options) -> Result<()> {
         for system in self.systems(options) {
-            if self == Self::Redis {
-                require("redis-benchmark", "redis-tools")?;
-            }
             match system {
                 System::RedisCluster => require("redis-server", "redis-server")?,
                 System::Etcd => require("etcd", "etcd-server")?,

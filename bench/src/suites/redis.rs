@@ -1,19 +1,28 @@
-//! redis-benchmark against Redis Cluster and both of ringkv's Redis ports.
+//! SETs and GETs over all slots, against Redis Cluster and both of ringkv's Redis ports.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 
 use super::Turn;
-use crate::redis_benchmark::RedisBenchmark;
+use crate::redis_load::Operation::{self, Get, Set, SetAndWait};
+use crate::redis_load::{Shape, Shard, Target};
 use crate::results::{Must, RATE};
-use crate::systems::{Servers, System, temporary_folder};
+use crate::systems::{Servers, System};
 
-/// The name, the test, the pipeline, and the ratio to Redis Cluster that ringkv must reach.
-/// SETs come first, as their check counts the keys that they made.
-const LOADS: [(&str, &str, u64, f64); 4] = [
-    ("set", "set", 1, 1.5),
-    ("set-p16", "set", 16, 1.0),
-    ("get", "get", 1, 0.8),
-    ("get-p16", "get", 16, 0.5),
+const KEYS: u64 = 100_000;
+/// The plain port's rate, to that of the cluster port.
+const PLAIN_PORT: Must = Must::AtLeast(0.6);
+/// ringkv's p99 of SETs, to that of Redis Cluster.
+const SET_P99: Must = Must::AtMost(1.5);
+
+/// The name, the operation, the number of clients, the pipeline, and the ratio to Redis Cluster
+/// that ringkv must reach.
+const LOADS: [(&str, Operation, usize, usize, f64); 6] = [
+    ("set", Set, 48, 1, 1.0),
+    ("set-480", Set, 480, 1, 1.2),
+    ("set-p16", Set, 48, 16, 1.2),
+    ("set-wait", SetAndWait, 48, 1, 1.5),
+    ("get", Get, 48, 1, 1.0),
+    ("get-p16", Get, 48, 16, 0.9),
 ];
 
 pub async fn run(turn: &mut Turn<'_>) -> Result<()> {
@@ -22,33 +31,43 @@ pub async fn run(turn: &mut Turn<'_>) -> Result<()> {
     if loads.is_empty() {
         return Ok(());
     }
+    let keys = options.keys_or(KEYS).try_into()?;
+    // A ring starts settled, so its slots stay where they are.
     let mut servers = Servers::start(system, options).await?;
-    let ports = match &servers {
-        Servers::Ring(nodes) if system == System::RingkvPlain => vec![nodes.plain_port()],
-        Servers::Ring(nodes) => nodes.cluster_ports(),
-        Servers::RedisCluster(cluster) => cluster.master_ports(),
+    let shards = match &servers {
+        Servers::Ring(nodes) if system == System::RingkvPlain => {
+            vec![Shard::whole(nodes.plain_port(), keys)]
+        }
+        Servers::Ring(nodes) => Shard::of_cluster(&nodes.cluster_ports(), keys).await?,
+        Servers::RedisCluster(cluster) => Shard::of_cluster(&cluster.master_ports(), keys).await?,
         Servers::Etcd(_) => bail!("etcd has no Redis port"),
     };
-    let (keys, folder) = (options.keys_or(100_000), temporary_folder(options)?);
-    let mut benchmark =
-        RedisBenchmark { ports, servers: servers.ids(), keys, folder, sets_sent: 0 };
-    let mut filled = false;
-    for (name, test, pipeline, must) in loads {
-        if test == "get" && !filled {
-            benchmark.fill().await?;
-            filled = true;
-        }
-        let sample = benchmark.run_for(test, pipeline, options.seconds).await?;
-        benchmark.check_sets().await?;
-        if let Servers::RedisCluster(cluster) = &mut servers {
-            cluster.catch_up().await?;
-        }
-        let row = turn.record(name, RATE, sample);
-        (row.versus, row.must) = match system {
-            System::Ringkv => (Some(System::RedisCluster), Some(Must::AtLeast(must))),
-            System::RingkvPlain => (Some(System::Ringkv), Some(Must::AtLeast(0.5))),
-            _ => (None, None),
+    let target = Target::fill(shards, keys, servers.ids()).await.context("storing the keys")?;
+    catch_up(&mut servers).await?;
+    for (name, operation, clients, pipeline, must) in loads {
+        let operation = match operation {
+            // ringkv's SET already waits until a second node has fsynced.
+            SetAndWait if system != System::RedisCluster => Set,
+            operation => operation,
         };
+        let shape = Shape { operation, clients, pipeline };
+        let sample = target.run_for(shape, options.seconds).await.context(name)?;
+        catch_up(&mut servers).await.context(name)?;
+        let row = turn.record(name, RATE, sample);
+        if system == System::Ringkv {
+            (row.versus, row.must) = (Some(System::RedisCluster), Some(Must::AtLeast(must)));
+            row.p99_must = (operation != Get).then_some(SET_P99);
+        } else if system == System::RingkvPlain {
+            (row.versus, row.must) = (Some(System::Ringkv), Some(PLAIN_PORT));
+        }
     }
     Ok(())
+}
+
+/// Redis answers before its replicas have a write, and their backlog would slow the next load.
+async fn catch_up(servers: &mut Servers) -> Result<()> {
+    match servers {
+        Servers::RedisCluster(cluster) => cluster.catch_up().await,
+        Servers::Ring(_) | Servers::Etcd(_) => Ok(()),
+    }
 }

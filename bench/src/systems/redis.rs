@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
 use crate::clients::Client;
@@ -105,12 +105,29 @@ impl RedisCluster {
         Ok(clients)
     }
 
-    /// Waits until every replica holds as many keys as its master.
+    /// Waits until every replica has applied all that its master has, and holds as many keys.
     pub async fn catch_up(&mut self) -> Result<()> {
         for index in MASTERS..self.servers.len() {
-            let keys = self.servers[index % MASTERS].ask("DBSIZE").await?;
-            self.servers[index].until("DBSIZE", &keys).await?;
+            let master = &self.servers[index % MASTERS];
+            let goal = offset(master.port, "master_repl_offset:").await?;
+            let keys = master.ask("DBSIZE").await?;
+            let replica = &mut self.servers[index];
+            let port = replica.port;
+            let attempt = async || {
+                let applied = offset(port, "slave_repl_offset:").await?;
+                ensure!(applied >= goal, "a replica has {applied} of its master's {goal} bytes");
+                Ok(())
+            };
+            replica.process.until(attempt).await?;
+            replica.until("DBSIZE", &keys).await?;
         }
         Ok(())
     }
+}
+
+/// A place in the stream of writes from a master to its replicas.
+async fn offset(port: u16, field: &str) -> Result<u64> {
+    let info = Connection::open(port).await?.ask("INFO replication").await?;
+    let offset = info.lines().find_map(|line| line.strip_prefix(field)?.parse().ok());
+    offset.with_context(|| format!("INFO replication lacks {field}"))
 }

@@ -128,7 +128,7 @@ impl Nodes {
         for (first, node) in indexes.clone().step_by(share as usize).zip(self.nodes.iter().cycle())
         {
             let (port, part) = (node.plain_port, first..indexes.end.min(first + share));
-            fillers.spawn(async move { Connection::open(port).await?.fill("key:", part).await });
+            fillers.spawn(async move { Connection::open(port).await?.fill(part).await });
         }
         while let Some(filled) = fillers.join_next().await {
             filled??;
