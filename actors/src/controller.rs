@@ -7,24 +7,26 @@ use ractor::{Actor, ActorProcessingErr, ActorRef};
 use ringkv_protocol::Error;
 use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
 use ringkv_protocol::controller::{Call, Context, Controller, Done, Effect, Input};
-use ringkv_protocol::format::{Admin, Op, Question, RingMap};
+use ringkv_protocol::format::{Admin, Message, Op, Question, RingMap};
 use ringkv_protocol::ring::directory::Directory;
 use tokio::sync::watch;
 
 use crate::clock::{self, Alarm};
-use crate::mail::{Completion, ControllerMessage, GatewayMessage, Internal, ReplyPort};
+use crate::desks::Desks;
+use crate::mail::{Completion, ControllerMessage, GatewayMessage, Internal, ReplyPort, Signal};
 use crate::router::Router;
 use crate::system;
 
 impl ControllerMessage {
-    fn into_input(self) -> Input<Completion> {
+    /// `None` if it only says that inputs wait at the desk.
+    fn into_input(self) -> Option<Input<Completion>> {
         let keyed = |op, port| {
             let call = Call::Keyed { ops: vec![op], owner: None, via: None };
             to_port(call, port, |done| Ok(done.into_value()?.0))
         };
         let ask = |question| Call::Cut { question, via: None };
         let key = |done: Done| Ok(done.into_tally()?.key);
-        match self {
+        Some(match self {
             Self::Store(key, value, port) => {
                 keyed(Op::Store { key, value, ttl_millis: None }, port)
             }
@@ -42,8 +44,9 @@ impl ControllerMessage {
                 to_port(Call::Admin(Admin::Read), port, |done| Ok(done.into_map()?.node_list()))
             }
             Self::Status(port) => to_port(Call::Status, port, Done::into_status),
-            Self::Internal(Internal(input)) => input,
-        }
+            Self::Internal(Internal(Signal::Timer)) => Input::Timer,
+            Self::Internal(Internal(Signal::Inputs)) => return None,
+        })
     }
 }
 
@@ -59,12 +62,15 @@ fn to_port<T: Send + 'static>(
 
 pub(crate) struct ControllerActor {
     pub router: Arc<Router>,
+    /// Its place among its peer's controllers.
+    pub number: usize,
     pub is_of_node: bool,
     pub directory: watch::Sender<Option<Arc<Directory>>>,
 }
 
 pub(crate) struct ControllerState {
     machine: Controller<Completion>,
+    inputs: Vec<Input<Completion>>,
     effects: Vec<Effect<Completion>>,
     alarm: Alarm,
 }
@@ -73,7 +79,11 @@ impl ControllerActor {
     fn carry_out(&self, state: &mut ControllerState) {
         for effect in state.effects.drain(..) {
             match effect {
+                Effect::Send(to, Message::Released)
+                    if !self.router.controllers.release(self.number, to) => {}
                 Effect::Send(to, message) => self.router.send(to, message),
+                // All of them want the same links.
+                Effect::Reach(_) if self.number > 0 => {}
                 Effect::Reach(addresses) => {
                     self.directory.send_replace(state.machine.directory().cloned().map(Arc::new));
                     self.router.tell_gateway(GatewayMessage::Reach(addresses));
@@ -81,6 +91,12 @@ impl ControllerActor {
                 Effect::Complete(completion, result) => completion.complete(result),
             }
         }
+    }
+}
+
+impl Drop for ControllerActor {
+    fn drop(&mut self) {
+        self.router.controllers.all[self.number].close();
     }
 }
 
@@ -95,10 +111,10 @@ impl Actor for ControllerActor {
         myself: ActorRef<Self::Msg>,
         (seeds, map): Self::Arguments,
     ) -> Result<ControllerState, ActorProcessingErr> {
-        let _ = self.router.controller.set(myself);
+        self.router.controllers.all[self.number].open(myself);
         let mut effects = Vec::new();
         let mut cx = Context { now: clock::moment(), effects: &mut effects };
-        let first_call = system::random()? >> 1;
+        let first_call = Desks::first_call(self.number, system::random()?);
         let machine = Controller::new(
             &mut cx,
             self.router.me,
@@ -108,7 +124,8 @@ impl Actor for ControllerActor {
             first_call,
             clock::now().wall,
         );
-        let mut state = ControllerState { machine, effects, alarm: Alarm::default() };
+        let mut state =
+            ControllerState { machine, inputs: Vec::new(), effects, alarm: Alarm::default() };
         self.carry_out(&mut state);
         Ok(state)
     }
@@ -119,17 +136,23 @@ impl Actor for ControllerActor {
         message: ControllerMessage,
         state: &mut ControllerState,
     ) -> Result<(), ActorProcessingErr> {
-        let mut input = message.into_input();
-        match &mut input {
-            Input::Timer => state.alarm.clear(),
-            Input::Call(completion, call, _) => completion.begin(call),
-            Input::Message(..) | Input::Link(_) => {}
+        let mut inputs = std::mem::take(&mut state.inputs);
+        match message.into_input() {
+            Some(input) => inputs.push(input),
+            None => self.router.controllers.all[self.number].take(&mut inputs),
         }
-        state
-            .machine
-            .handle(&mut Context { now: clock::moment(), effects: &mut state.effects }, input);
-        self.carry_out(state);
-        let timer = ControllerMessage::Internal(Internal(Input::Timer));
+        let now = clock::moment();
+        for mut input in inputs.drain(..) {
+            match &mut input {
+                Input::Timer => state.alarm.clear(),
+                Input::Call(completion, call, _) => completion.begin(call),
+                Input::Message(..) | Input::Link(_) => {}
+            }
+            state.machine.handle(&mut Context { now, effects: &mut state.effects }, input);
+            self.carry_out(state);
+        }
+        state.inputs = inputs;
+        let timer = ControllerMessage::Internal(Internal(Signal::Timer));
         state.alarm.ring_by(state.machine.wake_at(), &myself, timer);
         Ok(())
     }

@@ -8,14 +8,14 @@ use ringkv_protocol::base::limits::STOP_PATIENCE;
 use ringkv_protocol::base::memory::Memory;
 use ringkv_protocol::controller::{Call, Done, Input};
 use ringkv_protocol::format::RingMap;
-use ringkv_protocol::node::Surroundings;
 use ringkv_protocol::ring::directory::Directory;
 use ringkv_protocol::{Error, GroupId, PeerId, ProcessId, RingId};
 use tokio::sync::{oneshot, watch};
+use tokio::task::JoinSet;
 
 use crate::controller::ControllerActor;
 use crate::gateway::Gateway;
-use crate::mail::{Completion, ControllerMessage, Internal};
+use crate::mail::{Completion, ControllerMessage};
 use crate::net::Network;
 use crate::router::Router;
 use crate::system::{self, spawn_failed};
@@ -24,6 +24,8 @@ use crate::system::{self, spawn_failed};
 pub struct Endpoint {
     pub(crate) router: Arc<Router>,
     controller: ActorRef<ControllerMessage>,
+    /// All its controllers, and its gateway.
+    actors: Vec<ActorCell>,
     directory: watch::Receiver<Option<Arc<Directory>>>,
     /// The name of the actor that ended first.
     ended: watch::Receiver<Option<&'static str>>,
@@ -43,24 +45,35 @@ impl Endpoint {
         ring: Option<RingId>,
         map: Option<Arc<RingMap>>,
     ) -> Result<Self, Error> {
-        let router = Arc::new(Router::new(me));
+        let is_of_node = network.as_ref().is_none_or(|network| network.listener.is_some());
+        let router = Arc::new(Router::new(me, if is_of_node { system::threads() } else { 1 }));
         if let Some(ring) = ring {
             let _ = router.ring.set(ring);
         }
         let seeds = network.as_ref().map(|network| network.seeds.clone()).unwrap_or_default();
-        let is_of_node = network.as_ref().is_none_or(|network| network.listener.is_some());
+        let mut actors = Vec::new();
         if let Some(network) = network {
-            Actor::spawn(None, Gateway, (router.clone(), network)).await.map_err(spawn_failed)?;
+            let spawned = Actor::spawn(None, Gateway, (router.clone(), network)).await;
+            actors.push(spawned.map_err(spawn_failed)?.0.get_cell());
         }
         let (sender, directory) = watch::channel(None);
-        let actor = ControllerActor { router: router.clone(), is_of_node, directory: sender };
-        let (controller, _) =
-            Actor::spawn(None, actor, (seeds, map)).await.map_err(spawn_failed)?;
-        let (first, ended) = watch::channel(None);
-        let gateway = router.gateway.get().map(ActorRef::get_cell);
-        let actors = (controller.get_cell(), gateway);
-        tokio::spawn(async move { first.send_replace(Some(end_together(actors).await)) });
-        Ok(Self { router, controller, directory, ended })
+        let spawn = async |number| {
+            let (router, directory) = (router.clone(), sender.clone());
+            let actor = ControllerActor { router, number, is_of_node, directory };
+            let spawned = Actor::spawn(None, actor, (seeds.clone(), map.clone())).await;
+            spawned.map(|(actor, _)| actor).map_err(spawn_failed)
+        };
+        // The first makes the links, of which all must hear.
+        for number in 1..router.controllers.all.len() {
+            actors.push(spawn(number).await?.get_cell());
+        }
+        let controller = spawn(0).await?;
+        actors.push(controller.get_cell());
+        // Controllers stop first, so that what they last say is sent.
+        actors.reverse();
+        let ((first, ended), all) = (watch::channel(None), actors.clone());
+        tokio::spawn(async move { first.send_replace(Some(end_together(all).await)) });
+        Ok(Self { router, controller, actors, directory, ended })
     }
 
     pub(crate) fn is_running(&self) -> bool {
@@ -97,7 +110,7 @@ impl Endpoint {
     pub fn leader_of(&self, process: ProcessId) -> Option<PeerId> {
         let group = GroupId::Process(process);
         let by_map = || self.directory()?.map.plan(group).likely_leaders().next();
-        self.router.summary(group).and_then(|summary| summary.leader).or_else(by_map)
+        self.router.slots.get().and_then(|slots| slots.leader_of(group)).or_else(by_map)
     }
 
     /// The call is handed over at once, and goes on even if the future is dropped.
@@ -118,14 +131,13 @@ impl Endpoint {
         timeout: Duration,
         then: impl FnOnce(Result<Done, Error>) + Send + 'static,
     ) {
-        let input = Input::Call(Completion::new(then), call, timeout);
-        let _ = self.controller.cast(ControllerMessage::Internal(Internal(input)));
+        let desk = self.router.controllers.for_call(&call);
+        desk.put(Input::Call(Completion::new(then), call, timeout));
     }
 
     /// Returns when the port is free again.
     pub(crate) async fn close(&self) {
-        let gateway = self.router.gateway.get().map(ActorRef::get_cell);
-        for actor in [self.controller.get_cell()].into_iter().chain(gateway) {
+        for actor in &self.actors {
             // `stop_and_wait` would not wait for one that has been told to stop already.
             actor.stop(None);
             let _ = actor.wait(Some(STOP_PATIENCE)).await;
@@ -134,26 +146,21 @@ impl Endpoint {
 }
 
 /// Gives the name of the first to end. Without a gateway, calls would only wait for their deadlines.
-async fn end_together((controller, gateway): (ActorCell, Option<ActorCell>)) -> &'static str {
-    let gateway_ends = async {
-        match &gateway {
-            Some(gateway) => gateway.wait(None).await,
-            None => std::future::pending().await,
-        }
-    };
-    let first = tokio::select! {
-        _ = controller.wait(None) => "controller",
-        _ = gateway_ends => "gateway",
-    };
-    gateway.iter().chain([&controller]).for_each(|actor| actor.stop(None));
-    first
+async fn end_together(actors: Vec<ActorCell>) -> &'static str {
+    let mut endings = JoinSet::new();
+    for actor in actors.iter().cloned() {
+        endings.spawn(async move {
+            let _ = actor.wait(None).await;
+            actor.is_message_type_of::<ControllerMessage>()
+        });
+    }
+    let first = endings.join_next().await;
+    actors.iter().for_each(|actor| actor.stop(None));
+    if matches!(first, Some(Ok(Some(false)))) { "gateway" } else { "controller" }
 }
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
-        self.controller.stop(None);
-        if let Some(gateway) = self.router.gateway.get() {
-            gateway.stop(None);
-        }
+        self.actors.iter().for_each(|actor| actor.stop(None));
     }
 }

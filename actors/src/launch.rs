@@ -6,6 +6,7 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use ractor::Actor;
 use ringkv_protocol::base::limits::READER_THREADS;
+use ringkv_protocol::base::limits::STOP_PATIENCE;
 use ringkv_protocol::base::pace::Pace;
 use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::format::{Applicant, Contact, RingMap, Version};
@@ -15,17 +16,19 @@ use ringkv_protocol::ring::directory::Directory;
 use ringkv_protocol::ring::view::View;
 use ringkv_protocol::{Error, PeerId, ProcessId};
 use tokio::sync::{oneshot, watch};
+use tokio::task::JoinSet;
 
 use crate::disk::{Disk, Folder, Opening, Storage};
+use crate::driver::Driver;
 use crate::endpoint::Endpoint;
 use crate::herald;
+use crate::host::{Bench, Host};
 use crate::mail::NodeMessage;
 use crate::net::Network;
 use crate::node::{NodeActor, NodeArguments};
 use crate::pool::Pool;
-use crate::replica::Shared;
-use crate::system::{self, blocking, spawn_failed};
-use crate::turn::Round;
+use crate::slots::Slots;
+use crate::system::{self, blocking, spawn_failed, threads};
 
 pub struct NodeConfig {
     pub name: String,
@@ -44,7 +47,7 @@ pub struct NodeConfig {
 /// The node hands over and stops when this is dropped.
 pub struct RunningNode {
     endpoint: Arc<Endpoint>,
-    shared: Weak<Shared>,
+    host: Weak<Host>,
     ending: watch::Receiver<Option<Result<Ending, Error>>>,
 }
 
@@ -75,16 +78,18 @@ impl RunningNode {
             ) => {
                 let _ = endpoint.router.bytes_on_disk.set(disk.bytes_on_disk.clone());
                 let _ = endpoint.router.disk_clocks.set(disk.clocks.clone());
-                let shared = Arc::new(Shared {
+                let slots = Arc::new(Slots::new(map.settings.processes() as usize, threads()));
+                let _ = endpoint.router.slots.set(slots.clone());
+                let host = Arc::new(Host {
                     router: endpoint.router.clone(),
                     disk,
                     view: RwLock::new(None),
                     evict_after: config.evict_after,
                     pace: Pace::default(),
-                    round: Round::new(),
+                    slots,
                     reader_threads: Pool::new(READER_THREADS),
                 });
-                Self::run(contact, map, Arc::new(endpoint), shared, folder).await
+                Self::run(contact, map, Arc::new(endpoint), host, folder).await
             }
             (result, parts) => {
                 parts.close().await;
@@ -97,30 +102,35 @@ impl RunningNode {
         contact: Contact,
         map: Arc<RingMap>,
         endpoint: Arc<Endpoint>,
-        shared: Arc<Shared>,
+        host: Arc<Host>,
         folder: Arc<Folder>,
     ) -> Result<Self, Error> {
         let name = folder.identity().name;
         let ((ready, is_ready), (finished, has_finished)) =
             (oneshot::channel(), oneshot::channel());
         let arguments = NodeArguments { contact, map, ready, finished };
-        let actor = NodeActor { name: name.clone(), shared: shared.clone() };
+        let mut drivers = JoinSet::new();
+        for number in 0..host.slots.drivers.len() {
+            drivers.spawn(Driver::new(host.clone(), number).run(Bench::new(system::random()?)));
+        }
+        let actor = NodeActor { name: name.clone(), host: host.clone() };
         let spawned = Actor::spawn(Some(format!("node@{name}")), actor, arguments).await;
         let (actor, task) = spawned.map_err(spawn_failed)?;
 
         let (ended, ending) = watch::channel(None);
-        let node = Self { endpoint: endpoint.clone(), shared: Arc::downgrade(&shared), ending };
+        let node = Self { endpoint: endpoint.clone(), host: Arc::downgrade(&host), ending };
         tokio::spawn(async move {
             let forward_failure = async {
-                let failure = tokio::select! { it = shared.disk.failure() => it, it = endpoint.failure() => it };
+                let failure = tokio::select! { it = host.disk.failure() => it, it = endpoint.failure() => it };
                 let _ = actor.cast(NodeMessage::Failed(failure));
                 std::future::pending().await
             };
             let finished = tokio::select! { finished = has_finished => finished, never = forward_failure => never };
             let _ = task.await;
+            let _ = tokio::time::timeout(STOP_PATIENCE, drivers.shutdown()).await;
             endpoint.close().await;
             let finished = finished.map_err(|_| Error::Io("the node's actor failed".into()));
-            ended.send_replace(Some(blocking(move || tidy_up(shared, &folder, finished?)).await));
+            ended.send_replace(Some(blocking(move || tidy_up(host, &folder, finished?)).await));
         });
         match is_ready.await {
             Ok(()) => Ok(node),
@@ -133,11 +143,11 @@ impl RunningNode {
         &self.endpoint
     }
 
-    fn view(&self) -> Result<(Arc<Shared>, Arc<View>), Error> {
-        let shared = self.shared.upgrade().filter(|_| self.endpoint.is_running());
-        let shared = shared.ok_or(Error::Stopped)?;
-        let view = shared.view.read().clone().ok_or(Error::Stopped)?;
-        Ok((shared, view))
+    fn view(&self) -> Result<(Arc<Host>, Arc<View>), Error> {
+        let host = self.host.upgrade().filter(|_| self.endpoint.is_running());
+        let host = host.ok_or(Error::Stopped)?;
+        let view = host.view.read().clone().ok_or(Error::Stopped)?;
+        Ok((host, view))
     }
 
     /// Whether clients should be sent here.
@@ -146,10 +156,10 @@ impl RunningNode {
     }
 
     pub fn metrics(&self) -> Result<String, Error> {
-        let (shared, view) = self.view()?;
-        let replicas: Vec<_> =
-            shared.router.replicas.read().values().filter_map(|it| *it.summary.lock()).collect();
-        shared.disk.metrics.render(&view, &replicas, &shared.router.memory, shared.disk.usage())
+        let (host, view) = self.view()?;
+        let replicas = host.slots.summaries();
+        host.disk.metrics.note_instant_reads(host.slots.take_uncounted_reads());
+        host.disk.metrics.render(&view, &replicas, &host.router.memory, host.disk.usage())
     }
 
     pub fn stop(&self) {
@@ -240,12 +250,12 @@ impl Parts {
 }
 
 fn tidy_up(
-    shared: Arc<Shared>,
+    host: Arc<Host>,
     folder: &Folder,
     (ending, directory): (Result<Ending, Error>, Directory),
 ) -> Result<Ending, Error> {
-    shared.disk.close_in_time()?;
-    drop(shared);
+    host.disk.close_in_time()?;
+    drop(host);
     let tidied = ending.and_then(|ending| {
         if let Some(next) = folder.identity().after(ending, &directory, PeerId(system::random()?)) {
             folder.save_identity(next)?;

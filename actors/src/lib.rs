@@ -5,10 +5,13 @@
 
 mod clock;
 mod controller;
+mod desks;
 mod disk;
+mod driver;
 mod endpoint;
 mod gateway;
 mod herald;
+mod host;
 mod launch;
 mod mail;
 mod metrics;
@@ -18,8 +21,10 @@ mod pool;
 mod recover;
 mod replica;
 mod router;
+mod slots;
 mod system;
 mod turn;
+mod wire;
 
 pub use disk::{DISK_THREAD, Storage, temporary_folder};
 pub use endpoint::Endpoint;
@@ -27,4 +32,4 @@ pub use launch::{NodeConfig, RunningNode};
 pub use mail::{ControllerMessage, ReplyPort};
 pub use net::{Certificates, Credentials, Lobby, Network, Stay, TLS_FILES, TLS_NAME, accept};
 pub use recover::recover;
-pub use system::random;
+pub use system::{random, threads};

@@ -110,6 +110,11 @@ impl Metrics {
         }
     }
 
+    /// For reads that were answered as they came. They were no requests, and are not timed.
+    pub fn note_instant_reads(&self, reads: u64) {
+        self.operations[0].inc_by(reads);
+    }
+
     pub fn render(
         &self,
         view: &View,

@@ -12,14 +12,14 @@ use ringkv_protocol::{Error, GroupId, ReplicaId};
 use tokio::sync::oneshot;
 
 use crate::clock::{self, Alarm};
-use crate::mail::{GatewayMessage, Mailbox, NodeMessage, ReplicaMessage};
-use crate::replica::{ReplicaActor, Shared};
-use crate::router::RunningReplica;
+use crate::host::Host;
+use crate::mail::{GatewayMessage, NodeMessage, ReplicaMessage};
+use crate::replica::ReplicaActor;
 use crate::system;
 
 pub(crate) struct NodeActor {
     pub name: String,
-    pub shared: Arc<Shared>,
+    pub host: Arc<Host>,
 }
 
 pub(crate) struct NodeArguments {
@@ -35,14 +35,21 @@ pub(crate) struct NodeState {
     effects: Vec<Effect>,
     alarm: Alarm,
     /// The replicas that have not ended, whether they still get inputs or not.
-    children: HashMap<GroupId, ActorRef<ReplicaMessage>>,
+    children: HashMap<GroupId, Child>,
+    started_children: u64,
     ready: Option<oneshot::Sender<()>>,
     finished: Option<oneshot::Sender<(Result<Ending, Error>, Directory)>>,
 }
 
+struct Child {
+    actor: ActorRef<ReplicaMessage>,
+    place: usize,
+    number: u64,
+}
+
 impl NodeActor {
     async fn carry_out(&self, myself: &ActorRef<NodeMessage>, state: &mut NodeState) {
-        let Shared { router, disk, view, .. } = &*self.shared;
+        let Host { router, disk, view, .. } = &*self.host;
         for effect in std::mem::take(&mut state.effects) {
             match effect {
                 Effect::Send(to, message) => router.send(to, message),
@@ -51,14 +58,15 @@ impl NodeActor {
                 Effect::SaveMap(map) => disk.save_map(map),
                 Effect::ProbeDisk => disk.probe(),
                 Effect::Start(group, replica) => {
-                    match self.start_replica(myself, group, replica).await {
+                    state.started_children += 1;
+                    match self.start_replica(myself, group, replica, state.started_children).await {
                         Ok(child) => drop(state.children.insert(group, child)),
                         Err(error) => return self.finish(myself, state, Err(error)).await,
                     }
                 }
                 Effect::Stop(group) => self.stop_replica(group),
                 Effect::Kill(group) => {
-                    state.children.get(&group).into_iter().for_each(|it| it.kill())
+                    state.children.get(&group).into_iter().for_each(|it| it.actor.kill())
                 }
                 Effect::Delete(replica) => disk.delete(replica),
                 Effect::Tell(group, input) => drop(router.tell_replica(group, input)),
@@ -78,37 +86,29 @@ impl NodeActor {
         myself: &ActorRef<NodeMessage>,
         group: GroupId,
         replica: ReplicaId,
-    ) -> Result<ActorRef<ReplicaMessage>, Error> {
+        number: u64,
+    ) -> Result<Child, Error> {
         let name = match group {
             GroupId::Map => format!("map@{}", self.name),
             GroupId::Process(id) => format!("storage-{id}@{}", self.name),
         };
-        let (summary, unread) = (Arc::default(), Arc::default());
-        let actor = ReplicaActor {
-            group,
-            replica,
-            shared: self.shared.clone(),
-            summary: Arc::clone(&summary),
-            unread: Arc::clone(&unread),
-        };
+        let place = self.host.slots.place_of(group);
+        let place = place.ok_or_else(|| Error::Io(format!("the ring has no {group}")))?;
+        let actor = ReplicaActor { group, replica, place, number, host: self.host.clone() };
         let spawned = Actor::spawn_linked(Some(name), actor, (), myself.get_cell()).await;
-        let (actor, _) = spawned.map_err(system::spawn_failed)?;
-        let running = RunningReplica { mailbox: Mailbox { actor: actor.clone(), unread }, summary };
-        self.shared.router.replicas.write().insert(group, running);
-        Ok(actor)
+        Ok(Child { actor: spawned.map_err(system::spawn_failed)?.0, place, number })
     }
 
     fn stop_replica(&self, group: GroupId) {
-        if let Some(running) = self.shared.router.replicas.write().remove(&group) {
-            let _ = running.mailbox.actor.cast(ReplicaMessage::Stop);
-        }
+        let slots = &self.host.slots;
+        slots.place_of(group).into_iter().for_each(|place| slots.stop(place));
     }
 
     async fn drive(&self, myself: &ActorRef<NodeMessage>, state: &mut NodeState, input: Input) {
         if matches!(input, Input::Timer) {
             state.alarm.clear();
         }
-        let (surroundings, effects) = (&*self.shared.router, &mut state.effects);
+        let (surroundings, effects) = (&*self.host.router, &mut state.effects);
         state.machine.handle(&mut Context { now: clock::moment(), surroundings, effects }, input);
         self.carry_out(myself, state).await;
     }
@@ -121,7 +121,7 @@ impl NodeActor {
     ) {
         state.children.keys().for_each(|&group| self.stop_replica(group));
         let deadline = clock::moment() + STOP_PATIENCE;
-        for (_, child) in state.children.drain() {
+        for (_, Child { actor: child, .. }) in state.children.drain() {
             if child.wait(Some(deadline.saturating_sub(clock::moment()))).await.is_err() {
                 let _ = child.kill_and_wait(Some(STOP_PATIENCE)).await;
             }
@@ -144,7 +144,7 @@ impl Actor for NodeActor {
         arguments: NodeArguments,
     ) -> Result<NodeState, ActorProcessingErr> {
         let NodeArguments { contact, map, ready, finished } = arguments;
-        let router = &*self.shared.router;
+        let router = &*self.host.router;
         let _ = router.node.set(myself);
         let mut effects = Vec::new();
         let mut cx = Context { now: clock::moment(), surroundings: router, effects: &mut effects };
@@ -153,6 +153,7 @@ impl Actor for NodeActor {
             effects,
             alarm: Alarm::default(),
             children: HashMap::new(),
+            started_children: 0,
             ready: Some(ready),
             finished: Some(finished),
         })
@@ -194,9 +195,9 @@ impl Actor for NodeActor {
             _ => return Ok(()),
         };
         // ractor frees an actor's name before it tells the supervisor.
-        let ended = state.children.extract_if(|_, it| it.get_id() == child.get_id()).next();
-        if let Some((group, _)) = ended {
-            self.shared.router.replicas.write().remove(&group);
+        let ended = state.children.extract_if(|_, it| it.actor.get_id() == child.get_id()).next();
+        if let Some((group, Child { place, number, .. })) = ended {
+            self.host.slots.vacate(place, number);
             self.drive(&myself, state, Input::ReplicaEnded { group, cause }).await;
         }
         Ok(())

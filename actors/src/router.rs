@@ -3,81 +3,65 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::{Mutex, RwLock};
-use ractor::{ActorRef, ActorStatus};
-use ringkv_protocol::base::memory::{Charge, Memory, Use};
+use foldhash::HashMap;
+use parking_lot::RwLock;
+use ractor::ActorRef;
+use ringkv_protocol::base::memory::Memory;
+use ringkv_protocol::base::memory::Use;
 use ringkv_protocol::format::{Message, Summary};
 use ringkv_protocol::group::replica;
 use ringkv_protocol::link::{LinkEvent, Recipient};
 use ringkv_protocol::node::{self, Stalls, Surroundings};
-use ringkv_protocol::{GroupId, PeerId, RingId, controller};
+use ringkv_protocol::{GroupId, PeerId, RingId};
 
+use crate::desks::Desks;
 use crate::disk::DiskClocks;
-use crate::mail::{Completion, ControllerMessage, GatewayMessage, Internal, Mailbox, NodeMessage};
-use crate::turn::AtEndOfTurn;
+use crate::mail::{GatewayMessage, NodeMessage, Post};
+use crate::slots::Slots;
+use crate::wire::{Congested, Wire};
 
 pub(crate) struct Router {
     pub me: PeerId,
     /// Set once a node runs here, or is about to resume.
     pub ring: OnceLock<RingId>,
     pub gateway: OnceLock<ActorRef<GatewayMessage>>,
-    pub controller: OnceLock<ActorRef<ControllerMessage>>,
+    pub controllers: Desks,
     pub node: OnceLock<ActorRef<NodeMessage>>,
-    pub replicas: RwLock<foldhash::HashMap<GroupId, RunningReplica>>,
-    pub linked: Mutex<Vec<PeerId>>,
-    /// What waits for the gateway, which is woken once for all of it.
-    outbox: Mutex<(Vec<(PeerId, Message)>, Charge)>,
-    pub wake_gateway: OnceLock<AtEndOfTurn>,
-    /// The peers whose links have a long queue.
-    pub congested: RwLock<Vec<PeerId>>,
+    pub slots: OnceLock<Arc<Slots>>,
+    /// The link to send on. Peers that dial each other at once have two.
+    pub routes: RwLock<HashMap<PeerId, Arc<Wire>>>,
+    pub congested: Congested,
     pub memory: Memory,
     pub bytes_on_disk: OnceLock<Arc<AtomicU64>>,
     pub disk_clocks: OnceLock<Arc<DiskClocks>>,
 }
 
-pub(crate) struct RunningReplica {
-    pub mailbox: Mailbox,
-    pub summary: Arc<Mutex<Option<Summary>>>,
-}
-
 impl Router {
-    pub fn new(me: PeerId) -> Self {
-        let memory = Memory::default();
+    pub fn new(me: PeerId, controllers: usize) -> Self {
         Self {
             me,
             ring: OnceLock::new(),
             gateway: OnceLock::new(),
-            controller: OnceLock::new(),
+            controllers: Desks::new(controllers),
             node: OnceLock::new(),
-            replicas: RwLock::default(),
-            linked: Mutex::default(),
-            outbox: Mutex::new((Vec::new(), memory.charge(Use::Links, 0))),
-            wake_gateway: OnceLock::new(),
-            congested: RwLock::default(),
+            slots: OnceLock::new(),
+            routes: RwLock::default(),
+            congested: Congested::default(),
             bytes_on_disk: OnceLock::new(),
             disk_clocks: OnceLock::new(),
-            memory,
+            memory: Memory::default(),
         }
     }
 
     pub fn send(&self, to: PeerId, message: Message) {
         if to == self.me {
-            self.deliver(to, message);
-        } else if let Some((gateway, wake)) = self.gateway.get().zip(self.wake_gateway.get())
-            && gateway.get_status() < ActorStatus::Draining
-        {
-            let (messages, charge) = &mut *self.outbox.lock();
-            charge.set(charge.bytes() + message.reply_bytes());
-            messages.push((to, message));
-            wake.ask();
+            return self.deliver(to, message);
         }
-    }
-
-    /// Swaps the messages with `empty`, and gives the charge for the replies among them.
-    pub fn take_outbox(&self, empty: &mut Vec<(PeerId, Message)>) -> Charge {
-        let (messages, charge) = &mut *self.outbox.lock();
-        std::mem::swap(messages, empty);
-        std::mem::replace(charge, self.memory.charge(Use::Links, 0))
+        let refused = match self.routes.read().get(&to) {
+            Some(wire) => wire.push(message),
+            None => Some(message),
+        };
+        refused.into_iter().for_each(|message| self.bounce(self.me, to, message));
     }
 
     /// For a message that certainly did not reach `to`.
@@ -97,12 +81,10 @@ impl Router {
                 }
             }
             Recipient::Node => self.tell_node(node::Input::Message(from, message)),
-            Recipient::Controller => {
-                self.tell_controller(controller::Input::Message(from, message))
-            }
+            Recipient::Controller => self.controllers.deliver(from, message),
             Recipient::NodeAndController => {
                 self.tell_node(node::Input::Message(from, message.clone()));
-                self.tell_controller(controller::Input::Message(from, message));
+                self.controllers.deliver(from, message);
             }
             Recipient::Peer(to) => self.send(to, message),
         }
@@ -112,15 +94,15 @@ impl Router {
         if let LinkEvent::Lost(peer) = event {
             self.tell_node(node::Input::LinkLost(peer));
         }
-        self.tell_controller(controller::Input::Link(event));
+        self.controllers.announce(event);
     }
 
-    /// Hands the input back if the replica does not run.
+    /// Hands the input back if there can be no such replica here. Its driver turns others away.
     pub fn tell_replica(&self, group: GroupId, input: replica::Input) -> Option<replica::Input> {
-        // The lock is held while sending, so nothing follows the message that stops a replica.
-        let replicas = self.replicas.read();
-        let Some(running) = replicas.get(&group) else { return Some(input) };
-        running.mailbox.tell(input)
+        let slot = self.slots.get().and_then(|slots| Some((slots, slots.place_of(group)?)));
+        let Some((slots, place)) = slot else { return Some(input) };
+        slots.post(place, Post::Input(input));
+        None
     }
 
     pub fn tell_gateway(&self, message: GatewayMessage) {
@@ -134,17 +116,11 @@ impl Router {
             let _ = node.cast(NodeMessage::Input(input));
         }
     }
-
-    fn tell_controller(&self, input: controller::Input<Completion>) {
-        if let Some(controller) = self.controller.get() {
-            let _ = controller.cast(ControllerMessage::Internal(Internal(input)));
-        }
-    }
 }
 
 impl Surroundings for Router {
     fn summary(&self, group: GroupId) -> Option<Summary> {
-        *self.replicas.read().get(&group)?.summary.lock()
+        self.slots.get()?.summary(group)
     }
 
     fn bytes_on_disk(&self) -> u64 {
@@ -160,6 +136,6 @@ impl Surroundings for Router {
     }
 
     fn linked(&self) -> Vec<PeerId> {
-        self.linked.lock().clone()
+        self.routes.read().keys().copied().collect()
     }
 }

@@ -27,3 +27,8 @@ pub(crate) async fn blocking<T: Send + 'static>(
     let finished = tokio::task::spawn_blocking(work).await;
     finished.map_err(|error| Error::Io(format!("work on the data folder failed: {error}")))?
 }
+
+/// How many threads run the tasks of the current runtime.
+pub fn threads() -> usize {
+    tokio::runtime::Handle::try_current().map_or(1, |runtime| runtime.metrics().num_workers())
+}

@@ -9,9 +9,7 @@ use std::time::Instant;
 use prometheus::Histogram;
 use ringkv_protocol::Error;
 use ringkv_protocol::base::limits::{DISK_BATCH_BYTES, DISK_BATCH_JOBS};
-use ringkv_protocol::group::replica::Input;
 use ringkv_protocol::storage::disk::DiskDone;
-use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::watch;
 
 use super::clocks::{DiskClocks, Stopwatch};
@@ -38,17 +36,13 @@ pub(super) trait Worker: Send + 'static {
     }
 }
 
-/// A task hands the notices out. From a disk thread, each would wake the runtime on its own.
 pub(super) struct Notifier {
-    task: UnboundedSender<Notices>,
     seconds: Histogram,
 }
 
 impl Notifier {
     pub fn tell(&self, notices: Notices) {
-        if !notices.is_empty() {
-            let _ = self.task.send(notices);
-        }
+        Mailbox::tell_all(&notices);
     }
 
     pub fn tell_of_write(&self, notices: Notices, began: Instant) {
@@ -88,7 +82,7 @@ impl<Job> Queue<Job> {
 }
 
 /// The engines panic on some damaged files, and raft-engine on a failed fsync.
-pub(super) fn guarded<T>(work: impl FnOnce() -> Result<T, Cause>) -> Result<T, Cause> {
+pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T, Cause>) -> Result<T, Cause> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         Err(text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("the engine gave up").into())
@@ -104,13 +98,7 @@ pub(super) fn spawn<W: Worker>(
     clocks: Arc<DiskClocks>,
 ) -> Result<(Queue<W::Job>, JoinHandle<()>), Error> {
     let (sender, jobs) = mpsc::channel();
-    let (task, mut notices) = tokio::sync::mpsc::unbounded_channel::<Notices>();
-    let notifier = Notifier { task, seconds };
-    tokio::spawn(async move {
-        while let Some(notices) = notices.recv().await {
-            notices.into_iter().for_each(|(mailbox, done)| drop(mailbox.tell(Input::Disk(done))));
-        }
-    });
+    let notifier = Notifier { seconds };
     let work = move || {
         stand_back(W::NICENESS);
         let mut open = true;

@@ -1,9 +1,10 @@
-//! The one actor of a peer that others can see. It packs each peer's messages into frames, and
-//! keeps the links alive. Each link is a ractor_cluster session over a socket that we own.
+//! The one actor of a peer that others can see. It opens and closes the links, keeps them alive,
+//! and passes each its frames. Each link is a ractor_cluster session over a socket that we own.
 
 mod session;
 mod sockets;
 
+use std::future::poll_fn;
 use std::net::Shutdown;
 use std::sync::Arc;
 
@@ -11,14 +12,13 @@ use foldhash::HashMap;
 use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
 use ringkv_protocol::PeerId;
 use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
-use ringkv_protocol::base::memory::{Charge, Use};
+use ringkv_protocol::base::memory::Use;
 use ringkv_protocol::base::time::{Moment, earliest};
-use ringkv_protocol::format::codec::{decode, encode_to_vec};
+use ringkv_protocol::format::codec::decode_front;
 use ringkv_protocol::format::greeting::Introduction;
-use ringkv_protocol::format::{Frame, Message};
 use ringkv_protocol::link::{Channel, DialFailure, Dialler, LinkEvent};
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 
 use self::session::SessionSupervisor;
 use self::sockets::{Sockets, too_slow};
@@ -27,9 +27,7 @@ use crate::mail::GatewayMessage;
 use crate::net::{Greeted, Network};
 use crate::router::Router;
 use crate::system;
-use crate::turn::AtEndOfTurn;
-
-const KEPT_OUTBOX_MESSAGES: usize = 256;
+use crate::wire::Wire;
 
 pub(crate) struct Gateway;
 
@@ -39,110 +37,54 @@ pub(crate) struct GatewayState {
     sockets: Arc<Sockets>,
     /// By the token that the peer puts on its frames.
     links: HashMap<u64, Link>,
-    /// The link to send on. Peers that dial each other at once have two.
+    /// The token of each link that the router has.
     routes: HashMap<PeerId, u64>,
-    unflushed: Vec<u64>,
-    spare_outbox: Vec<(PeerId, Message)>,
     dialler: Dialler,
     tasks: JoinSet<()>,
     alarm: Alarm,
 }
 
 struct Link {
-    theirs: Introduction,
+    wire: Arc<Wire>,
+    receiver: AbortHandle,
     dialled: Option<String>,
     supervisor: ActorCell,
     socket: std::net::TcpStream,
-    proxy: Option<ActorRef<GatewayMessage>>,
     established: bool,
-    channel: Channel,
-    charge: Charge,
-    is_congested: bool,
     dead_at: Moment,
-    sent_at: Moment,
-    is_unflushed: bool,
     _permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Drop for Link {
     fn drop(&mut self) {
+        self.wire.close();
+        self.receiver.abort();
         let _ = self.socket.shutdown(Shutdown::Both);
         self.supervisor.stop(None);
     }
 }
 
-impl Link {
-    fn flush(&mut self, router: &Router, now: Moment) {
-        self.is_unflushed = false;
-        while let Some(proxy) = &self.proxy
-            && let Some(frame) = self.channel.next_frame(now >= self.sent_at + KEEP_ALIVE_EVERY)
-        {
-            self.sent_at = now;
-            let _ = proxy.cast(GatewayMessage::Frame(encode_to_vec(&(self.theirs.token, frame))));
+async fn receive(wire: Arc<Wire>, router: Arc<Router>) {
+    let peer = wire.theirs.peer;
+    loop {
+        poll_fn(|cx| wire.frames.poll_filled(cx)).await;
+        if let Err(error) = wire.receive(|message| router.deliver(peer, message)) {
+            tracing::warn!("closing a link: {error}");
+            router.tell_gateway(GatewayMessage::HangUp(peer));
         }
-        self.charge.set(self.channel.bytes());
-        if std::mem::replace(&mut self.is_congested, self.channel.is_congested())
-            != self.is_congested
-        {
-            let mut congested = router.congested.write();
-            congested.retain(|&peer| peer != self.theirs.peer);
-            congested.extend(self.is_congested.then_some(self.theirs.peer));
-        }
+        tokio::task::coop::consume_budget().await;
     }
 }
 
 impl GatewayState {
-    fn send(&mut self, to: PeerId, message: Message) {
-        let route =
-            self.routes.get(&to).and_then(|&token| Some((token, self.links.get_mut(&token)?)));
-        let Some((token, link)) = route else {
-            return self.router.bounce(self.router.me, to, message);
-        };
-        match link.channel.push(message) {
-            Some(refused) => self.router.bounce(self.router.me, to, refused),
-            None => self.mark_unflushed(token),
-        }
-    }
-
-    fn mark_unflushed(&mut self, token: u64) {
-        if self
-            .links
-            .get_mut(&token)
-            .is_some_and(|link| !std::mem::replace(&mut link.is_unflushed, true))
-        {
-            self.unflushed.push(token);
-        }
-    }
-
-    fn flush(&mut self) {
-        let mut messages = std::mem::take(&mut self.spare_outbox);
-        let _replies = self.router.take_outbox(&mut messages);
-        messages.drain(..).for_each(|(to, message)| self.send(to, message));
-        messages.shrink_to(KEPT_OUTBOX_MESSAGES);
-        self.spare_outbox = messages;
-        let now = clock::moment();
-        for token in self.unflushed.drain(..) {
-            self.links.entry(token).and_modify(|link| link.flush(&self.router, now));
-        }
-    }
-
-    fn receive(&mut self, bytes: &[u8]) {
-        let Ok((token, frame)) = decode::<(u64, Frame)>(bytes) else { return };
+    fn pass_on(&mut self, frame: Vec<u8>) {
+        let Ok((token, _)) = decode_front::<u64>(&frame) else { return };
         // The peer's first frame may overtake the word that the link is ready.
         self.establish(token);
-        let Some(link) = self.links.get_mut(&token) else { return };
-        link.dead_at = clock::moment() + LINK_DEAD_AFTER;
-        let peer = link.theirs.peer;
-        match link.channel.receive(frame) {
-            Ok(messages) => {
-                messages.into_iter().for_each(|message| self.router.deliver(peer, message))
-            }
-            Err(error) => {
-                tracing::warn!("closing a link: {error}");
-                self.close(token, None);
-            }
+        if let Some(link) = self.links.get_mut(&token) {
+            link.dead_at = clock::moment() + LINK_DEAD_AFTER;
+            link.wire.frames.put(frame);
         }
-        self.links.entry(token).and_modify(|link| link.flush(&self.router, clock::moment()));
     }
 
     async fn open(
@@ -164,19 +106,17 @@ impl GatewayState {
                 .into_iter()
                 .for_each(|address| self.dial_failed(address, failure.clone()));
         };
+        let (charge, congested) =
+            (self.router.memory.charge(Use::Links, 0), self.router.congested.clone());
+        let wire = Wire::new(theirs, Channel::new(agreement), charge, congested);
         let link = Link {
-            theirs,
+            receiver: tokio::spawn(receive(wire.clone(), self.router.clone())).abort_handle(),
+            wire,
             dialled,
             supervisor: supervisor.get_cell(),
             socket,
-            proxy: None,
             established: false,
-            channel: Channel::new(agreement),
-            charge: self.router.memory.charge(Use::Links, 0),
-            is_congested: false,
             dead_at: now + HANDSHAKE_PATIENCE,
-            sent_at: now,
-            is_unflushed: false,
             _permit: permit,
         };
         self.links.insert(token, link);
@@ -184,9 +124,13 @@ impl GatewayState {
 
     fn establish(&mut self, token: u64) {
         let Some(link) = self.links.get(&token).filter(|link| !link.established) else { return };
-        let (Introduction { peer, incarnation, .. }, dialled) = (link.theirs, link.dialled.clone());
+        let (Introduction { peer, incarnation, .. }, dialled) =
+            (link.wire.theirs, link.dialled.clone());
+        let wire = link.wire.clone();
         let route = self.routes.get(&peer).copied();
-        if let Some(old) = route.filter(|old| self.links[old].theirs.incarnation != incarnation) {
+        if let Some(old) =
+            route.filter(|old| self.links[old].wire.theirs.incarnation != incarnation)
+        {
             self.close(old, None);
         }
         self.links.entry(token).and_modify(|link| {
@@ -194,14 +138,14 @@ impl GatewayState {
             link.dead_at = clock::moment() + LINK_DEAD_AFTER;
         });
         self.routes.entry(peer).or_insert(token);
-        *self.router.linked.lock() = self.routes.keys().copied().collect();
+        self.router.routes.write().entry(peer).or_insert(wire);
         self.router.announce(LinkEvent::Up { peer, dialled });
     }
 
     /// `failure` is what to report if the link never got as far as working.
     fn close(&mut self, token: u64, failure: Option<DialFailure>) {
         let Some(link) = self.links.get(&token) else { return };
-        let peer = link.theirs.peer;
+        let peer = link.wire.theirs.peer;
         if !link.established {
             let address = self.links.remove(&token).and_then(|mut link| link.dialled.take());
             return address
@@ -211,13 +155,14 @@ impl GatewayState {
         }
         // All of a peer's links go together, so that both sides agree on what may have been lost.
         for (_, link) in
-            self.links.extract_if(|_, link| link.established && link.theirs.peer == peer)
+            self.links.extract_if(|_, link| link.established && link.wire.theirs.peer == peer)
         {
+            let _ = link.wire.receive(|message| self.router.deliver(peer, message));
             link.dialled.iter().for_each(|address| self.dialler.closed(address, clock::moment()));
         }
         self.routes.remove(&peer);
         self.router.congested.write().retain(|&congested| congested != peer);
-        self.router.linked.lock().retain(|&linked| linked != peer);
+        self.router.routes.write().remove(&peer);
         self.router.announce(LinkEvent::Lost(peer));
     }
 
@@ -235,7 +180,7 @@ impl GatewayState {
         for token in dead.collect::<Vec<_>>() {
             self.close(token, Some(too_slow()));
         }
-        self.links.values_mut().for_each(|link| link.flush(&self.router, now));
+        self.links.values().for_each(|link| link.wire.flush());
         while self.tasks.try_join_next().is_some() {}
         let (due, next_dial) = self.dialler.take_due(now, |peer| self.routes.contains_key(&peer));
         for address in due {
@@ -257,10 +202,6 @@ impl Actor for Gateway {
         (router, network): Self::Arguments,
     ) -> Result<GatewayState, ActorProcessingErr> {
         let _ = router.gateway.set(myself.clone());
-        let gateway = myself.clone();
-        let _ = router
-            .wake_gateway
-            .set(AtEndOfTurn::new(move || drop(gateway.cast(GatewayMessage::Flush))));
         let (Network { credentials, listener, .. }, incarnation) = (network, system::random()?);
         let sockets = Arc::new(Sockets {
             router: router.clone(),
@@ -278,8 +219,6 @@ impl Actor for Gateway {
             sockets,
             links: HashMap::default(),
             routes: HashMap::default(),
-            unflushed: Vec::new(),
-            spare_outbox: Vec::new(),
             dialler: Dialler::default(),
             tasks,
             alarm: Alarm::default(),
@@ -292,10 +231,9 @@ impl Actor for Gateway {
         message: GatewayMessage,
         state: &mut GatewayState,
     ) -> Result<(), ActorProcessingErr> {
-        let is_traffic = matches!(message, GatewayMessage::Frame(_) | GatewayMessage::Flush);
+        let is_traffic = matches!(message, GatewayMessage::Frame(_));
         match message {
-            GatewayMessage::Frame(bytes) => state.receive(&bytes),
-            GatewayMessage::Flush => state.flush(),
+            GatewayMessage::Frame(bytes) => state.pass_on(bytes),
             GatewayMessage::Reach(addresses) => state.dialler.want(addresses),
             GatewayMessage::HangUp(peer) => {
                 state.routes.get(&peer).copied().into_iter().for_each(|it| state.close(it, None))
@@ -308,7 +246,7 @@ impl Actor for Gateway {
             }
             GatewayMessage::Dialled(address, Err(failure)) => state.dial_failed(address, failure),
             GatewayMessage::Ready(token, proxy) => {
-                state.links.entry(token).and_modify(|link| link.proxy = Some(proxy));
+                state.links.entry(token).and_modify(|link| link.wire.connect(proxy));
                 state.establish(token);
             }
             GatewayMessage::Timer => state.alarm.clear(),
@@ -341,6 +279,7 @@ impl Actor for Gateway {
         _: ActorRef<GatewayMessage>,
         state: &mut GatewayState,
     ) -> Result<(), ActorProcessingErr> {
+        state.router.routes.write().clear();
         state.links.clear();
         state.tasks.shutdown().await;
         Ok(())

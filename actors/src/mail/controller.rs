@@ -3,10 +3,7 @@
 use bytes::Bytes;
 use ractor::RpcReplyPort;
 use ringkv_protocol::Error;
-use ringkv_protocol::controller::Input;
 use ringkv_protocol::ring::status::{NodeInfo, Status};
-
-use super::Completion;
 
 /// Where the controller sends the result of a [`ControllerMessage`].
 pub type ReplyPort<T> = RpcReplyPort<Result<T, Error>>;
@@ -44,4 +41,10 @@ pub enum ControllerMessage {
 impl ractor::Message for ControllerMessage {}
 
 /// What ringkv's own actors send. Programs cannot make one.
-pub struct Internal(pub(crate) Input<Completion>);
+pub struct Internal(pub(crate) Signal);
+
+pub(crate) enum Signal {
+    /// Some wait at its desk.
+    Inputs,
+    Timer,
+}

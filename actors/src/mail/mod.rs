@@ -2,21 +2,24 @@
 
 mod completion;
 mod controller;
+mod desk;
+mod inbox;
+mod replica;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
+use ractor::ActorRef;
 use ractor::message::{BoxedDowncastErr, SerializedMessage};
-use ractor::{ActorRef, MessagingErr};
-use ringkv_protocol::group::replica;
 use ringkv_protocol::link::DialFailure;
 use ringkv_protocol::{Error, PeerId, node};
 use tokio::sync::OwnedSemaphorePermit;
 
 pub(crate) use self::completion::Completion;
-pub(crate) use self::controller::Internal;
 pub use self::controller::{ControllerMessage, ReplyPort};
+pub(crate) use self::controller::{Internal, Signal};
+pub(crate) use self::desk::Desk;
+pub(crate) use self::inbox::Inbox;
+pub(crate) use self::replica::{Letter, Mailbox, Post, ReplicaMessage};
 use crate::net::Greeted;
 
 pub(crate) enum NodeMessage {
@@ -27,38 +30,9 @@ pub(crate) enum NodeMessage {
 
 impl ractor::Message for NodeMessage {}
 
-pub(crate) enum ReplicaMessage {
-    Input(replica::Input),
-    Timer,
-    /// Unlike ractor's own stop, it waits its turn, so every request before it gets an answer.
-    Stop,
-}
-
-impl ractor::Message for ReplicaMessage {}
-
-/// Counts the inputs in a replica's mailbox, so that it can flush once for all of them.
-#[derive(Clone)]
-pub(crate) struct Mailbox {
-    pub actor: ActorRef<ReplicaMessage>,
-    pub unread: Arc<AtomicUsize>,
-}
-
-impl Mailbox {
-    /// Hands the input back if the replica has stopped.
-    pub fn tell(&self, input: replica::Input) -> Option<replica::Input> {
-        self.unread.fetch_add(1, Ordering::Relaxed);
-        match self.actor.cast(ReplicaMessage::Input(input)) {
-            Err(MessagingErr::SendErr(ReplicaMessage::Input(input))) => Some(input),
-            _ => None,
-        }
-    }
-}
-
 pub(crate) enum GatewayMessage {
     /// The only one that crosses the network: a link's token and a frame.
     Frame(Vec<u8>),
-    /// The outbox has messages.
-    Flush,
     Reach(BTreeMap<String, Option<PeerId>>),
     HangUp(PeerId),
     Accepted(Box<Greeted>, OwnedSemaphorePermit),

@@ -243,8 +243,10 @@ pub const READ_AHEAD_ENTRY_BYTES: usize = MIB / 4;
 /// Once reads take this long on average, replicas read on threads of their own for a while.
 pub const SLOW_READ: Duration = Duration::from_micros(400);
 pub const SLOW_READS_LAST: Duration = ms(3000);
-/// So do they while the tasks that are ready take longer than this to get their turn.
-pub const LONG_ROUND: Duration = ms(100);
+/// So do those that are left when a driver's pass has taken this long.
+pub const LONG_PASS: Duration = ms(100);
+/// After a longer pass, a driver lets all other tasks and the sockets go first.
+pub const PASS_BEFORE_YIELD: Duration = ms(2);
 /// Threads for those turns, and threads that fetch their rows side by side. Each costs memory.
 pub const READER_THREADS: usize = 8;
 pub const PREFETCH_THREADS: usize = 24;

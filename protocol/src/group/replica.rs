@@ -91,13 +91,20 @@ impl Context<'_> {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flushed {
+    Fully,
+    /// Its leader is the same, and it wakes no earlier than before.
+    Routinely,
+}
+
 /// After a [`Fault`] a replica must be dropped, and opened again from its disk.
 pub trait Replica: Send {
     fn handle(&mut self, cx: &mut Context<'_>, input: Input) -> Result<(), Fault>;
 
     /// Does the work that inputs and time have made due. Call it after opening, after each run of
     /// inputs (a longer run makes a bigger batch), and at [`Replica::wake_at`].
-    fn flush(&mut self, cx: &mut Context<'_>) -> Result<(), Fault>;
+    fn flush(&mut self, cx: &mut Context<'_>) -> Result<Flushed, Fault>;
 
     fn wake_at(&self) -> Option<Moment>;
 

@@ -78,15 +78,22 @@ impl Channel {
         self.queued + self.incoming.len()
     }
 
+    fn sendable_bytes(&self) -> usize {
+        let room = LINK_WINDOW_BYTES.saturating_sub((self.sent - self.credited) as usize);
+        self.full.front().map_or(self.outgoing.len(), Bytes::len).min(room).min(FRAME_BYTES)
+    }
+
+    pub fn has_frame(&self) -> bool {
+        let owes_credit = self.received - self.credit_given >= LINK_WINDOW_BYTES as u64 / 4;
+        self.sendable_bytes() > 0 || self.urgent.is_some() || owes_credit
+    }
+
     /// The next frame to send. With `keep_alive` there is one even if it has nothing to say.
     pub fn next_frame(&mut self, keep_alive: bool) -> Option<Frame> {
-        let room = LINK_WINDOW_BYTES.saturating_sub((self.sent - self.credited) as usize);
-        let length =
-            self.full.front().map_or(self.outgoing.len(), Bytes::len).min(room).min(FRAME_BYTES);
-        let owes_credit = self.received - self.credit_given >= LINK_WINDOW_BYTES as u64 / 4;
-        if length == 0 && self.urgent.is_none() && !owes_credit && !keep_alive {
+        if !keep_alive && !self.has_frame() {
             return None;
         }
+        let length = self.sendable_bytes();
         self.sent += length as u64;
         self.credit_given = self.received;
         self.queued -= length;

@@ -12,7 +12,7 @@ use crate::format::{
     Admin, Checkpoint, Count, Edit, HandedOver, Message, Rejection, Reply, Request, RingMap,
     StoredMap, Summary, Ticket, Version, Work,
 };
-use crate::group::replica::{Context, Input, Replica};
+use crate::group::replica::{Context, Flushed, Input, Replica};
 use crate::group::{Group, Resolved};
 use crate::storage::disk::Stored;
 use crate::{Error, Fault, GroupId, PeerId, ProcessId, ReplicaId};
@@ -199,7 +199,7 @@ impl Replica for MapReplica {
         Ok(())
     }
 
-    fn flush(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
+    fn flush(&mut self, cx: &mut Context<'_>) -> Result<Flushed, Fault> {
         self.group.begin_turn();
         loop {
             for resolved in self.group.flush(cx)? {
@@ -214,7 +214,7 @@ impl Replica for MapReplica {
         if self.steer_at.is_some_and(|at| at <= cx.now.mono) {
             self.steer_at = Some(Moment::ZERO);
         }
-        Ok(())
+        Ok(Flushed::Fully)
     }
 
     fn wake_at(&self) -> Option<Moment> {

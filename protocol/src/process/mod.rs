@@ -15,7 +15,7 @@ use self::questions::Questions;
 use self::upgrade::Upgrade;
 use crate::base::time::{Moment, earliest};
 use crate::format::{COORDINATOR, Message, Rejection, Request, Summary, Tenure, Ticket, Work};
-use crate::group::replica::{Context, Input, Replica};
+use crate::group::replica::{Context, Flushed, Input, Replica};
 use crate::group::{Group, Resolved};
 use crate::keyspace::Output;
 use crate::storage::disk::Stored;
@@ -136,7 +136,7 @@ impl Replica for StorageProcess {
         Ok(())
     }
 
-    fn flush(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
+    fn flush(&mut self, cx: &mut Context<'_>) -> Result<Flushed, Fault> {
         let (applied, now) = (self.core.group.applied(), cx.now.mono);
         self.questions.waves.colour.end_if_lapsed(&mut self.core, now);
         self.ordered.visits.end_lapsed_holds(cx, &mut self.core);
@@ -154,7 +154,7 @@ impl Replica for StorageProcess {
         if self.core.group.applied() != applied && self.core.group.is_serving() {
             self.reaper.look_soon(now);
         }
-        Ok(())
+        Ok(Flushed::Fully)
     }
 
     fn wake_at(&self) -> Option<Moment> {

@@ -182,7 +182,7 @@ impl World {
         let writer = actor.writer;
         self.drive(host, writer, |cx| {
             inputs.into_iter().try_for_each(|input| machine.handle(cx, input))?;
-            machine.flush(cx)
+            machine.flush(cx).map(drop)
         });
         let (summary, wake_at) = (machine.summary(), machine.wake_at());
         self.invariants.on_summary(&summary);

@@ -1,0 +1,68 @@
+//! A peer's controllers. A node has one for each of its threads, which share the Redis ports' calls
+//! by process. The first takes all other calls. Each hears all that is said about the ring.
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use ringkv_protocol::PeerId;
+use ringkv_protocol::controller::{Call, Input};
+use ringkv_protocol::format::{Message, Response};
+use ringkv_protocol::link::LinkEvent;
+
+use crate::mail::Desk;
+
+/// A call's number has its controller's in the bits from here on.
+const CONTROLLER_SHIFT: u32 = 60;
+pub(crate) const MAX_CONTROLLERS: usize = 8;
+
+pub(crate) struct Desks {
+    pub all: Box<[Desk]>,
+    /// For each closing node, a bit for each controller that awaits nothing more from there.
+    released: Mutex<HashMap<PeerId, u8>>,
+}
+
+impl Desks {
+    pub fn new(count: usize) -> Self {
+        let all = (0..count.min(MAX_CONTROLLERS)).map(|_| Desk::default()).collect();
+        Self { all, released: Mutex::default() }
+    }
+
+    /// It leaves room for more calls than any controller will make.
+    pub fn first_call(controller: usize, random: u64) -> u64 {
+        (controller as u64) << CONTROLLER_SHIFT | random >> (u64::BITS - CONTROLLER_SHIFT + 1)
+    }
+
+    pub fn for_call(&self, call: &Call) -> &Desk {
+        let owner = if let Call::Keyed { owner: Some(owner), .. } = call { *owner } else { 0 };
+        &self.all[owner as usize % self.all.len()]
+    }
+
+    pub fn deliver(&self, from: PeerId, message: Message) {
+        let desk = match &message {
+            Message::Response(Response { ticket, .. }) => {
+                (ticket.call >> CONTROLLER_SHIFT) as usize
+            }
+            Message::Report { .. } | Message::ProgramReport { .. } | Message::Page(..) => 0,
+            _ => {
+                self.all[1..].iter().for_each(|it| it.put(Input::Message(from, message.clone())));
+                0
+            }
+        };
+        self.all.get(desk).unwrap_or(&self.all[0]).put(Input::Message(from, message));
+    }
+
+    pub fn announce(&self, event: LinkEvent) {
+        if let LinkEvent::Lost(peer) = event {
+            self.released.lock().remove(&peer);
+        }
+        self.all.iter().for_each(|desk| desk.put(Input::Link(event.clone())));
+    }
+
+    /// Says whether this controller is the last to let the node go.
+    pub fn release(&self, controller: usize, node: PeerId) -> bool {
+        let mut released = self.released.lock();
+        let bits = released.entry(node).or_default();
+        *bits |= 1 << controller;
+        let is_last = bits.count_ones() as usize == self.all.len();
+        is_last && released.remove(&node).is_some()
+    }
+}
