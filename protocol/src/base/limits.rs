@@ -115,6 +115,10 @@ pub const SLOW_WRITE_AFTER: Duration = ms(1000);
 pub const LOOK_FOR_ROOM_EVERY: Duration = ms(5);
 /// A replica applies about this much before it looks at its mailbox again.
 pub const APPLY_SLICE_BYTES: usize = 256 * KIB;
+/// A replica does its chores after logging this much, or a quarter of its share, at the latest.
+pub const ROUTINE_BYTES: usize = 64 * KIB;
+/// A leader keeps the commands of an entry up to this size, and need not decode it.
+pub const KEPT_COMMANDS_BYTES: usize = 16 * KIB;
 /// A follower whose disk is this far behind asks its leader to wait.
 pub const MAX_BACKLOG_BYTES: usize = 8 * MIB;
 /// A replica that takes this long to reach what was committed counts as missing.
@@ -221,6 +225,8 @@ pub const DEFAULT_STALL: Duration = ms(30_000);
 // Disks.
 pub const DEFAULT_CACHE_BYTES: usize = 256 * MIB;
 pub const MIN_CACHE_BYTES: usize = MIB;
+/// A row up to this size stays in the cache when it is overwritten, for its next writer.
+pub const REWRITTEN_ROW_BYTES: usize = KIB;
 pub const LOG_FILE_BYTES: u64 = 16 * MIB as u64;
 /// Beyond this, what is still needed of old log files is rewritten so that they can be deleted.
 pub const LOG_PURGE_BYTES: u64 = 6 * LOG_FILE_BYTES;

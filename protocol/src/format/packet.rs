@@ -119,6 +119,10 @@ pub(crate) enum Payload {
 }
 
 impl RaftMessage {
+    pub fn message_type(&self) -> Option<MessageType> {
+        KINDS.get(usize::from(self.kind)).copied()
+    }
+
     pub fn from_raft(message: eraftpb::Message) -> Option<Self> {
         let entry = |entry: eraftpb::Entry| match entry.entry_type {
             EntryType::EntryNormal => (entry.term, Payload::Commands(entry.data)),
@@ -152,7 +156,7 @@ impl RaftMessage {
             }
         };
         Some(eraftpb::Message {
-            msg_type: *KINDS.get(usize::from(self.kind))?,
+            msg_type: self.message_type()?,
             from,
             to,
             term: Some(self.term).filter(|&term| term > 0)?,

@@ -64,13 +64,16 @@ impl<S: Service, W> Group<S, W> {
     fn apply_if_room(&mut self, cx: &mut Context<'_>, entry: &Entry) -> Result<bool, Fault> {
         let (bytes, mut weight) = (entry_bytes(entry), 0);
         // Its room was found before it was proposed, and callers wait for it.
-        let is_own = self.writes.has_proposed(entry);
+        let own = self.writes.take_own_batch(entry);
+        let is_own = own.is_some();
         if !is_own && self.outgrows_share(entry.data.len()) && !cx.memory.has_room(Use::Buffers) {
             return Ok(false);
         }
         let has_commands = entry.entry_type == EntryType::EntryNormal && !entry.data.is_empty();
-        let batch: Option<Batch<S::Command>> =
-            has_commands.then(|| decode(&entry.data)).transpose()?;
+        let batch = match own.flatten() {
+            None if has_commands => Some(decode::<Batch<S::Command>>(&entry.data)?),
+            kept => kept,
+        };
         let commands = batch.as_ref().map_or(&[][..], |batch| &batch.commands);
         self.table.prefetch(S::rows_read_by(commands));
         for command in commands.iter().filter(|_| !is_own) {

@@ -51,8 +51,15 @@ impl<S: Service, W> Group<S, W> {
     }
 
     fn guard(&mut self, cx: &mut Context<'_>) {
-        self.election = Election { guard_until: cx.now.mono + VOTE_GUARD, ..Election::default() };
-        self.campaign_after(cx, Duration::ZERO);
+        let Election { guard_until: before, campaign_at, .. } = self.election;
+        let guard_until = cx.now.mono + VOTE_GUARD;
+        self.election = Election { guard_until, ..Election::default() };
+        let delay = campaign_at.and_then(|at| at.checked_sub(before));
+        // In a routine its rank among the voters stays the same.
+        match delay.filter(|&delay| self.routine.is_some() && delay < ELECTION_SPREAD) {
+            Some(delay) => self.election.campaign_at = Some(guard_until + delay),
+            None => self.campaign_after(cx, Duration::ZERO),
+        }
     }
 
     /// Voters take turns in the order of the map's target, so that their votes seldom split.

@@ -15,6 +15,7 @@ mod reads;
 mod ready;
 mod reconfigure;
 pub mod replica;
+mod routine;
 mod strain;
 mod tail;
 mod writes;
@@ -32,6 +33,7 @@ use self::leader::Leadership;
 use self::log::Log;
 pub(crate) use self::log::continuing_entries;
 use self::ready::Unsynced;
+use self::routine::Routine;
 use self::strain::Strain;
 use self::writes::Writes;
 pub(crate) use self::writes::replay;
@@ -79,6 +81,7 @@ pub(crate) struct Group<S: Service, W> {
     share: usize,
     log_charge: Charge,
     request_charge: Charge,
+    routine: Option<Routine>,
     strain: Strain,
     chase: Chase,
     voters_behind: usize,
@@ -132,6 +135,7 @@ impl<S: Service, W> Group<S, W> {
                 .min(MAX_SHARE_BYTES),
             log_charge: cx.memory.charge(Use::Logs, 0),
             request_charge: cx.memory.charge(Use::Requests, 0),
+            routine: None,
             strain: Strain::default(),
             chase: Chase::default(),
             voters_behind: 0,
@@ -179,6 +183,12 @@ impl<S: Service, W> Group<S, W> {
     }
 
     pub fn handle(&mut self, cx: &mut Context<'_>, input: Input) -> Result<(), Fault> {
+        if !matches!(
+            input,
+            Input::Message(_, Message::Packet(..)) | Input::Disk(DiskDone::Logged { .. })
+        ) {
+            self.end_routine();
+        }
         match input {
             Input::Message(from, Message::Packet(_, packet)) => self.on_packet(cx, from, packet)?,
             Input::Message(..) | Input::PeersAdvanced => {}
@@ -201,7 +211,7 @@ impl<S: Service, W> Group<S, W> {
     }
 
     pub fn flush(&mut self, cx: &mut Context<'_>) -> Result<Vec<Resolved<W, S::Output>>, Fault> {
-        self.strain.retry_at = None;
+        (self.routine, self.strain.retry_at) = (None, None);
         if self.incoming.is_installing() {
             self.propose_writes(cx)?;
         } else {
@@ -225,9 +235,18 @@ impl<S: Service, W> Group<S, W> {
             self.trim_log(cx);
             self.tell_of_strain(cx);
         }
+        self.charge_memory();
+        Ok(std::mem::take(&mut self.resolved))
+    }
+
+    fn charge_memory(&mut self) {
         self.log_charge.set(self.raw.store().bytes.max(self.unapplied_bytes));
         self.request_charge.set(self.waiting().1);
-        Ok(std::mem::take(&mut self.resolved))
+    }
+
+    /// What [`Self::flush_routinely`] has resolved. The next full turn gives what is left there.
+    pub fn resolved(&mut self) -> &mut Vec<Resolved<W, S::Output>> {
+        &mut self.resolved
     }
 
     pub fn wake_at(&self) -> Option<Moment> {
@@ -245,7 +264,7 @@ impl<S: Service, W> Group<S, W> {
         let committed = self.raw.raft.raft_log.committed.max(self.heard_commit);
         let follows = self.raw.raft.leader_id != raft::INVALID_ID
             && self.applied_term == self.term()
-            && self.applied >= committed;
+            && self.reached() >= committed;
         Summary {
             group: self.id,
             replica: self.replica,
@@ -260,7 +279,7 @@ impl<S: Service, W> Group<S, W> {
             buffered_bytes: self.table.buffered_bytes() + self.raw.store().bytes,
             copied_bytes: self.incoming.copied_bytes,
             lag: Lag {
-                entries: committed.saturating_sub(self.applied),
+                entries: committed.saturating_sub(self.reached()),
                 is_behind: self.chase.is_behind,
                 voters_behind: self.voters_behind,
             },
@@ -295,7 +314,7 @@ impl<S: Service, W> Group<S, W> {
     /// Whether one more request may wait here. If so, it is charged.
     fn admit(&mut self, cx: &Context<'_>, size: usize) -> Result<(), Rejection> {
         let (count, bytes) = self.waiting();
-        if self.leadership.is_none() || !self.majority_is_up(cx.view) {
+        if self.leadership.is_none() || (self.routine.is_none() && !self.majority_is_up(cx.view)) {
             return Err(self.redirect(cx.view));
         }
         if count >= MAX_WAITING_REQUESTS {
@@ -359,6 +378,7 @@ impl<S: Service, W> Group<S, W> {
         }
         self.heard_commit = self.heard_commit.max(commit);
         let current = term == self.term();
+        self.routine.take_if(|_| !current || !body.is_routine());
         if current && from == self.raw.raft.leader_id {
             self.held_by_all = held_by_all;
         }

@@ -1,6 +1,7 @@
 //! Linearizable reads: under a lease, or after a majority has confirmed the leader, which renews it.
 
 use std::mem::take;
+use std::time::Duration;
 
 use raft::ReadState;
 
@@ -83,6 +84,15 @@ impl<S: Service, W> Group<S, W> {
                 self.resolved.push(Resolved::Rejected(waiter, rejection));
             }
         }
+    }
+
+    /// Whether a read needs no turn. One that should renew the lease does.
+    pub fn may_read_at_once(&self, now: Moment) -> bool {
+        let has_lease = |reads: &Reads<W>| {
+            now + if reads.confirming.is_some() { Duration::ZERO } else { LEASE / 2 }
+                < reads.lease_until
+        };
+        self.is_serving() && self.leadership.as_ref().is_some_and(|it| has_lease(&it.reads))
     }
 
     pub(super) fn serve_reads(&mut self, cx: &Context<'_>) {

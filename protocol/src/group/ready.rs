@@ -99,7 +99,10 @@ impl<S: Service, W> Group<S, W> {
             // The commit index rides along, so that a restarted replica is never two changes of
             // membership behind its log.
             let hard_state = HardState { term, vote: raft.vote, commit: raft.raft_log.committed };
-            let bytes = entries.iter().map(entry_bytes).sum();
+            let bytes: usize = entries.iter().map(entry_bytes).sum();
+            self.routine
+                .iter_mut()
+                .for_each(|it| it.bytes_left = it.bytes_left.saturating_sub(bytes));
             let reset = take(&mut self.unsynced.log_is_stale);
             cx.effects.push(Effect::Log(LogWrite::Append { number, reset, entries, hard_state }));
             let write = PendingWrite {
@@ -131,6 +134,10 @@ impl<S: Service, W> Group<S, W> {
         confirmed.iter().for_each(|state| self.on_confirmed(state));
         self.unapplied_bytes += committed.iter().map(entry_bytes).sum::<usize>();
         self.unapplied.extend(committed);
+        // Nobody waits for a follower, and entries are far cheaper to apply many at a time.
+        if self.routine.is_some() && self.leadership.is_none() {
+            return Ok(());
+        }
         self.apply_committed(cx)
     }
 
@@ -152,6 +159,7 @@ impl<S: Service, W> Group<S, W> {
         for message in messages {
             let to = message.to;
             if message.msg_type == MessageType::MsgSnapshot {
+                self.end_routine();
                 self.start_copy(cx, to)?;
             } else if let Some(message) = RaftMessage::from_raft(message) {
                 self.send(cx, to, Body::Raft(message));

@@ -7,7 +7,7 @@ use crate::base::memory::{Charge, Memory, Use};
 use crate::base::pace::Pace;
 use crate::base::time::{Moment, Now};
 use crate::format::{
-    Message, Outcome, Rejection, Reply, Request, Response, Summary, Tenure, Ticket, entry_bytes,
+    Message, Op, Outcome, Rejection, Reply, Request, Response, Summary, Tenure, Ticket, entry_bytes,
 };
 use crate::ring::view::View;
 use crate::storage::disk::{DataWrite, DiskDone, LogWrite};
@@ -105,6 +105,12 @@ pub trait Replica: Send {
     /// Does the work that inputs and time have made due. Call it after opening, after each run of
     /// inputs (a longer run makes a bigger batch), and at [`Replica::wake_at`].
     fn flush(&mut self, cx: &mut Context<'_>) -> Result<Flushed, Fault>;
+
+    /// The outcome of a small read of one of its keys, if it leads under a lease. It needs no flush.
+    /// The clock must be read after the request has arrived.
+    fn read_at_once(&mut self, _now: Now, _op: &Op) -> Result<Option<Outcome>, Fault> {
+        Ok(None)
+    }
 
     fn wake_at(&self) -> Option<Moment>;
 

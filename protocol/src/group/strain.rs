@@ -27,6 +27,12 @@ pub(super) struct Strain {
     entry_bytes: usize,
 }
 
+impl Strain {
+    pub fn is_at_ease(&self) -> bool {
+        self.retry_at.is_none() && !self.is_paused && self.told_at.is_none()
+    }
+}
+
 impl<S: Service, W> Group<S, W> {
     /// Entries that only this replica's own disk holds up.
     fn backlog_bytes(&self) -> usize {
@@ -81,19 +87,25 @@ impl<S: Service, W> Group<S, W> {
             && (self.is_serving() || !self.has_backlog())
             && (!is_slow || self.holds_writes())
             && (!self.outgrows_share(bytes) || cx.memory.has_room(Use::Buffers))
-            && self
-                .membership
-                .has_majority(|it| !self.is_strained(it, now) && self.is_up(cx.view, it))
-            && !self.waits_for_move(cx)
+            && (self.routine.is_some() || (self.has_fit_majority(cx) && !self.waits_for_move(cx)))
+    }
+
+    pub(super) fn has_fit_majority(&self, cx: &Context<'_>) -> bool {
+        let is_fit = |it| !self.is_strained(it, cx.now.mono) && self.is_up(cx.view, it);
+        self.membership.has_majority(is_fit)
     }
 
     /// Raft counts the appends that are under way, and not their bytes.
     pub(super) fn propose(&mut self, entry: Vec<u8>) -> Result<(), Fault> {
         let typical = &mut self.strain.entry_bytes;
+        let most =
+            |bytes: usize| (INFLIGHT_APPEND_BYTES / bytes.max(1)).clamp(2, MAX_INFLIGHT_APPENDS);
+        let before = most(*typical);
         *typical = entry.len().max(*typical - *typical / 16);
-        let most = (INFLIGHT_APPEND_BYTES / (*typical).max(1)).clamp(2, MAX_INFLIGHT_APPENDS);
-        for &replica in self.membership.nodes.keys() {
-            self.raw.raft.adjust_max_inflight_msgs(replica, most);
+        if most(*typical) != before || self.routine.is_none() {
+            for &replica in self.membership.nodes.keys() {
+                self.raw.raft.adjust_max_inflight_msgs(replica, most(*typical));
+            }
         }
         Ok(self.raw.propose(Vec::new(), entry)?)
     }

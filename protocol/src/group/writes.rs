@@ -6,13 +6,18 @@ use raft::eraftpb::Entry;
 
 use super::{Group, Resolved};
 use crate::Fault;
-use crate::base::limits::{BATCH_BYTES, LOOK_FOR_ROOM_EVERY, PROPOSAL_PATIENCE};
+use crate::base::limits::{
+    BATCH_BYTES, KEPT_COMMANDS_BYTES, LOOK_FOR_ROOM_EVERY, PROPOSAL_PATIENCE,
+};
 use crate::base::time::{Moment, earliest};
 use crate::format::codec::{decode, encode_to_vec};
 use crate::format::{Batch, Rejection};
 use crate::group::replica::Context;
 use crate::storage::service::{Service, Stamp};
 use crate::storage::table::Table;
+
+/// An entry seldom has more.
+const USUAL_COMMANDS: usize = 16;
 
 /// Applies an ordinary entry to a state that no group runs.
 pub(crate) fn replay<S: Service>(
@@ -40,7 +45,7 @@ fn run<S: Service>(
 pub(super) struct Writes<Command, W> {
     unproposed: VecDeque<Unproposed<Command, W>>,
     /// They outlast this replica's leadership: as a follower it still sees what is committed.
-    proposed: VecDeque<Proposal<W>>,
+    proposed: VecDeque<Proposal<Command, W>>,
     pub count: usize,
     pub bytes: usize,
     /// The size of the entry that was applied last.
@@ -54,9 +59,11 @@ struct Unproposed<Command, W> {
     since: Moment,
 }
 
-struct Proposal<W> {
+struct Proposal<Command, W> {
     index: u64,
     term: u64,
+    /// What the entry holds, if that is little.
+    batch: Option<Batch<Command>>,
     waiters: Vec<W>,
     bytes: usize,
     since: Moment,
@@ -79,11 +86,13 @@ impl<Command, W> Writes<Command, W> {
         self.proposed.front().map(|proposal| proposal.since)
     }
 
-    pub fn has_proposed(&self, entry: &Entry) -> bool {
-        self.proposed.iter().any(|it| (it.index, it.term) == (entry.index, entry.term))
+    /// `None` unless it has proposed the entry. Call it only for one that is then applied.
+    pub fn take_own_batch(&mut self, entry: &Entry) -> Option<Option<Batch<Command>>> {
+        let mut proposals = self.proposed.iter_mut();
+        Some(proposals.find(|it| (it.index, it.term) == (entry.index, entry.term))?.batch.take())
     }
 
-    fn take_proposal(&mut self, matches: impl Fn(&Proposal<W>) -> bool) -> Option<Vec<W>> {
+    fn take_proposal(&mut self, matches: impl Fn(&Proposal<Command, W>) -> bool) -> Option<Vec<W>> {
         let proposal = self.proposed.remove(self.proposed.iter().position(matches)?)?;
         self.count -= proposal.waiters.len();
         self.bytes -= proposal.bytes;
@@ -112,7 +121,9 @@ impl<S: Service, W> Group<S, W> {
         }
         let now = cx.now.mono;
         while self.writes.unproposed.front().is_some_and(|it| self.may_propose(cx, it.size)) {
-            let (mut commands, mut waiters, mut bytes) = (Vec::new(), Vec::new(), 0);
+            let room = self.writes.unproposed.len().min(USUAL_COMMANDS);
+            let (mut commands, mut waiters) = (Vec::with_capacity(room), Vec::with_capacity(room));
+            let mut bytes = 0;
             while bytes < BATCH_BYTES
                 && let Some(Unproposed { command, size, waiter, .. }) =
                     self.writes.unproposed.pop_front()
@@ -121,9 +132,18 @@ impl<S: Service, W> Group<S, W> {
                 waiters.push(waiter);
                 bytes += size;
             }
-            self.propose(encode_to_vec(&Batch { wall: cx.now.wall, commands }))?;
+            let batch = Batch { wall: cx.now.wall, commands };
+            self.propose(encode_to_vec(&batch))?;
+            let batch = (bytes <= KEPT_COMMANDS_BYTES).then_some(batch);
             let (index, term) = (self.raw.raft.raft_log.last_index(), self.term());
-            self.writes.proposed.push_back(Proposal { index, term, waiters, bytes, since: now });
+            self.writes.proposed.push_back(Proposal {
+                index,
+                term,
+                batch,
+                waiters,
+                bytes,
+                since: now,
+            });
         }
         self.reject_unproposed_since(now.saturating_sub(PROPOSAL_PATIENCE), &Rejection::Busy);
         if !self.writes.unproposed.is_empty() {
@@ -138,7 +158,8 @@ impl<S: Service, W> Group<S, W> {
         entry: &Entry,
         batch: Batch<S::Command>,
     ) -> Result<(), Fault> {
-        let is_this = |it: &Proposal<W>| (it.index, it.term) == (entry.index, entry.term);
+        let is_this =
+            |it: &Proposal<S::Command, W>| (it.index, it.term) == (entry.index, entry.term);
         let mut waiters = self.writes.take_proposal(is_this).into_iter().flatten();
         run(&mut self.service, &mut self.table, entry.index, batch, |output| {
             self.resolved.extend(waiters.next().map(|waiter| Resolved::Applied(waiter, output)));
@@ -156,7 +177,11 @@ impl<S: Service, W> Group<S, W> {
         self.reject_proposals(|proposal| proposal.index <= index, &Rejection::Unknown);
     }
 
-    fn reject_proposals(&mut self, matches: impl Fn(&Proposal<W>) -> bool, rejection: &Rejection) {
+    fn reject_proposals(
+        &mut self,
+        matches: impl Fn(&Proposal<S::Command, W>) -> bool,
+        rejection: &Rejection,
+    ) {
         while let Some(waiters) = self.writes.take_proposal(&matches) {
             let reject = |waiter| Resolved::Rejected(waiter, rejection.clone());
             self.resolved.extend(waiters.into_iter().map(reject));

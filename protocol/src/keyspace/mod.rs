@@ -38,7 +38,8 @@ use crate::base::range::Order;
 use crate::base::time::WallMillis;
 use crate::format::codec::encode;
 use crate::format::{
-    Command, Entry, Keyspace, Op, Outcome, Receipt, RingMap, Row, RowKey, Rules, Tenure, rows,
+    Command, Entry, Keyspace, LARGE_VALUE_BYTES, Op, Outcome, Receipt, RingMap, Row, RowKey, Rules,
+    Tenure, rows,
 };
 use crate::storage::service::{Service, Stamp};
 use crate::storage::table::Table;
@@ -156,6 +157,27 @@ impl Keyspace {
         let mut access = Access::reading(self, table, stamp);
         let outcomes = request::run(ops, &mut access)?;
         Ok((!access.met_expired_key()).then_some(outcomes))
+    }
+
+    /// Like [`Self::read`], for one operation. It also gives `None` unless that reads one key of
+    /// this process, whose value is not large.
+    pub(crate) fn read_small(
+        &mut self,
+        table: &mut Table,
+        stamp: Stamp,
+        op: &Op,
+    ) -> Result<Option<Outcome>, Fault> {
+        let shape = op.shape();
+        let ([Some(key), None], false) = (shape.keys, shape.writes) else { return Ok(None) };
+        let has_large_rows = table.size().large_rows > 0;
+        if self.tenure().is_some_and(|tenure| !tenure.owns(key))
+            || (has_large_rows && table.length(&rows::key_row(key))? >= LARGE_VALUE_BYTES)
+        {
+            return Ok(None);
+        }
+        let mut access = Access::reading(self, table, stamp);
+        let outcome = op.perform(&mut access)?;
+        Ok((!access.met_expired_key()).then_some(outcome))
     }
 }
 

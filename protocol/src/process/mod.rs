@@ -13,8 +13,10 @@ use self::keys::Reaper;
 use self::ordered::Ordered;
 use self::questions::Questions;
 use self::upgrade::Upgrade;
-use crate::base::time::{Moment, earliest};
-use crate::format::{COORDINATOR, Message, Rejection, Request, Summary, Tenure, Ticket, Work};
+use crate::base::time::{Moment, Now, earliest};
+use crate::format::{
+    COORDINATOR, Message, Op, Outcome, Rejection, Request, Summary, Tenure, Ticket, Work,
+};
 use crate::group::replica::{Context, Flushed, Input, Replica};
 use crate::group::{Group, Resolved};
 use crate::keyspace::Output;
@@ -27,6 +29,8 @@ pub(crate) struct StorageProcess {
     questions: Questions,
     ordered: Ordered,
     upgrade: Upgrade,
+    /// As of the last full turn.
+    applied: u64,
 }
 
 impl StorageProcess {
@@ -42,6 +46,7 @@ impl StorageProcess {
             questions: Questions::default(),
             ordered: Ordered::default(),
             upgrade: Upgrade::default(),
+            applied: 0,
         })
     }
 
@@ -100,6 +105,26 @@ impl StorageProcess {
         }
     }
 
+    /// Says whether that was enough.
+    fn flush_routinely(&mut self, cx: &mut Context<'_>) -> Result<bool, Fault> {
+        while self.core.group.flush_routinely(cx)? {
+            let resolved = self.core.group.resolved();
+            if resolved.is_empty() {
+                return Ok(true);
+            }
+            if !resolved.iter().all(keys::is_for_caller) {
+                break;
+            }
+            let mut resolved = std::mem::take(resolved);
+            keys::prefetch(&self.core, &resolved);
+            resolved.drain(..).try_for_each(|resolved| self.resolve(cx, resolved))?;
+            // Its room serves the next turn.
+            resolved.append(self.core.group.resolved());
+            *self.core.group.resolved() = resolved;
+        }
+        Ok(false)
+    }
+
     /// Says whether some feature gave the group something to do.
     fn tend(&mut self, cx: &mut Context<'_>) -> Result<bool, Fault> {
         let core = &mut self.core;
@@ -111,9 +136,22 @@ impl StorageProcess {
     }
 }
 
+fn is_for_keys_or_group(input: &Input) -> bool {
+    match input {
+        Input::Message(_, Message::Request(Request { work, .. })) => {
+            matches!(work, Work::Keyed(_) | Work::Once(..))
+        }
+        Input::Message(_, message) => matches!(message, Message::Packet(..)),
+        _ => true,
+    }
+}
+
 impl Replica for StorageProcess {
     fn handle(&mut self, cx: &mut Context<'_>, input: Input) -> Result<(), Fault> {
         let Self { core, questions, ordered, .. } = self;
+        if !is_for_keys_or_group(&input) {
+            core.group.end_routine();
+        }
         match input {
             Input::Message(_, Message::Request(Request { ticket, work, .. })) => {
                 self.on_request(cx, ticket, work)?
@@ -137,11 +175,14 @@ impl Replica for StorageProcess {
     }
 
     fn flush(&mut self, cx: &mut Context<'_>) -> Result<Flushed, Fault> {
-        let (applied, now) = (self.core.group.applied(), cx.now.mono);
+        self.core.group.begin_turn();
+        if self.flush_routinely(cx)? {
+            return Ok(Flushed::Routinely);
+        }
+        let now = cx.now.mono;
         self.questions.waves.colour.end_if_lapsed(&mut self.core, now);
         self.ordered.visits.end_lapsed_holds(cx, &mut self.core);
         self.core.views.release_abandoned(cx);
-        self.core.group.begin_turn();
         loop {
             let resolved = self.core.group.flush(cx)?;
             let idle = resolved.is_empty();
@@ -151,10 +192,20 @@ impl Replica for StorageProcess {
                 break;
             }
         }
-        if self.core.group.applied() != applied && self.core.group.is_serving() {
+        let applied = self.core.group.applied();
+        if std::mem::replace(&mut self.applied, applied) != applied && self.core.group.is_serving()
+        {
             self.reaper.look_soon(now);
         }
+        let is_busy = self.questions.wake_at().or(self.ordered.wake_at()).is_some();
+        if !is_busy && !self.reaper.has_backlog() {
+            self.core.group.begin_routine(cx, self.wake_at());
+        }
         Ok(Flushed::Fully)
+    }
+
+    fn read_at_once(&mut self, now: Now, op: &Op) -> Result<Option<Outcome>, Fault> {
+        keys::read_at_once(&mut self.core, now, op)
     }
 
     fn wake_at(&self) -> Option<Moment> {

@@ -7,7 +7,7 @@ use super::core::{self, Core};
 use super::route;
 use crate::base::limits::{LARGE_REPLY_BYTES, SLOW_WRITE_AFTER};
 use crate::base::range::Range;
-use crate::base::time::Moment;
+use crate::base::time::{Moment, Now};
 use crate::format::{Command, Keyed, Keyspace, Once, Op, Outcome, Rejection, Reply, Tag, Ticket};
 use crate::group::Resolved;
 use crate::group::replica::{Context, Effect, Served};
@@ -78,6 +78,21 @@ pub(super) fn on_request(
         core.group.read(cx, ops.iter().map(Op::size).sum(), Waiter::Read(caller, ops).into());
     }
     Ok(())
+}
+
+pub(super) fn is_for_caller(resolved: &Resolved<core::Waiter, Output>) -> bool {
+    let (Resolved::Readable(waiter) | Resolved::Applied(waiter, _) | Resolved::Rejected(waiter, _)) =
+        resolved;
+    matches!(waiter, core::Waiter::Keys(Waiter::Read(..) | Waiter::Write(_)))
+}
+
+pub(super) fn read_at_once(core: &mut Core, now: Now, op: &Op) -> Result<Option<Outcome>, Fault> {
+    if !core.group.may_read_at_once(now.mono) {
+        return Ok(None);
+    }
+    let stamp = Stamp { index: core.group.applied(), wall: now.wall };
+    let (keyspace, table) = core.group.state();
+    keyspace.read_small(table, stamp, op)
 }
 
 /// For the reads that are about to be answered.
