@@ -17,7 +17,7 @@ pub(crate) fn moment() -> Moment {
     Duration::try_from(clock_gettime(THROUGH_SUSPENSION)).unwrap_or_default()
 }
 
-pub(crate) fn now() -> Now {
+pub fn now() -> Now {
     let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     Now { mono: moment(), wall: since_epoch.as_millis() as u64 }
 }

@@ -120,7 +120,11 @@ impl Driver {
             Post::Notice(actor, done) => (actor == number).then_some(Input::Disk(done)),
             Post::Look => None,
         });
-        let Some(mut machine) = slot.machine.take() else { return slot.waiting.extend(inputs) };
+        let Some(mut machine) = slot.machine.take() else {
+            // So that whoever has it asks for another look.
+            slot.is_due |= has_looked;
+            return slot.waiting.extend(inputs);
+        };
 
         let needs_turn = has_inputs || slot.is_awaited();
         let (waiting, _) = (take(&mut slot.waiting), take(&mut slot.is_due));

@@ -6,8 +6,9 @@ use std::time::Duration;
 use ractor::{Actor, ActorCell, ActorRef, ActorStatus};
 use ringkv_protocol::base::limits::STOP_PATIENCE;
 use ringkv_protocol::base::memory::Memory;
+use ringkv_protocol::base::time::Now;
 use ringkv_protocol::controller::{Call, Done, Input};
-use ringkv_protocol::format::RingMap;
+use ringkv_protocol::format::{Op, Outcome, RingMap};
 use ringkv_protocol::ring::directory::Directory;
 use ringkv_protocol::{Error, GroupId, PeerId, ProcessId, RingId};
 use tokio::sync::{oneshot, watch};
@@ -111,6 +112,12 @@ impl Endpoint {
         let group = GroupId::Process(process);
         let by_map = || self.directory()?.map.plan(group).likely_leaders().next();
         self.router.slots.get().and_then(|slots| slots.leader_of(group)).or_else(by_map)
+    }
+
+    /// The outcome of a small read, if a replica here can give it without a call. The key must be
+    /// within its limit, and the process's own. `now` must be read after the request arrived.
+    pub fn read_at_once(&self, process: ProcessId, now: Now, op: &Op) -> Option<Outcome> {
+        self.router.slots.get()?.read_at_once(GroupId::Process(process), now, op)
     }
 
     /// The call is handed over at once, and goes on even if the future is dropped.

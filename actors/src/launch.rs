@@ -78,7 +78,11 @@ impl RunningNode {
             ) => {
                 let _ = endpoint.router.bytes_on_disk.set(disk.bytes_on_disk.clone());
                 let _ = endpoint.router.disk_clocks.set(disk.clocks.clone());
-                let slots = Arc::new(Slots::new(map.settings.processes() as usize, threads()));
+                let slots = Arc::new(Slots::new(
+                    map.settings.processes() as usize,
+                    threads(),
+                    disk.read_times.clone(),
+                ));
                 let _ = endpoint.router.slots.set(slots.clone());
                 let host = Arc::new(Host {
                     router: endpoint.router.clone(),

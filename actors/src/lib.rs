@@ -26,6 +26,7 @@ mod system;
 mod turn;
 mod wire;
 
+pub use clock::now;
 pub use disk::{DISK_THREAD, Storage, temporary_folder};
 pub use endpoint::Endpoint;
 pub use launch::{NodeConfig, RunningNode};

@@ -7,10 +7,12 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 use ractor::ActorRef;
-use ringkv_protocol::format::Summary;
+use ringkv_protocol::base::time::Now;
+use ringkv_protocol::format::{Op, Outcome, Summary};
 use ringkv_protocol::group::replica::{Input, Replica};
 use ringkv_protocol::{GroupId, PeerId, ReplicaId};
 
+use crate::disk::{ReadTimes, guarded};
 use crate::mail::{Inbox, Letter, Mailbox, Post, ReplicaMessage};
 
 pub(crate) struct Slots {
@@ -18,6 +20,7 @@ pub(crate) struct Slots {
     slots: Box<[Mutex<Slot>]>,
     /// Neighbouring slots have different drivers.
     pub drivers: Box<[Arc<Inbox<Letter>>]>,
+    read_times: Arc<ReadTimes>,
 }
 
 #[derive(Default)]
@@ -61,8 +64,9 @@ impl Slot {
 }
 
 impl Slots {
-    pub fn new(processes: usize, drivers: usize) -> Self {
+    pub fn new(processes: usize, drivers: usize, read_times: Arc<ReadTimes>) -> Self {
         Self {
+            read_times,
             slots: (0..=processes).map(|_| Mutex::default()).collect(),
             drivers: (0..drivers.min(processes + 1)).map(|_| Arc::default()).collect(),
         }
@@ -110,6 +114,26 @@ impl Slots {
             slot.uncounted_reads = left.uncounted_reads;
             drop(slot);
         }
+    }
+
+    /// See [`Replica::read_at_once`]. Whatever is in the way, the long way through a turn meets it.
+    pub fn read_at_once(&self, group: GroupId, now: Now, op: &Op) -> Option<Outcome> {
+        let place = self.place_of(group).filter(|_| !self.read_times.is_slow())?;
+        let mut slot = self.lock(place);
+        let leads = !slot.is_stopping && slot.summary.as_ref().is_some_and(|it| it.leads);
+        let number = slot.tenant.as_ref().filter(|_| leads)?.number;
+        let mut machine = slot.machine.take()?;
+        drop(slot);
+        let outcome = guarded(|| Ok(machine.read_at_once(now, op)?)).ok().flatten();
+        let mut slot = self.lock(place);
+        if slot.is_held_by(number) {
+            slot.machine = Some(machine);
+            slot.uncounted_reads += u64::from(outcome.is_some());
+            if slot.is_awaited() {
+                self.post(place, Post::Look);
+            }
+        }
+        outcome
     }
 
     pub fn summary(&self, group: GroupId) -> Option<Summary> {

@@ -18,6 +18,7 @@ use ringkv_protocol::ProcessId;
 use ringkv_protocol::base::limits::{
     REDIS_BACKLOG_BYTES, REDIS_IDLE_READ_BYTES, REDIS_PIPELINE_BYTES, REDIS_PIPELINE_COMMANDS,
 };
+use ringkv_protocol::base::time::Now;
 use ringkv_protocol::format::{Op, Outcome, RingMap};
 use smallvec::{SmallVec, smallvec};
 use tokio::time::Instant;
@@ -25,6 +26,7 @@ use tokio::time::Instant;
 use super::bundler::{Inbox, Settled};
 use super::output::Output;
 use super::reply::{Protocol, Reply};
+use super::room::Holding;
 use super::server::Server;
 use super::shape::{Keyed, Shape};
 use crate::Error;
@@ -67,6 +69,13 @@ pub(super) struct Pipeline {
     unbundled: u32,
     /// The lane whose batch in flight began with the oldest command.
     favoured: Option<ProcessId>,
+}
+
+/// What a run of commands, whose input has all arrived, needs from its connection.
+pub(super) struct Turn<'a> {
+    pub output: &'a mut Output,
+    pub holding: &'a mut Holding,
+    pub now: &'a mut Option<Now>,
 }
 
 struct Command {
@@ -229,8 +238,44 @@ impl Pipeline {
         self.admit(Command { reply: Some(reply), ..command });
     }
 
+    /// Answers a small read that this node's own replica can, unless earlier commands for the same
+    /// process are under way. `now` is read when it is first needed after the input has arrived.
+    fn read_at_once(&self, process: ProcessId, op: &Op, now: &mut Option<Now>) -> Option<Outcome> {
+        if op.writes() || self.lanes.contains_key(&process) {
+            return None;
+        }
+        let now = *now.get_or_insert_with(ringkv_actors::now);
+        self.server.ring.endpoint().read_at_once(process, now, op)
+    }
+
     /// Unless the command is divisible, its keys must share a process.
-    pub fn push(&mut self, keyed: Keyed, protocol: Protocol) {
+    pub fn push(&mut self, keyed: Keyed, protocol: Protocol, turn: &mut Turn<'_>) {
+        let [op] = &keyed.ops[..] else { return self.push_several(keyed, protocol) };
+        let process = op.keys().next().map_or(0, |key| self.map.process_of(key));
+        let already = turn.output.len() + self.read_bytes + self.allowed_bytes;
+        let outcome = self.read_at_once(process, op, turn.now);
+        let outcome = outcome.filter(|it| turn.holding.take_if_free(it.size(), already));
+        let Keyed { ops, shape } = keyed;
+        let Ok([op]) = ops.into_inner().or_else(|spilled| <[Op; 1]>::try_from(spilled.into_vec()))
+        else {
+            return;
+        };
+        if self.commands.is_empty() && outcome.is_some() {
+            return shape.reply(&mut outcome.into_iter()).encode(turn.output, protocol);
+        }
+        let mut command = Command::new(protocol, shape, op.size());
+        command.read_bytes = outcome.as_ref().map_or(0, Outcome::size);
+        self.read_bytes += command.read_bytes;
+        if outcome.is_none() {
+            (command.unsettled, command.writes) = (1, op.writes());
+            let number = self.oldest + self.commands.len() as u64;
+            self.lane(process).push_back(Piece { command: number, place: Some(0), op });
+        }
+        command.outcomes.push(outcome);
+        self.admit(command);
+    }
+
+    fn push_several(&mut self, keyed: Keyed, protocol: Protocol) {
         let (map, number) = (&self.map, self.oldest + self.commands.len() as u64);
         let process_of = |op: &Op| op.keys().next().map(|key| map.process_of(key));
         let (divisible, count) = (keyed.is_divisible(), keyed.ops.len());
@@ -240,7 +285,7 @@ impl Pipeline {
         command.writes = ops.iter().any(Op::writes);
         let piece = |(place, op)| Piece { command: number, place: Some(place), op };
 
-        if count == 1 || !divisible {
+        if !divisible {
             let process = ops.iter().find_map(process_of).unwrap_or(0);
             self.lane(process).extend(ops.into_iter().enumerate().map(piece));
         } else {

@@ -6,7 +6,7 @@ use ringkv_protocol::base::limits::{REDIS_BACKLOG_BYTES, REDIS_LOGIN_BYTES};
 use super::commands::Waiting;
 use super::input::Input;
 use super::output::Output;
-use super::pipeline::Pipeline;
+use super::pipeline::{Pipeline, Turn};
 use super::reply::Reply;
 use super::session::{Plan, Session};
 use crate::Error;
@@ -92,6 +92,7 @@ impl Work {
 
     fn start_commands(&mut self) -> Lack {
         self.pipeline.follow_map();
+        let mut now = None;
         while self.may_start() {
             let plan = match self.input.parse() {
                 Ok(true) if !self.take_room_for_command() => return Lack::Room,
@@ -110,7 +111,11 @@ impl Work {
             };
             match plan {
                 Plan::Reply(reply) => self.pipeline.push_reply(reply, self.session.protocol),
-                Plan::Keyed(keyed) => self.pipeline.push(keyed, self.session.protocol),
+                Plan::Keyed(keyed) => {
+                    let (output, holding) = (&mut self.output, &mut self.session.holding);
+                    let mut turn = Turn { output, holding, now: &mut now };
+                    self.pipeline.push(keyed, self.session.protocol, &mut turn);
+                }
                 Plan::Wait(command) => {
                     self.waiting = Some(command);
                     break;

@@ -162,7 +162,7 @@ impl DataWriter {
         self.reading.tree.write(&changes, self.tables.clone())?;
         self.has_unsynced_mark = true;
         for (generation, layer) in changes {
-            self.reading.cache.forget(generation, layer.changes().keys());
+            self.reading.cache.follow(generation, &layer);
         }
         for (replica, log_jobs) in deleted.into_iter().zip(self.log_jobs.iter().cycle()) {
             log_jobs.send(LogJob::Delete(replica));

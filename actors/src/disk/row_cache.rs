@@ -1,13 +1,15 @@
 //! The rows that were read lately, for all of a node's replicas. A hit costs a tenth of a search
 //! through the files.
 //!
-//! A replica never asks for a row while that is being checkpointed, so forgetting it at any time
+//! A replica never asks for a row while that is being checkpointed, so changing it here at any time
 //! before the replica hears of the checkpoint is enough.
 
 use bytes::Bytes;
 use quick_cache::sync::Cache;
 use quick_cache::{Equivalent, Weighter};
+use ringkv_protocol::base::limits::REWRITTEN_ROW_BYTES;
 use ringkv_protocol::format::{Generation, RowKey};
+use ringkv_protocol::storage::layer::Layer;
 
 /// What a row costs beyond its bytes: its slot, the slot's spare, and what is kept of evicted rows.
 const ROW_OVERHEAD: usize = 256;
@@ -46,9 +48,22 @@ impl RowCache {
         self.0.insert((generation, key.into()), value);
     }
 
-    pub fn forget<'a>(&self, generation: Generation, keys: impl Iterator<Item = &'a RowKey>) {
-        if !self.0.is_empty() {
-            keys.for_each(|key| drop(self.0.remove(&Borrowed(generation, key))));
+    /// For rows that have been checkpointed. A small one that is here stays, with its new value.
+    pub fn follow(&self, generation: Generation, layer: &Layer) {
+        if self.0.is_empty() {
+            return;
+        }
+        for (key, value) in layer.changes() {
+            match value.as_ref().filter(|value| is_small(key, value)) {
+                // It removes the old value even if it has no room for the new one.
+                Some(value) => drop(self.0.replace((generation, key.clone()), value.clone(), true)),
+                None => drop(self.0.remove(&Borrowed(generation, key))),
+            }
         }
     }
+}
+
+/// Whether a row is worth keeping for those who only overwrite it.
+pub(super) fn is_small(key: &[u8], value: &[u8]) -> bool {
+    key.len() + value.len() <= REWRITTEN_ROW_BYTES
 }

@@ -13,7 +13,7 @@ use tokio::sync::watch;
 
 use super::read_ahead::ReadAhead;
 use super::read_times::ReadTimes;
-use super::row_cache::RowCache;
+use super::row_cache::{RowCache, is_small};
 use super::store::{Runs, Tree};
 use super::{Cause, unusable};
 use crate::pool::Pool;
@@ -96,6 +96,23 @@ impl Reading {
 }
 
 impl LiveRows {
+    fn get_and_keep_if(
+        &self,
+        key: &[u8],
+        keeps: impl FnOnce(&Bytes) -> bool,
+    ) -> Result<Option<Bytes>, Fault> {
+        self.with(key, |runs, generation, cached| {
+            if cached.is_some() {
+                return Ok(cached);
+            }
+            let value = self.reading.read(1, || runs.get(generation, key))?;
+            if let Some(value) = value.as_ref().filter(|value| keeps(value)) {
+                self.reading.cache.keep(generation, key, value.clone());
+            }
+            Ok(value)
+        })
+    }
+
     /// `read` gets the row if it is cached.
     fn with<T: Default>(
         &self,
@@ -112,20 +129,11 @@ impl LiveRows {
 
 impl Store for LiveRows {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        self.with(key, |runs, generation, cached| match cached {
-            Some(value) => Ok(Some(value)),
-            None => self.reading.read(1, || runs.get(generation, key)),
-        })
+        self.get_and_keep_if(key, |value| is_small(key, value))
     }
 
     fn get_and_keep(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        self.with(key, |runs, generation, cached| match cached {
-            Some(value) => Ok(Some(value)),
-            None => {
-                let value = self.reading.read(1, || runs.get(generation, key))?;
-                Ok(value.inspect(|value| self.reading.cache.keep(generation, key, value.clone())))
-            }
-        })
+        self.get_and_keep_if(key, |_| true)
     }
 
     fn length(&self, key: &[u8]) -> Result<usize, Fault> {

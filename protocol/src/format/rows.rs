@@ -41,6 +41,11 @@ pub(crate) struct Record {
 }
 
 impl Record {
+    pub fn without_value(row: &[u8]) -> Result<Self, Fault> {
+        let (_, deadline, version): (&[u8], _, _) = postcard::from_bytes(row)?;
+        Ok(Self { value: Bytes::new(), deadline, version })
+    }
+
     /// Its value stays where it is.
     pub fn decode(mut row: Bytes) -> Result<Self, Fault> {
         let (value, rest) = postcard::take_from_bytes::<&[u8]>(&row)?;

@@ -1,5 +1,6 @@
 //! The only way to touch keys, so that the count and the deadlines stay in step with them.
 
+use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
 use bytes::Bytes;
@@ -12,7 +13,6 @@ use crate::base::time::WallMillis;
 use crate::format::codec::{decode, encode};
 use crate::format::rows::{self, Record, SWEEP_DUE};
 use crate::format::{self, Horizon, Keyspace, RowKey, Rules, Tenure, Version};
-use crate::storage::layer::Changes;
 use crate::storage::service::Stamp;
 use crate::storage::table::Table;
 
@@ -24,7 +24,7 @@ pub(super) struct Access<'a> {
     writing: bool,
     met_expired_key: bool,
     /// How things stood at [`Self::begin`], as far as they have changed since.
-    undo: Option<(Keyspace, Changes)>,
+    undo: Option<(Keyspace, BTreeMap<RowKey, Option<Bytes>>)>,
     changed_bytes: usize,
 }
 
@@ -136,13 +136,23 @@ impl<'a> Access<'a> {
         value: Bytes,
         deadline: Option<WallMillis>,
     ) -> Result<Option<Record>, Fault> {
+        self.store(key, value, deadline)?.map(Record::decode).transpose()
+    }
+
+    /// Like [`Self::put`], but gives the old row as it is, which is cheaper for those who drop it.
+    pub fn store(
+        &mut self,
+        key: &[u8],
+        value: Bytes,
+        deadline: Option<WallMillis>,
+    ) -> Result<Option<Bytes>, Fault> {
         let record = Record { value, deadline, version: self.keyspace.version + 1 };
         self.replace(key, Some(record).filter(|record| !self.has_expired(record)))
     }
 
     /// Returns what the key held before.
     pub fn remove(&mut self, key: &[u8]) -> Result<Option<Record>, Fault> {
-        self.replace(key, None)
+        self.replace(key, None)?.map(Record::decode).transpose()
     }
 
     /// Takes out a key that is going to another process.
@@ -225,7 +235,7 @@ impl<'a> Access<'a> {
 
     /// What follows can be taken back, until [`Self::commit`].
     pub fn begin(&mut self) {
-        self.undo = Some((self.keyspace.clone(), Changes::new()));
+        self.undo = Some((self.keyspace.clone(), BTreeMap::new()));
     }
 
     pub fn commit(&mut self) {
@@ -254,12 +264,12 @@ impl<'a> Access<'a> {
         record.version < self.keyspace.flushed_at
     }
 
-    fn replace(&mut self, key: &[u8], new: Option<Record>) -> Result<Option<Record>, Fault> {
+    fn replace(&mut self, key: &[u8], new: Option<Record>) -> Result<Option<Bytes>, Fault> {
         if new.is_none() && self.stored(key)?.is_none() {
             return Ok(None);
         }
-        let old = self.replace_row(rows::key_row(key), new.as_ref().map(encode))?;
-        let old = old.map(Record::decode).transpose()?;
+        let old_row = self.replace_row(rows::key_row(key), new.as_ref().map(encode))?;
+        let old = old_row.as_deref().map(Record::without_value).transpose()?;
         if let Some(deadline) = old.as_ref().and_then(|record| record.deadline) {
             self.mark_deadline(deadline, key, false)?;
         }
@@ -273,7 +283,7 @@ impl<'a> Access<'a> {
         }
         self.keyspace.count += u64::from(new.is_some());
         self.keyspace.count -= u64::from(old.is_some());
-        Ok(old.filter(|record| !self.has_expired(record)))
+        Ok(old_row.filter(|_| old.is_some_and(|record| !self.has_expired(&record))))
     }
 
     fn mark_deadline(

@@ -6,6 +6,7 @@ use super::access::Access;
 use super::float;
 use super::operation::{Effect, Operation, Shape, flag, number, value_of};
 use crate::Fault;
+use crate::format::rows::Record;
 use crate::format::{Condition, Expiry, Outcome, Refusal};
 
 pub(super) fn retrieve(key: &Bytes) -> Operation<'_, impl Effect> {
@@ -59,7 +60,8 @@ pub(super) fn set<'a>(
         let stores = only_if.holds_for(old.as_ref().map(|record| &record.value));
         if stores {
             let deadline = expiry.deadline(access.now(), old.and_then(|record| record.deadline));
-            old = access.put(key, value.clone(), deadline)?;
+            let old_row = access.store(key, value.clone(), deadline)?;
+            old = old_row.filter(|_| give_old).map(Record::decode).transpose()?;
         }
         Ok(if give_old { value_of(old) } else { flag(stores) })
     })

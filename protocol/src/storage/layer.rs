@@ -1,33 +1,56 @@
 //! Rows that were written and are kept in memory.
 
-use std::collections::BTreeMap;
-use std::sync::{Arc, OnceLock};
+use std::ops::Bound;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use bytes::Bytes;
+use indexmap::IndexMap;
 use itertools::{EitherOrBoth, Itertools};
 
+use super::sorting::Sorting;
 use super::table::Rows;
 use crate::base::memory::{Charge, Memory, Use};
 use crate::base::range::Order;
 use crate::format::{KeyRange, RowKey};
 
 /// Rows to write, and with `None` rows to remove.
-pub type Changes = BTreeMap<RowKey, Option<Bytes>>;
+type Changes = IndexMap<RowKey, Option<Bytes>, foldhash::fast::RandomState>;
 /// What a buffered row costs beyond its bytes.
 pub(super) const ROW_OVERHEAD: usize = 128;
 
 /// It does not change once a view or the disk shares it.
 #[derive(Debug, Default)]
 pub struct Layer {
+    /// A search through a tree would cost a write more than all else that it does here.
     changes: Changes,
+    sorting: Mutex<Sorting>,
     bytes: usize,
     /// Set when its table has let go of it.
     kept_for_views: OnceLock<Charge>,
 }
 
 impl Layer {
-    pub fn changes(&self) -> &Changes {
-        &self.changes
+    pub(super) fn get(&self, key: &[u8]) -> Option<&Option<Bytes>> {
+        self.changes.get(key)
+    }
+
+    /// In the order of their keys.
+    pub fn changes(&self) -> impl Iterator<Item = (&RowKey, &Option<Bytes>)> {
+        self.within((Bound::Unbounded, Bound::Unbounded))
+    }
+
+    fn within<'a>(
+        &'a self,
+        range: KeyRange<'_>,
+    ) -> impl DoubleEndedIterator<Item = (&'a RowKey, &'a Option<Bytes>)> + use<'a> {
+        let at = |place: u32| self.changes.get_index(place as usize);
+        let key_at = |place| at(place).map_or(&[][..], |(key, _)| key);
+        let mut sorting = self.sorting.lock().unwrap_or_else(PoisonError::into_inner);
+        let stretches = sorting.within(range, self.changes.len(), key_at);
+        stretches
+            .into_iter()
+            .flat_map(|(places, part)| part.map(move |it| places[it]))
+            .filter_map(at)
     }
 
     /// The memory that it takes.
@@ -58,7 +81,7 @@ impl Layer {
             Arc::try_unwrap(layer).unwrap_or_else(|shared: Arc<Self>| {
                 let (changes, bytes) = (shared.changes.clone(), shared.bytes);
                 shared.release(memory);
-                Self { changes, bytes, kept_for_views: OnceLock::new() }
+                Self { changes, bytes, ..Self::default() }
             })
         };
         let mut merged = own(older);
@@ -76,7 +99,7 @@ impl Layer {
         if self.changes.is_empty() {
             return below;
         }
-        let within = self.changes.range::<[u8], _>(range);
+        let within = self.within(range);
         let above = match order {
             Order::Ascending => itertools::Either::Left(within),
             Order::Descending => itertools::Either::Right(within.rev()),

@@ -5,4 +5,5 @@ pub mod layer;
 pub mod merge_pace;
 pub mod merging;
 pub mod service;
+mod sorting;
 pub mod table;

@@ -96,7 +96,7 @@ impl Table {
     }
 
     fn buffered(&self, key: &[u8]) -> Option<&Option<Bytes>> {
-        self.layers().rev().find_map(|layer| layer.changes().get(key))
+        self.layers().rev().find_map(|layer| layer.get(key))
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
@@ -132,7 +132,7 @@ impl Table {
         let new = value.as_ref().map(Bytes::len);
         let old = match self.buffer(key.clone(), value) {
             Some(buffered) => buffered,
-            None => match self.layers().rev().skip(1).find_map(|it| it.changes().get(&key[..])) {
+            None => match self.layers().rev().skip(1).find_map(|it| it.get(&key)) {
                 Some(buffered) => buffered.clone(),
                 None => match self.last_read.take().filter(|(read, _)| *read == key) {
                     Some((_, stored)) => stored,
@@ -159,7 +159,7 @@ impl Table {
     /// Gives what the newest layer had for the key.
     fn buffer(&mut self, key: RowKey, value: Option<Bytes>) -> Option<Option<Bytes>> {
         let (from, to) = self.eaten.get_mut();
-        if value.is_some() && *from <= key && key < *to {
+        if value.is_some() && from.first() <= key.first() && *from <= key && key < *to {
             to.clone_from(&key);
         }
         let replaced = match self.dirty.last_mut().and_then(Arc::get_mut) {
