@@ -1,10 +1,10 @@
-//! The one actor of a peer that others can see. It opens and closes the links, keeps them alive,
-//! and passes each its frames. Each link is a ractor_cluster session over a socket that we own.
+//! A peer's way to the others. It opens and closes the links, and keeps them alive.
+//! A link's frames go over a `stream`, or for a peer of the first version through a `session`.
 
 mod session;
 mod sockets;
+mod stream;
 
-use std::future::poll_fn;
 use std::net::Shutdown;
 use std::sync::Arc;
 
@@ -14,14 +14,16 @@ use ringkv_protocol::PeerId;
 use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
 use ringkv_protocol::base::memory::Use;
 use ringkv_protocol::base::time::{Moment, earliest};
-use ringkv_protocol::format::codec::decode_front;
+use ringkv_protocol::format::codec::decode;
 use ringkv_protocol::format::greeting::Introduction;
+use ringkv_protocol::format::{Frame, Version};
 use ringkv_protocol::link::{Channel, DialFailure, Dialler, LinkEvent};
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::task::{AbortHandle, JoinSet};
+use tokio::task::JoinSet;
 
-use self::session::SessionSupervisor;
+use self::session::{SessionSupervisor, send_through};
 use self::sockets::{Sockets, too_slow};
+use self::stream::Stream;
 use crate::clock::{self, Alarm};
 use crate::mail::GatewayMessage;
 use crate::net::{Greeted, Network};
@@ -45,45 +47,50 @@ pub(crate) struct GatewayState {
 }
 
 struct Link {
+    theirs: Introduction,
     wire: Arc<Wire>,
-    receiver: AbortHandle,
+    tasks: JoinSet<()>,
     dialled: Option<String>,
-    supervisor: ActorCell,
+    /// That of its session, if it has one.
+    supervisor: Option<ActorCell>,
     socket: std::net::TcpStream,
     established: bool,
-    dead_at: Moment,
+    opened_at: Moment,
     _permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Drop for Link {
     fn drop(&mut self) {
         self.wire.close();
-        self.receiver.abort();
         let _ = self.socket.shutdown(Shutdown::Both);
-        self.supervisor.stop(None);
+        self.supervisor.iter().for_each(|supervisor| supervisor.stop(None));
     }
 }
 
-async fn receive(wire: Arc<Wire>, router: Arc<Router>) {
-    let peer = wire.theirs.peer;
-    loop {
-        poll_fn(|cx| wire.frames.poll_filled(cx)).await;
-        if let Err(error) = wire.receive(|message| router.deliver(peer, message)) {
-            tracing::warn!("closing a link: {error}");
-            router.tell_gateway(GatewayMessage::HangUp(peer));
-        }
-        tokio::task::coop::consume_budget().await;
+impl Link {
+    fn dead_at(&self) -> Moment {
+        let patience = if self.established { LINK_DEAD_AFTER } else { HANDSHAKE_PATIENCE };
+        self.wire.heard_at().unwrap_or(self.opened_at) + patience
     }
+}
+
+fn hung_up() -> DialFailure {
+    DialFailure::Unreachable("it closed the connection".into())
 }
 
 impl GatewayState {
-    fn pass_on(&mut self, frame: Vec<u8>) {
-        let Ok((token, _)) = decode_front::<u64>(&frame) else { return };
+    /// For a frame that has come through a session.
+    fn receive(&mut self, bytes: &[u8]) {
+        let Ok((token, frame)) = decode::<(u64, Frame)>(bytes) else { return };
+        if self.links.get(&token).is_none_or(|link| link.supervisor.is_none()) {
+            return;
+        }
         // The peer's first frame may overtake the word that the link is ready.
         self.establish(token);
-        if let Some(link) = self.links.get_mut(&token) {
-            link.dead_at = clock::moment() + LINK_DEAD_AFTER;
-            link.wire.frames.put(frame);
+        let Some(Link { wire, .. }) = self.links.get(&token) else { return };
+        if let Err(error) = wire.receive(frame, |message| self.router.deliver(wire.peer, message)) {
+            tracing::warn!("closing a link: {error}");
+            self.close(token, None);
         }
     }
 
@@ -93,50 +100,52 @@ impl GatewayState {
         dialled: Option<String>,
         permit: Option<OwnedSemaphorePermit>,
     ) {
-        let (Greeted { reader, writer, socket, token, theirs, agreement }, now) =
-            (*greeted, clock::moment());
-        let (gateway, cookie) = (self.myself.clone(), self.sockets.credentials.cookie.clone());
-        let (accepted, gateway_pid) = (dialled.is_none(), theirs.gateway_pid);
-        let supervisor = SessionSupervisor { gateway, cookie, accepted, token, gateway_pid };
-        let supervisor =
-            Actor::spawn_linked(None, supervisor, (reader, writer), self.myself.get_cell());
-        let Ok((supervisor, _)) = supervisor.await else {
-            let failure = DialFailure::Unreachable("its session could not start".into());
-            return dialled
-                .into_iter()
-                .for_each(|address| self.dial_failed(address, failure.clone()));
-        };
-        let (charge, congested) =
-            (self.router.memory.charge(Use::Links, 0), self.router.congested.clone());
-        let wire = Wire::new(theirs, Channel::new(agreement), charge, congested);
-        let link = Link {
-            receiver: tokio::spawn(receive(wire.clone(), self.router.clone())).abort_handle(),
-            wire,
+        let Greeted { reader, writer, socket, token, theirs, agreement } = *greeted;
+        let Router { memory, congested, .. } = &*self.router;
+        let (channel, charge) = (Channel::new(agreement), memory.charge(Use::Links, 0));
+        let mut link = Link {
+            theirs,
+            wire: Arc::new(Wire::new(theirs.peer, channel, charge, congested.clone())),
+            tasks: JoinSet::new(),
             dialled,
-            supervisor: supervisor.get_cell(),
+            supervisor: None,
             socket,
             established: false,
-            dead_at: now + HANDSHAKE_PATIENCE,
+            opened_at: clock::moment(),
             _permit: permit,
         };
+        if agreement.version() > Version::FIRST {
+            let stream = || Stream { wire: link.wire.clone(), router: self.router.clone(), token };
+            link.tasks.spawn(stream().send(writer));
+            link.tasks.spawn(stream().receive(reader));
+        } else {
+            let (gateway, cookie) = (self.myself.clone(), self.sockets.credentials.cookie.clone());
+            let (accepted, gateway_pid) = (link.dialled.is_none(), theirs.gateway_pid);
+            let supervisor = SessionSupervisor { gateway, cookie, accepted, token, gateway_pid };
+            let spawned =
+                Actor::spawn_linked(None, supervisor, (reader, writer), self.myself.get_cell());
+            let Ok((supervisor, _)) = spawned.await else {
+                let failure = DialFailure::Unreachable("its session could not start".into());
+                return link
+                    .dialled
+                    .take()
+                    .into_iter()
+                    .for_each(|it| self.dial_failed(it, failure.clone()));
+            };
+            link.supervisor = Some(supervisor.get_cell());
+        }
         self.links.insert(token, link);
     }
 
     fn establish(&mut self, token: u64) {
         let Some(link) = self.links.get(&token).filter(|link| !link.established) else { return };
-        let (Introduction { peer, incarnation, .. }, dialled) =
-            (link.wire.theirs, link.dialled.clone());
+        let (Introduction { peer, incarnation, .. }, dialled) = (link.theirs, link.dialled.clone());
         let wire = link.wire.clone();
         let route = self.routes.get(&peer).copied();
-        if let Some(old) =
-            route.filter(|old| self.links[old].wire.theirs.incarnation != incarnation)
-        {
+        if let Some(old) = route.filter(|old| self.links[old].theirs.incarnation != incarnation) {
             self.close(old, None);
         }
-        self.links.entry(token).and_modify(|link| {
-            link.established = true;
-            link.dead_at = clock::moment() + LINK_DEAD_AFTER;
-        });
+        self.links.entry(token).and_modify(|link| link.established = true);
         self.routes.entry(peer).or_insert(token);
         self.router.routes.write().entry(peer).or_insert(wire);
         self.router.announce(LinkEvent::Up { peer, dialled });
@@ -145,7 +154,7 @@ impl GatewayState {
     /// `failure` is what to report if the link never got as far as working.
     fn close(&mut self, token: u64, failure: Option<DialFailure>) {
         let Some(link) = self.links.get(&token) else { return };
-        let peer = link.wire.theirs.peer;
+        let peer = link.theirs.peer;
         if !link.established {
             let address = self.links.remove(&token).and_then(|mut link| link.dialled.take());
             return address
@@ -155,9 +164,8 @@ impl GatewayState {
         }
         // All of a peer's links go together, so that both sides agree on what may have been lost.
         for (_, link) in
-            self.links.extract_if(|_, link| link.established && link.wire.theirs.peer == peer)
+            self.links.extract_if(|_, link| link.established && link.theirs.peer == peer)
         {
-            let _ = link.wire.receive(|message| self.router.deliver(peer, message));
             link.dialled.iter().for_each(|address| self.dialler.closed(address, clock::moment()));
         }
         self.routes.remove(&peer);
@@ -176,11 +184,11 @@ impl GatewayState {
     fn tend(&mut self) {
         let now = clock::moment();
         let dead =
-            self.links.iter().filter(|(_, link)| link.dead_at <= now).map(|(&token, _)| token);
+            self.links.iter().filter(|(_, link)| link.dead_at() <= now).map(|(&token, _)| token);
         for token in dead.collect::<Vec<_>>() {
             self.close(token, Some(too_slow()));
         }
-        self.links.values().for_each(|link| link.wire.flush());
+        self.links.values().for_each(|link| link.wire.keep_alive(now));
         while self.tasks.try_join_next().is_some() {}
         let (due, next_dial) = self.dialler.take_due(now, |peer| self.routes.contains_key(&peer));
         for address in due {
@@ -233,7 +241,7 @@ impl Actor for Gateway {
     ) -> Result<(), ActorProcessingErr> {
         let is_traffic = matches!(message, GatewayMessage::Frame(_));
         match message {
-            GatewayMessage::Frame(bytes) => state.pass_on(bytes),
+            GatewayMessage::Frame(bytes) => state.receive(&bytes),
             GatewayMessage::Reach(addresses) => state.dialler.want(addresses),
             GatewayMessage::HangUp(peer) => {
                 state.routes.get(&peer).copied().into_iter().for_each(|it| state.close(it, None))
@@ -246,9 +254,16 @@ impl Actor for Gateway {
             }
             GatewayMessage::Dialled(address, Err(failure)) => state.dial_failed(address, failure),
             GatewayMessage::Ready(token, proxy) => {
-                state.links.entry(token).and_modify(|link| link.wire.connect(proxy));
+                if let Some(link) = state.links.get_mut(&token) {
+                    link.tasks.spawn(send_through(proxy, link.wire.clone(), link.theirs.token));
+                }
                 state.establish(token);
             }
+            GatewayMessage::Heard(token, done) => {
+                state.establish(token);
+                let _ = done.send(());
+            }
+            GatewayMessage::Ended(token) => state.close(token, Some(hung_up())),
             GatewayMessage::Timer => state.alarm.clear(),
         }
         if !is_traffic {
@@ -266,9 +281,9 @@ impl Actor for Gateway {
         if let SupervisionEvent::ActorTerminated(supervisor, ..)
         | SupervisionEvent::ActorFailed(supervisor, _) = event
             && let Some((&token, _)) =
-                state.links.iter().find(|(_, link)| link.supervisor == supervisor)
+                state.links.iter().find(|(_, link)| link.supervisor.as_ref() == Some(&supervisor))
         {
-            state.close(token, Some(DialFailure::Unreachable("it closed the connection".into())));
+            state.close(token, Some(hung_up()));
             state.tend();
         }
         Ok(())

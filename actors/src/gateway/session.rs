@@ -1,18 +1,21 @@
-//! Stands in for ractor_cluster's `NodeServer` towards one session.
+//! The first version's links are ractor_cluster sessions, in which a frame passes nine actors.
 //!
-//! A real one would listen on a port of its own, and when two peers dial each other at once it
+//! This stands in for a `NodeServer` towards one of them. A real one would listen on a port of its own, and when two peers dial each other at once it
 //! would close one of the sessions, perhaps with requests already on it.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use ractor::{Actor, ActorId, ActorProcessingErr, ActorRef, SupervisionEvent};
 use ractor_cluster::node::{NodeConnectionMode, NodeServerSessionInformation, SessionCheckReply};
 use ractor_cluster::{NetworkStream, NodeServerMessage, NodeSession, NodeSessionMessage};
 use ringkv_protocol::base::limits::{FRAME_BYTES, STOP_PATIENCE};
+use ringkv_protocol::format::codec::encode_to_vec;
 use tokio::io::BufReader;
 
 use crate::mail::GatewayMessage;
 use crate::net::{Reader, Writer};
+use crate::wire::Wire;
 
 /// Proxies' ids are global. These start far above those of any `NodeServer` in the same program.
 static NEXT_SESSION: AtomicU64 = AtomicU64::new(1 << 48);
@@ -32,6 +35,16 @@ pub(super) struct SessionSupervisor {
 pub(super) struct SessionState {
     session: ActorRef<NodeSessionMessage>,
     proxy: ActorId,
+}
+
+/// `token` is the peer's, for this link.
+pub(super) async fn send_through(proxy: ActorRef<GatewayMessage>, wire: Arc<Wire>, token: u64) {
+    loop {
+        wire.until_due().await;
+        while let Some(frame) = wire.next_frame() {
+            let _ = proxy.cast(GatewayMessage::Frame(encode_to_vec(&(token, frame))));
+        }
+    }
 }
 
 /// ractor_cluster does not export the type of a session's name, so it is taken from a field.

@@ -12,7 +12,7 @@ use ractor::ActorRef;
 use ractor::message::{BoxedDowncastErr, SerializedMessage};
 use ringkv_protocol::link::DialFailure;
 use ringkv_protocol::{Error, PeerId, node};
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 pub(crate) use self::completion::Completion;
 pub use self::controller::{ControllerMessage, ReplyPort};
@@ -31,7 +31,7 @@ pub(crate) enum NodeMessage {
 impl ractor::Message for NodeMessage {}
 
 pub(crate) enum GatewayMessage {
-    /// The only one that crosses the network: a link's token and a frame.
+    /// The only one that crosses the network, in a session: a link's token and a frame.
     Frame(Vec<u8>),
     Reach(BTreeMap<String, Option<PeerId>>),
     HangUp(PeerId),
@@ -39,6 +39,9 @@ pub(crate) enum GatewayMessage {
     Dialled(String, Result<Box<Greeted>, DialFailure>),
     /// The link's session is up, and this is the proxy of the peer's gateway.
     Ready(u64, ActorRef<GatewayMessage>),
+    /// The link's stream has its first frame, which is delivered after the answer.
+    Heard(u64, oneshot::Sender<()>),
+    Ended(u64),
     Timer,
 }
 

@@ -1,4 +1,4 @@
-//! What both ends of a new socket say before ractor_cluster takes it over: their versions, and then
+//! What both ends of a new socket say before it carries frames: their versions, and then
 //! who they are, under a proof that they know the cookie.
 //!
 //! It has a fixed, small size, and the end that accepts says nothing of itself until the other has

@@ -19,6 +19,14 @@ pub fn encode_to_vec<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
     bytes
 }
 
+/// Appends the value's length, as four bytes with the lowest first, and then the value.
+pub fn encode_behind_length<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
+    let (size, start) = (encoded_size(value), bytes.len() + size_of::<u32>());
+    bytes.extend((size as u32).to_le_bytes());
+    bytes.resize(start + size, 0);
+    encode_into(value, &mut bytes[start..]);
+}
+
 /// Encoding fails only for a sequence of unknown length, which none of our types has.
 pub(crate) fn encoded_size<T: Serialize + ?Sized>(value: &T) -> usize {
     postcard::serialize_with_flavor(value, Size::default()).expect("our types encode")

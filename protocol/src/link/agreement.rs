@@ -24,6 +24,10 @@ impl Agreement {
         Self { own, agreed: own.min(theirs) }
     }
 
+    pub fn version(self) -> Version {
+        self.agreed
+    }
+
     /// Rewrites the message so that the other end can read it, and says whether that is possible.
     pub fn fit(self, message: &mut Message) -> bool {
         if self.agreed == Version::NEWEST {
