@@ -8,6 +8,7 @@ use ringkv_protocol::Error;
 use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
 use ringkv_protocol::controller::{Call, Context, Controller, Done, Effect, Input};
 use ringkv_protocol::format::{Admin, Message, Op, Question, RingMap};
+use ringkv_protocol::link::LinkEvent;
 use ringkv_protocol::ring::directory::Directory;
 use tokio::sync::watch;
 
@@ -146,6 +147,9 @@ impl Actor for ControllerActor {
             match &mut input {
                 Input::Timer => state.alarm.clear(),
                 Input::Call(completion, call, _) => completion.begin(call),
+                Input::Link(LinkEvent::Lost(node)) => {
+                    self.router.controllers.forget_release(self.number, *node)
+                }
                 Input::Message(..) | Input::Link(_) => {}
             }
             state.machine.handle(&mut Context { now, effects: &mut state.effects }, input);

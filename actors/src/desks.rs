@@ -51,10 +51,15 @@ impl Desks {
     }
 
     pub fn announce(&self, event: LinkEvent) {
-        if let LinkEvent::Lost(peer) = event {
-            self.released.lock().remove(&peer);
-        }
         self.all.iter().for_each(|desk| desk.put(Input::Link(event.clone())));
+    }
+
+    /// For when the controller hears that the link to the node is lost. It may close again in a later run.
+    pub fn forget_release(&self, controller: usize, node: PeerId) {
+        self.released.lock().retain(|&it, bits| {
+            *bits &= !(u8::from(it == node) << controller);
+            *bits != 0
+        });
     }
 
     /// Says whether this controller is the last to let the node go.

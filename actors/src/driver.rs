@@ -120,19 +120,15 @@ impl Driver {
             Post::Notice(actor, done) => (actor == number).then_some(Input::Disk(done)),
             Post::Look => None,
         });
-        let Some(mut machine) = slot.machine.take() else {
-            // So that whoever has it asks for another look.
-            slot.is_due |= has_looked;
-            return slot.waiting.extend(inputs);
-        };
+        let Some(mut machine) = slot.machine.take() else { return slot.waiting.extend(inputs) };
 
-        let needs_turn = has_inputs || slot.is_awaited();
-        let (waiting, _) = (take(&mut slot.waiting), take(&mut slot.is_due));
+        let waiting = take(&mut slot.waiting);
+        let needs_turn = take(&mut slot.is_due) || has_inputs || !waiting.is_empty();
         operations += waiting.iter().map(Input::operations).sum::<usize>();
         let mut inputs = waiting.into_iter().chain(inputs);
         let mut flushed = Flushed::Routinely;
         if needs_turn && (is_late || host.may_take_long(&*machine, operations)) {
-            return tell_actor(&slot, ReplicaMessage::Turn(machine, inputs.collect()));
+            return slot.tell_actor(ReplicaMessage::Turn(machine, inputs.collect()));
         } else if needs_turn {
             drop(slot);
             let turn = guarded(|| {
@@ -145,7 +141,7 @@ impl Driver {
                 Ok(how) => flushed = how,
                 Err(cause) => {
                     cx.effects.clear();
-                    return tell_actor(&slot, ReplicaMessage::Failed(cause.to_string()));
+                    return slot.tell_actor(ReplicaMessage::Failed(cause.to_string()));
                 }
             }
             host.carry_out(place, &slot, cx.effects);
@@ -167,12 +163,6 @@ impl Driver {
 fn publish(host: &Host, slot: &mut Slot, machine: &dyn Replica) -> Option<Moment> {
     host.publish(slot, machine);
     machine.wake_at()
-}
-
-fn tell_actor(slot: &Slot, message: ReplicaMessage) {
-    if let Some(tenant) = &slot.tenant {
-        let _ = tenant.actor.cast(message);
-    }
 }
 
 fn turn_away(host: &Host, post: Post) {

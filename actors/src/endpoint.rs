@@ -70,7 +70,7 @@ impl Endpoint {
         }
         let controller = spawn(0).await?;
         actors.push(controller.get_cell());
-        // Controllers stop first, so that what they last say is sent.
+        // The gateway is stopped last.
         actors.reverse();
         let ((first, ended), all) = (watch::channel(None), actors.clone());
         tokio::spawn(async move { first.send_replace(Some(end_together(all).await)) });

@@ -78,11 +78,7 @@ impl RunningNode {
             ) => {
                 let _ = endpoint.router.bytes_on_disk.set(disk.bytes_on_disk.clone());
                 let _ = endpoint.router.disk_clocks.set(disk.clocks.clone());
-                let slots = Arc::new(Slots::new(
-                    map.settings.processes() as usize,
-                    threads(),
-                    disk.read_times.clone(),
-                ));
+                let slots = Arc::new(Slots::new(map.settings.processes() as usize, threads()));
                 let _ = endpoint.router.slots.set(slots.clone());
                 let host = Arc::new(Host {
                     router: endpoint.router.clone(),
@@ -125,14 +121,18 @@ impl RunningNode {
         let node = Self { endpoint: endpoint.clone(), host: Arc::downgrade(&host), ending };
         tokio::spawn(async move {
             let forward_failure = async {
-                let failure = tokio::select! { it = host.disk.failure() => it, it = endpoint.failure() => it };
+                let failure = tokio::select! {
+                    it = host.disk.failure() => it,
+                    it = endpoint.failure() => it,
+                    _ = drivers.join_next() => Error::Io("the driver of the node's replicas failed; restart the node".into()),
+                };
                 let _ = actor.cast(NodeMessage::Failed(failure));
                 std::future::pending().await
             };
             let finished = tokio::select! { finished = has_finished => finished, never = forward_failure => never };
             let _ = task.await;
-            let _ = tokio::time::timeout(STOP_PATIENCE, drivers.shutdown()).await;
             endpoint.close().await;
+            let _ = tokio::time::timeout(STOP_PATIENCE, drivers.shutdown()).await;
             let finished = finished.map_err(|_| Error::Io("the node's actor failed".into()));
             ended.send_replace(Some(blocking(move || tidy_up(host, &folder, finished?)).await));
         });

@@ -12,7 +12,7 @@ use ringkv_protocol::format::{Op, Outcome, Summary};
 use ringkv_protocol::group::replica::{Input, Replica};
 use ringkv_protocol::{GroupId, PeerId, ReplicaId};
 
-use crate::disk::{ReadTimes, guarded};
+use crate::disk::guarded;
 use crate::mail::{Inbox, Letter, Mailbox, Post, ReplicaMessage};
 
 pub(crate) struct Slots {
@@ -20,7 +20,6 @@ pub(crate) struct Slots {
     slots: Box<[Mutex<Slot>]>,
     /// Neighbouring slots have different drivers.
     pub drivers: Box<[Arc<Inbox<Letter>>]>,
-    read_times: Arc<ReadTimes>,
 }
 
 #[derive(Default)]
@@ -51,8 +50,10 @@ impl Slot {
         self.tenant.as_ref().is_some_and(|tenant| tenant.number == number)
     }
 
-    pub fn is_awaited(&self) -> bool {
-        self.is_due || self.is_stopping || !self.waiting.is_empty()
+    pub fn tell_actor(&self, message: ReplicaMessage) {
+        if let Some(tenant) = &self.tenant {
+            let _ = tenant.actor.cast(message);
+        }
     }
 
     fn fresh_summary(&mut self) -> Option<Summary> {
@@ -64,9 +65,8 @@ impl Slot {
 }
 
 impl Slots {
-    pub fn new(processes: usize, drivers: usize, read_times: Arc<ReadTimes>) -> Self {
+    pub fn new(processes: usize, drivers: usize) -> Self {
         Self {
-            read_times,
             slots: (0..=processes).map(|_| Mutex::default()).collect(),
             drivers: (0..drivers.min(processes + 1)).map(|_| Arc::default()).collect(),
         }
@@ -116,23 +116,17 @@ impl Slots {
         }
     }
 
-    /// See [`Replica::read_at_once`]. Whatever is in the way, the long way through a turn meets it.
+    /// See [`Replica::read_at_once`]. It never waits for the disk, so the slot can stay locked.
     pub fn read_at_once(&self, group: GroupId, now: Now, op: &Op) -> Option<Outcome> {
-        let place = self.place_of(group).filter(|_| !self.read_times.is_slow())?;
-        let mut slot = self.lock(place);
+        let slot = &mut *self.lock(self.place_of(group)?);
         let leads = !slot.is_stopping && slot.summary.as_ref().is_some_and(|it| it.leads);
-        let number = slot.tenant.as_ref().filter(|_| leads)?.number;
-        let mut machine = slot.machine.take()?;
-        drop(slot);
-        let outcome = guarded(|| Ok(machine.read_at_once(now, op)?)).ok().flatten();
-        let mut slot = self.lock(place);
-        if slot.is_held_by(number) {
-            slot.machine = Some(machine);
-            slot.uncounted_reads += u64::from(outcome.is_some());
-            if slot.is_awaited() {
-                self.post(place, Post::Look);
-            }
-        }
+        let machine = slot.machine.as_mut().filter(|_| leads)?;
+        let outcome = guarded(|| Ok(machine.read_at_once(now, op)?)).unwrap_or_else(|cause| {
+            slot.machine = None;
+            slot.tell_actor(ReplicaMessage::Failed(cause.to_string()));
+            None
+        });
+        slot.uncounted_reads += u64::from(outcome.is_some());
         outcome
     }
 

@@ -131,12 +131,14 @@ fn parse() -> Result<Option<CommandLine>, Failure> {
 }
 
 fn run(CommandLine { options, command }: CommandLine) -> Result<(), Failure> {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
     // A controller starts faster without worker threads. Child nodes also rely on it: they die
     // with the thread that started them.
-    let (mut builder, time_to_tidy) = match command {
-        // On few cores, handing work between threads costs more than it gains.
-        Command::Node(_) if cores > 4 => (Builder::new_multi_thread(), Duration::from_secs(3)),
+    let (mut builder, time_to_tidy) = match &command {
+        Command::Node(node) if node.threads() > 1 => {
+            let mut builder = Builder::new_multi_thread();
+            builder.worker_threads(node.threads()).thread_name("ringkv-actors");
+            (builder, Duration::from_secs(3))
+        }
         Command::Node(_) | Command::Verb(Verb::Snapshot { .. }) => {
             (Builder::new_current_thread(), Duration::from_secs(3))
         }

@@ -7,7 +7,9 @@ use std::time::Duration;
 use clap::{Args, value_parser};
 use futures_util::FutureExt;
 use ringkv::{Ending, Error, Node, NodeBuilder, Partition, Password, Placement};
-use ringkv_protocol::base::limits::{MAX_M, MAX_REPLICAS, MAX_STORAGE_FACTOR, SILENT_AFTER};
+use ringkv_protocol::base::limits::{
+    MAX_M, MAX_REPLICAS, MAX_STORAGE_FACTOR, MAX_THREADS, SILENT_AFTER,
+};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::level_filters::LevelFilter;
 
@@ -78,6 +80,9 @@ pub struct NodeFlags {
     /// Memory for caches of the stored data, such as 64MB or 2GB [default: 256MB]
     #[arg(long, value_name = "SIZE", value_parser = cache_size)]
     cache: Option<usize>,
+    /// Threads that run actors [default: one for every two cores]
+    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = parsing::thread_count())]
+    threads: Option<usize>,
     /// How much to log: off, error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log: LevelFilter,
@@ -164,6 +169,12 @@ impl NodeFlags {
 }
 
 impl NodeCommand {
+    /// The other cores are left to the disk's threads and the kernel, which take about as much.
+    pub fn threads(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        self.flags.threads.unwrap_or((cores / 2).clamp(1, MAX_THREADS))
+    }
+
     pub async fn run(self, options: &Options) -> Result<(), Failure> {
         let Self { name, flags, tethered } = self;
         if tethered {

@@ -1,5 +1,7 @@
 //! What the command line, scripts and the shell share in reading their words.
 
+use clap::builder::RangedU64ValueParser;
+use ringkv_protocol::base::limits::MAX_THREADS;
 use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
@@ -85,4 +87,8 @@ pub fn node_name(text: &str) -> Result<String, Error> {
 
 pub fn capacity(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|&it| check_capacity(it).is_ok()).ok_or("give a positive number")
+}
+
+pub fn thread_count() -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=MAX_THREADS as u64)
 }

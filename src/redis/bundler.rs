@@ -44,8 +44,16 @@ pub(super) struct Batch {
 }
 
 /// The bundles of this turn. Reads keep apart from writes, as they need not go through the log.
-#[derive(Default)]
-pub(super) struct Bundles(HashMap<(ProcessId, bool), Bundle, foldhash::fast::RandomState>);
+/// There is a part for each thread, and they share the processes.
+pub(super) struct Bundles(Box<[Mutex<Part>]>);
+
+type Part = HashMap<(ProcessId, bool), Bundle, foldhash::fast::RandomState>;
+
+impl Bundles {
+    pub fn new(threads: usize) -> Self {
+        Self((0..threads).map(|_| Mutex::default()).collect())
+    }
+}
 
 struct Bundle {
     ops: Vec<Op>,
@@ -144,7 +152,9 @@ impl Server {
     /// Ends this turn's bundles as a busy ring would.
     #[cfg(test)]
     pub fn refuse_bundles(&self) {
-        self.bundles.lock().0.drain().for_each(|(_, it)| it.members.end(Err(Error::Busy)));
+        for part in &self.bundles.0 {
+            part.lock().drain().for_each(|(_, it)| it.members.end(Err(Error::Busy)));
+        }
     }
 
     pub fn submit(
@@ -158,12 +168,17 @@ impl Server {
             alone.add(batch, ops, inbox);
             return alone.send(self);
         }
-        let Bundles(open) = &mut *self.bundles.lock();
+        let part = batch.process as usize % self.bundles.0.len();
+        let open = &mut *self.bundles.0[part].lock();
         if open.is_empty() {
             // It runs after the connections that are ready now, so nobody waits for a timer.
             let server = self.clone();
             tokio::spawn(async move {
-                server.bundles.lock().0.drain().for_each(|(_, bundle)| bundle.send(&server));
+                // With several threads, the newest task is run first.
+                if server.bundles.0.len() > 1 {
+                    tokio::task::yield_now().await;
+                }
+                server.bundles.0[part].lock().drain().for_each(|(_, bundle)| bundle.send(&server));
             });
         }
         let bundle =

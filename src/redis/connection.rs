@@ -111,6 +111,7 @@ async fn run(
             }
             (gather_until, overdue) = (None, false);
         }
+        overdue |= work.pipeline.take_ended_run() && has_output;
         let gathered = idle || overdue || work.output.len() >= REDIS_WRITE_BYTES;
         let may_write = if has_output { gathered } else { unflushed };
         let is_blocked = ending || work.output.len() >= REDIS_BACKLOG_BYTES;

@@ -69,6 +69,8 @@ pub(super) struct Pipeline {
     unbundled: u32,
     /// The lane whose batch in flight began with the oldest command.
     favoured: Option<ProcessId>,
+    /// Whether the last of the commands that came together has been answered.
+    has_ended_run: bool,
 }
 
 /// What a run of commands, whose input has all arrived, needs from its connection.
@@ -91,6 +93,8 @@ struct Command {
     read_bytes: usize,
     writes: bool,
     divided: bool,
+    /// No other had come yet when it was begun.
+    ends_run: bool,
 }
 
 #[derive(Default)]
@@ -129,6 +133,7 @@ impl Command {
             read_bytes: 0,
             writes: false,
             divided: false,
+            ends_run: false,
         }
     }
 
@@ -171,6 +176,7 @@ impl Pipeline {
             settled: Vec::new(),
             unbundled: 0,
             favoured: None,
+            has_ended_run: false,
         }
     }
 
@@ -215,6 +221,15 @@ impl Pipeline {
         }
     }
 
+    /// For when all the input so far has been begun. Its client may wait for just those replies.
+    pub fn end_run(&mut self) {
+        self.commands.back_mut().into_iter().for_each(|last| last.ends_run = true);
+    }
+
+    pub fn take_ended_run(&mut self) -> bool {
+        std::mem::take(&mut self.has_ended_run)
+    }
+
     pub fn takes_more(&self) -> bool {
         !self.lacks_room
             && self.commands.len() < REDIS_PIPELINE_COMMANDS
@@ -251,11 +266,12 @@ impl Pipeline {
     /// Unless the command is divisible, its keys must share a process.
     pub fn push(&mut self, keyed: Keyed, protocol: Protocol, turn: &mut Turn<'_>) {
         let [op] = &keyed.ops[..] else { return self.push_several(keyed, protocol) };
-        let process = op.keys().next().map_or(0, |key| self.map.process_of(key));
+        let by_key = || op.keys().next().map_or(0, |key| self.map.process_of(key));
+        let process = keyed.process.unwrap_or_else(by_key);
         let already = turn.output.len() + self.read_bytes + self.allowed_bytes;
         let outcome = self.read_at_once(process, op, turn.now);
         let outcome = outcome.filter(|it| turn.holding.take_if_free(it.size(), already));
-        let Keyed { ops, shape } = keyed;
+        let Keyed { ops, shape, .. } = keyed;
         let Ok([op]) = ops.into_inner().or_else(|spilled| <[Op; 1]>::try_from(spilled.into_vec()))
         else {
             return;
@@ -279,7 +295,7 @@ impl Pipeline {
         let (map, number) = (&self.map, self.oldest + self.commands.len() as u64);
         let process_of = |op: &Op| op.keys().next().map(|key| map.process_of(key));
         let (divisible, count) = (keyed.is_divisible(), keyed.ops.len());
-        let Keyed { ops, shape } = keyed;
+        let Keyed { ops, shape, .. } = keyed;
         let mut command = Command::new(protocol, shape, ops.iter().map(Op::size).sum());
         (command.outcomes, command.unsettled) = (smallvec![None; count], count);
         command.writes = ops.iter().any(Op::writes);
@@ -329,6 +345,7 @@ impl Pipeline {
             && let Some(command) = self.commands.pop_front_if(|command| command.unsettled == 0)
         {
             self.oldest += 1;
+            self.has_ended_run |= command.ends_run;
             self.request_bytes -= command.request_bytes;
             self.command_bytes -= command.bytes();
             self.read_bytes -= command.read_bytes;

@@ -44,7 +44,7 @@ pub(super) struct Server {
     pub started: Instant,
     /// Only the cluster port has one.
     pub surveyor: Option<Arc<Surveyor>>,
-    pub bundles: Mutex<Bundles>,
+    pub bundles: Bundles,
     pub cursors: Mutex<Cursors>,
     pub clients: Mutex<BTreeMap<u64, Client>>,
 }
@@ -82,7 +82,7 @@ impl Server {
             surveyor: (mode == Mode::Cluster).then(|| Surveyor::new(ring.clone())),
             cursors: Mutex::new(Cursors::new(ringkv_actors::random()?, &room.memory)),
             clients: Mutex::default(),
-            bundles: Mutex::default(),
+            bundles: Bundles::new(ringkv_actors::threads()),
             ring,
             room,
         }))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use itertools::Itertools;
-use ringkv_protocol::base::limits::{MAX_REQUEST_BYTES, REDIS_LOGIN_COMMANDS};
+use ringkv_protocol::base::limits::{MAX_KEY_BYTES, MAX_REQUEST_BYTES, REDIS_LOGIN_COMMANDS};
 use ringkv_protocol::base::partition::slot;
 use ringkv_protocol::format::Op;
 use tokio::time::Instant;
@@ -117,9 +117,9 @@ impl Session {
         }
         match command.run {
             Run::Keyed(parse) => {
-                let keyed = parse(arguments)?;
+                let mut keyed = parse(arguments)?;
                 self.check(&keyed)?;
-                let moved = if asking { None } else { self.moved(&keyed) };
+                let moved = if asking { None } else { self.moved(&mut keyed) };
                 Ok(moved.map_or(Plan::Keyed(keyed), Plan::Reply))
             }
             Run::Pure(answer) => answer(self, arguments).map(Plan::Reply),
@@ -131,8 +131,11 @@ impl Session {
 
     /// Refuses what is over a limit, or could not be done atomically.
     pub fn check(&self, keyed: &Keyed) -> Answer<()> {
-        self.server.settings.check_ops(&keyed.ops)?;
-        if keyed.ops.iter().map(Op::size).sum::<usize>() + PREAMBLE_BYTES > MAX_REQUEST_BYTES {
+        let bytes: usize = keyed.ops.iter().map(Op::size).sum();
+        if bytes > MAX_KEY_BYTES || self.server.settings.is_ordered() {
+            self.server.settings.check_ops(&keyed.ops)?;
+        }
+        if bytes + PREAMBLE_BYTES > MAX_REQUEST_BYTES {
             return Err(Reply::error(format!(
                 "ERR the request is too near its limit of {MAX_REQUEST_BYTES} bytes; split it"
             )));
@@ -159,18 +162,21 @@ impl Session {
     fn share_a_process(&self, keyed: &Keyed) -> bool {
         let keys = || keyed.ops.iter().flat_map(Op::keys);
         let map = &self.server.first_map;
-        keys().all_equal()
+        matches!(keyed.ops[..], [Op::Retrieve { .. } | Op::Set { .. }])
+            || keys().all_equal()
             || (!map.settings.is_ordered() && keys().map(|key| map.process_of(key)).all_equal())
     }
 
-    fn moved(&self, keyed: &Keyed) -> Option<Reply> {
+    fn moved(&self, keyed: &mut Keyed) -> Option<Reply> {
         let surveyor = self.server.surveyor.as_ref()?;
         // A client that was sent elsewhere would leave its watches behind.
         if !self.watched.is_empty() || !self.share_a_process(keyed) {
             return None;
         }
         let key = keyed.ops.first()?.keys().next()?;
-        let address = surveyor.redirect(self.server.first_map.process_of(key))?;
+        let process = self.server.first_map.process_of(key);
+        keyed.process = (!self.server.settings.is_ordered()).then_some(process);
+        let address = surveyor.redirect(process)?;
         Some(Reply::error(format!("MOVED {} {address}", slot(key))))
     }
 

@@ -1,5 +1,6 @@
 //! A command on keys: its operations, and how their outcomes make its reply.
 
+use ringkv_protocol::ProcessId;
 use ringkv_protocol::format::{Op, Outcome, Refusal, Rules};
 use smallvec::SmallVec;
 
@@ -8,6 +9,8 @@ use super::reply::{NOT_AN_INTEGER, OK, Reply, UNFITTING_OUTCOME};
 pub(super) struct Keyed {
     pub ops: SmallVec<[Op; 1]>,
     pub shape: Shape,
+    /// That of its first key, if that has been worked out and never changes.
+    pub process: Option<ProcessId>,
 }
 
 pub(super) enum Shape {
@@ -33,7 +36,11 @@ pub(super) enum Step {
 
 impl Keyed {
     pub fn one(op: Op, shape: Shape) -> Self {
-        Self { ops: SmallVec::from_buf([op]), shape }
+        Self::new(SmallVec::from_buf([op]), shape)
+    }
+
+    pub fn new(ops: SmallVec<[Op; 1]>, shape: Shape) -> Self {
+        Self { ops, shape, process: None }
     }
 
     /// Whether it may span storage processes, key by key.

@@ -1,7 +1,9 @@
 //! All that a connection holds, from its input to its output, and how it moves along. It knows
 //! no socket.
 
-use ringkv_protocol::base::limits::{REDIS_BACKLOG_BYTES, REDIS_LOGIN_BYTES};
+use ringkv_protocol::base::limits::{
+    REDIS_BACKLOG_BYTES, REDIS_COMMANDS_PER_TURN, REDIS_LOGIN_BYTES,
+};
 
 use super::commands::Waiting;
 use super::input::Input;
@@ -18,6 +20,8 @@ pub(super) struct Work {
     waiting: Option<Waiting>,
     pub pipeline: Pipeline,
     pub output: Output,
+    /// Since it last let the other tasks have a turn.
+    steps: usize,
 }
 
 /// What a connection needs before it can begin more.
@@ -44,6 +48,7 @@ impl Work {
             waiting: None,
             pipeline,
             output: Output::default(),
+            steps: 0,
         }
     }
 
@@ -94,6 +99,11 @@ impl Work {
         self.pipeline.follow_map();
         let mut now = None;
         while self.may_start() {
+            // Reads that are answered at once never fill the pipeline, or wait for anything.
+            self.steps = (self.steps + 1) % REDIS_COMMANDS_PER_TURN;
+            if self.steps == 0 {
+                break;
+            }
             let plan = match self.input.parse() {
                 Ok(true) if !self.take_room_for_command() => return Lack::Room,
                 Ok(true) => self.session.plan(&self.input.arguments),
@@ -106,7 +116,10 @@ impl Work {
                     return Lack::InputRoom;
                 }
                 Ok(false) if self.input.refill() => continue,
-                Ok(false) => return Lack::Input,
+                Ok(false) => {
+                    self.pipeline.end_run();
+                    return Lack::Input;
+                }
                 Err(malformed) => self.last_reply(malformed),
             };
             match plan {

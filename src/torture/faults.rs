@@ -44,12 +44,18 @@ impl Arena {
         folder: &Path,
         names: &[String],
         settings: Vec<String>,
+        threads: Option<usize>,
         timeline: Rc<Timeline>,
     ) -> Result<Self, Failure> {
         let journal = File::create(folder.join("faults.log")).map_err(cannot("make a log"))?;
         let secret = format!("{:016x}{:016x}", random()?, random()?);
-        let site =
-            Site { folder: folder.to_owned(), secret, settings, network: Network::default() };
+        let site = Site {
+            folder: folder.to_owned(),
+            secret,
+            settings,
+            threads,
+            network: Network::default(),
+        };
         let mut nodes = Vec::new();
         for name in names {
             let mut node = Node::new(name, &site).await?;

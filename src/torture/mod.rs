@@ -61,6 +61,9 @@ pub struct TortureCommand {
     #[arg(long, value_name = "N", default_value = "2")]
     #[arg(value_parser = value_parser!(u64).range(1..=MAX_STORAGE_FACTOR))]
     storage_factor: u64,
+    /// The threads of every node [default: 1, 2 or 3, by turns]
+    #[arg(long, value_name = "N", value_parser = parsing::thread_count())]
+    threads: Option<usize>,
     /// Keep logs and data in this new or empty folder [default: kept only after a failure]
     #[arg(long, value_name = "DIR")]
     keep: Option<PathBuf>,
@@ -126,7 +129,8 @@ impl TortureCommand {
             settings.push(format!("--storage-factor={storage_factor}"));
         }
         let timeline = service.timeline.clone();
-        let mut arena = Arena::start(folder, schedule.members(), settings, timeline).await?;
+        let mut arena =
+            Arena::start(folder, schedule.members(), settings, self.threads, timeline).await?;
         let clients = arena.connect_clients().await?;
         let mut audit = Audit::default();
         let began = Instant::now();

@@ -25,6 +25,8 @@ pub struct Site {
     pub secret: String,
     /// The flags for the ring's settings.
     pub settings: Vec<String>,
+    /// `None` for a mixture.
+    pub threads: Option<usize>,
     pub network: Network,
 }
 
@@ -54,6 +56,8 @@ impl Node {
         let flags = own.into_iter().chain(seeds.map(|seed| format!("--join={seed}")));
         let mut flags: Vec<OsString> = flags.map(Into::into).collect();
         flags.extend(site.settings.iter().map(Into::into));
+        let by_name = usize::from(self.name.bytes().last().unwrap_or(0)) % 3 + 1;
+        flags.push(format!("--threads={}", site.threads.unwrap_or(by_name)).into());
         let mut data = OsString::from("--data=");
         data.push(site.folder.join(&self.name));
         flags.push(data);

@@ -91,6 +91,9 @@ impl Cluster {
     pub fn node_command(&self, name: &str, flags: &str) -> Command {
         let mut command = self.command(&format!("node --tethered --name {name} {flags}"));
         command.env("RINGKV_LISTEN", "127.0.0.1:0").env("RINGKV_JOIN", self.addresses().join(","));
+        // So every ring of three has nodes of one, two and three threads.
+        let by_name = (name.bytes().last().unwrap_or(0) % 3 + 1).to_string();
+        command.env("RINGKV_THREADS", std::env::var("RINGKV_TEST_THREADS").unwrap_or(by_name));
         command
     }
 

@@ -68,7 +68,7 @@ impl Gathered {
     }
 
     fn set(&mut self, key: &[u8], value: Option<bytes::Bytes>, within: Duration) {
-        self.rows.entry(NODE_GENERATION).or_default().insert(key.into(), value);
+        self.rows.entry(NODE_GENERATION).or_default().insert(key, value);
         self.due_at = self.due_at.into_iter().chain([Instant::now() + within]).min();
     }
 }
@@ -179,7 +179,7 @@ impl DataWriter {
 fn stage(layer: &mut Layer, size: &mut TableSize, rows: Vec<Row>) {
     for (key, value) in rows {
         size.count_change(key.len(), None, Some(value.len()));
-        layer.insert(key[..].into(), Some(value));
+        layer.insert(&key, Some(value));
     }
 }
 

@@ -9,18 +9,28 @@ const STRETCH_BYTES: u64 = 32 << 10;
 
 /// It knows only of what was written since the start.
 #[derive(Default)]
-pub(super) struct KeptBytes(foldhash::HashMap<ReplicaId, VecDeque<(u64, u64)>>);
+pub(super) struct KeptBytes(foldhash::HashMap<ReplicaId, Stretches>);
+
+/// Each has its last index and its bytes.
+#[derive(Default)]
+struct Stretches {
+    full: VecDeque<(u64, u64)>,
+    open: (u64, u64),
+}
 
 impl KeptBytes {
     pub fn append(&mut self, replica: ReplicaId, last_index: u64, bytes: u64) {
-        let stretches = self.0.entry(replica).or_default();
-        let open = stretches.pop_back_if(|(_, so_far)| *so_far + bytes <= STRETCH_BYTES);
-        stretches.push_back((last_index, bytes + open.map_or(0, |(_, so_far)| so_far)));
+        let Stretches { full, open } = self.0.entry(replica).or_default();
+        if open.1 > 0 && open.1 + bytes > STRETCH_BYTES {
+            full.push_back(std::mem::take(open));
+        }
+        *open = (last_index, open.1 + bytes);
     }
 
     pub fn trim(&mut self, replica: ReplicaId, through: u64) {
-        if let Some(stretches) = self.0.get_mut(&replica) {
-            while stretches.pop_front_if(|(last_index, _)| *last_index <= through).is_some() {}
+        if let Some(Stretches { full, open }) = self.0.get_mut(&replica) {
+            while full.pop_front_if(|(last_index, _)| *last_index <= through).is_some() {}
+            open.1 *= u64::from(open.0 > through);
         }
     }
 
@@ -29,6 +39,10 @@ impl KeptBytes {
     }
 
     pub fn total(&self) -> u64 {
-        self.0.values().flatten().map(|(_, bytes)| bytes).sum()
+        self.0
+            .values()
+            .flat_map(|it| it.full.iter().chain([&it.open]))
+            .map(|(_, bytes)| bytes)
+            .sum()
     }
 }

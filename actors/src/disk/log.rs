@@ -1,5 +1,6 @@
 //! The Raft logs of all of a node's replicas, in one raft-engine.
 
+use std::mem::replace;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
@@ -36,10 +37,6 @@ const ENTRIES_PER_READ: u64 = 256;
 const HEAD: &[u8] = b"head";
 /// Every batch ends with a seal, under an id that no replica has.
 const SEAL: (ReplicaId, &[u8]) = (0, b"seal");
-
-fn checksum(replica: ReplicaId, head: &LogHead) -> u32 {
-    crc32fast::hash(&encode(&(replica, head)))
-}
 
 pub(super) enum LogJob {
     Write(ReplicaId, LogWrite, Mailbox),
@@ -153,10 +150,26 @@ pub(super) struct LogFiles {
     pub checked: foldhash::HashMap<ReplicaId, (HardState, Vec<Entry>)>,
     batch: LogBatch,
     seal: LogSeal,
+    is_whole: bool,
     heads: foldhash::HashMap<ReplicaId, LogHead>,
     /// When it counts as at rest, unless it has been shrunk since the last write.
     rests_at: Option<Instant>,
     kept: KeptBytes,
+}
+
+/// Gives the heads that were read their logs' true ends, and says whether the seal vouches for those.
+fn bring_up_to_date(
+    heads: &mut foldhash::HashMap<ReplicaId, LogHead>,
+    seal: &mut LogSeal,
+    last_index: impl Fn(ReplicaId) -> Option<u64>,
+) -> bool {
+    let (mut first_version, mut sum, mut has_all) = (0, 0_u32, true);
+    for (&replica, head) in heads {
+        first_version ^= head.checksum(replica);
+        has_all &= replace(&mut head.last_index, last_index(replica)) <= head.last_index;
+        sum = sum.wrapping_add(head.share_of_seal(replica));
+    }
+    has_all && [first_version, sum].contains(&replace(&mut seal.heads, sum))
 }
 
 impl LogFiles {
@@ -175,7 +188,7 @@ impl LogFiles {
         };
         let held = HeldFiles::new(ZeroedFiles, path, scratch);
         let engine = held.open_engine(config)?;
-        let seal =
+        let mut seal =
             engine.get(SEAL.0, SEAL.1).map(|bytes| decode(&bytes)).transpose()?.unwrap_or_default();
         let mut heads = foldhash::HashMap::default();
         for replica in engine.raft_groups() {
@@ -183,6 +196,7 @@ impl LogFiles {
                 heads.insert(replica, decode(&bytes)?);
             }
         }
+        let is_whole = bring_up_to_date(&mut heads, &mut seal, |it| engine.last_index(it));
         let log = Arc::new(Log {
             engine,
             mark,
@@ -197,6 +211,7 @@ impl LogFiles {
             checked: foldhash::HashMap::default(),
             batch: LogBatch::default(),
             seal,
+            is_whole,
             heads,
             rests_at: None,
             kept: KeptBytes::default(),
@@ -209,15 +224,7 @@ impl LogFiles {
 
     pub fn check(&self) -> Result<(), Cause> {
         self.log.mark.check(self.seal.batches)?;
-        let sum = self.heads.iter().fold(0, |sum, (&replica, head)| sum ^ checksum(replica, head));
-        let is_whole = |(&replica, head): (_, &LogHead)| {
-            self.log.engine.last_index(replica) >= head.last_index
-        };
-        if sum == self.seal.heads && self.heads.iter().all(is_whole) {
-            Ok(())
-        } else {
-            Err("it has lost records".into())
-        }
+        if self.is_whole { Ok(()) } else { Err("it has lost records".into()) }
     }
 
     pub fn commit(&mut self, sync: bool) -> Result<(), Cause> {
@@ -238,7 +245,9 @@ impl LogFiles {
     }
 
     fn take_head(&mut self, replica: ReplicaId) -> Option<LogHead> {
-        self.heads.remove(&replica).inspect(|head| self.seal.heads ^= checksum(replica, head))
+        let head = self.heads.remove(&replica)?;
+        self.seal.heads = self.seal.heads.wrapping_sub(head.share_of_seal(replica));
+        Some(head)
     }
 
     fn add(&mut self, replica: ReplicaId, write: &LogWrite) -> Result<(), Cause> {
@@ -256,14 +265,18 @@ impl LogFiles {
                     );
                 }
                 self.batch.add_entries::<RaftEntries>(replica, entries)?;
-                let kept =
-                    self.take_head(replica).filter(|_| !reset).and_then(|old| old.last_index);
+                let old = self.take_head(replica).unwrap_or_default();
                 let head = LogHead {
-                    hard_state: *hard_state,
-                    last_index: entries.last().map(|last| last.index).or(kept),
+                    hard_state: hard_state.unwrap_or(old.hard_state),
+                    last_index: entries
+                        .last()
+                        .map(|it| it.index)
+                        .or(old.last_index.filter(|_| !reset)),
                 };
-                self.batch.put(replica, HEAD.into(), encode(&head).into())?;
-                self.seal.heads ^= checksum(replica, &head);
+                if hard_state.is_some() || *reset || old.last_index.is_none() {
+                    self.batch.put(replica, HEAD.into(), encode(&head).into())?;
+                }
+                self.seal.heads = self.seal.heads.wrapping_add(head.share_of_seal(replica));
                 self.heads.insert(replica, head);
             }
             LogWrite::Trim { through } => {
@@ -355,5 +368,25 @@ impl Worker for LogFiles {
         }
         notifier.tell_of_write(notices, began);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entries_that_are_lost_behind_an_old_head_are_noticed_whichever_logs_lose_them() {
+        let head = |index| LogHead { last_index: Some(index), ..LogHead::default() };
+        for (a, b) in (2..60).flat_map(|a| (2..60).map(move |b| (a, b))) {
+            let sum = head(a).share_of_seal(1).wrapping_add(head(b).share_of_seal(2));
+            for lost in [[0, 0], [0, 1], [1, 1]] {
+                let mut heads = [(1, head(1)), (2, head(1))].into_iter().collect();
+                let found = |replica| Some(if replica == 1 { a - lost[0] } else { b - lost[1] });
+                let is_whole =
+                    bring_up_to_date(&mut heads, &mut LogSeal { batches: 1, heads: sum }, found);
+                assert_eq!(is_whole, lost == [0, 0]);
+            }
+        }
     }
 }

@@ -43,7 +43,7 @@ use self::files::io_error;
 pub(crate) use self::folder::Folder;
 pub use self::folder::{Storage, temporary_folder};
 use self::log::{Log, LogJob, ReplicaLog};
-pub(crate) use self::read_times::ReadTimes;
+use self::read_times::ReadTimes;
 use self::row_cache::RowCache;
 use self::rows::Reading;
 pub(crate) use self::source::Source;

@@ -48,15 +48,21 @@ impl RowCache {
         self.0.insert((generation, key.into()), value);
     }
 
-    /// For rows that have been checkpointed. A small one that is here stays, with its new value.
+    /// For rows that have been checkpointed. A small one stays, with its new value, and comes in
+    /// while that pushes no other out.
     pub fn follow(&self, generation: Generation, layer: &Layer) {
-        if self.0.is_empty() {
-            return;
-        }
+        let mut room = self.0.capacity().saturating_sub(self.0.weight()) as usize;
         for (key, value) in layer.changes() {
-            match value.as_ref().filter(|value| is_small(key, value)) {
+            let small = value.filter(|value| is_small(key, value.as_slice()));
+            room = room.saturating_sub(
+                small.map_or(0, |it| ROW_OVERHEAD + key.len() + it.as_slice().len()),
+            );
+            match small {
+                Some(value) if room > 0 => self.keep(generation, key, value.to_bytes()),
                 // It removes the old value even if it has no room for the new one.
-                Some(value) => drop(self.0.replace((generation, key.clone()), value.clone(), true)),
+                Some(value) => {
+                    drop(self.0.replace((generation, key.into()), value.to_bytes(), true))
+                }
                 None => drop(self.0.remove(&Borrowed(generation, key))),
             }
         }

@@ -136,6 +136,10 @@ impl Store for LiveRows {
         self.get_and_keep_if(key, |_| true)
     }
 
+    fn get_cached(&self, key: &[u8]) -> Option<Bytes> {
+        self.with(key, |_, _, cached| Ok(cached)).ok().flatten()
+    }
+
     fn length(&self, key: &[u8]) -> Result<usize, Fault> {
         self.with(key, |runs, generation, cached| match cached {
             Some(value) => Ok(value.len()),

@@ -13,6 +13,7 @@ const fn ms(millis: u64) -> Duration {
 // What users may ask for.
 pub const MAX_M: u32 = 12;
 pub const MAX_REPLICAS: u32 = 9;
+pub const MAX_THREADS: usize = 256;
 pub const MAX_NAME_BYTES: usize = 64;
 pub const MAX_KEY_BYTES: usize = 64 * KIB;
 pub const MAX_VALUE_BYTES: usize = 8 * MIB;
@@ -318,6 +319,8 @@ pub const REDIS_HOG_PATIENCE: Duration = ms(5000);
 /// A connection starts no more commands while this many, or this much, are unanswered.
 pub const REDIS_PIPELINE_COMMANDS: usize = 4096;
 pub const REDIS_PIPELINE_BYTES: usize = 16 * MIB;
+/// After so many, it lets the other connections and the actors have their turn.
+pub const REDIS_COMMANDS_PER_TURN: usize = 1024;
 /// A connection's commands for one process travel together, up to about this size.
 pub const REDIS_BATCH_BYTES: usize = MIB;
 /// Several connections' batches travel together up to about this size. A connection whose batch
@@ -332,8 +335,8 @@ pub const REDIS_READ_AHEAD_BYTES: usize = 16 * MIB;
 pub const REDIS_BACKLOG_BYTES: usize = 64 * MIB;
 /// The reply to one MGET or KEYS.
 pub const REDIS_MAX_REPLY_BYTES: usize = 256 * MIB;
-/// Replies wait this long for the rest of their pipeline, or until they fill a write.
-pub const REDIS_GATHER_REPLIES: Duration = ms(1);
+/// Replies wait for those to the commands that came with theirs, until they fill a write or for this long.
+pub const REDIS_GATHER_REPLIES: Duration = ms(5);
 pub const REDIS_WRITE_BYTES: usize = 64 * KIB;
 /// A client with a full backlog that reads nothing for this long is dropped.
 pub const REDIS_READER_PATIENCE: Duration = ms(30_000);

@@ -1,13 +1,13 @@
 //! From a key to its storage process.
 
-use crc::{CRC_16_XMODEM, Crc};
+use crc::{CRC_16_XMODEM, Crc, Table};
 
 use crate::ProcessId;
 
 /// Redis Cluster has 2^14 slots.
 pub const SLOT_BITS: u32 = 14;
 
-static CRC16: Crc<u16> = Crc::<u16>::new(&CRC_16_XMODEM);
+static CRC16: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
 
 /// The key's Redis Cluster slot.
 pub fn slot(key: &[u8]) -> u16 {
@@ -16,6 +16,8 @@ pub fn slot(key: &[u8]) -> u16 {
 
 /// What stands between the first `{` and the next `}`, unless that is nothing.
 fn tag(key: &[u8]) -> Option<&[u8]> {
+    // This search takes a word at a time, and most keys have no tag.
+    key.contains(&b'{').then_some(())?;
     let rest = &key[key.iter().position(|&byte| byte == b'{')? + 1..];
     let length = rest.iter().position(|&byte| byte == b'}')?;
     (length > 0).then(|| &rest[..length])

@@ -135,7 +135,7 @@ impl<T> Controller<T> {
             sent: None,
             last_rejection: None,
         };
-        self.calls.insert(call, pending);
+        self.calls.insert(call, Box::new(pending));
         self.attempt(cx, call);
     }
 

@@ -175,7 +175,7 @@ pub struct Controller<T> {
     leaders: BTreeMap<GroupId, PeerId>,
     session: Session,
     next_call: u64,
-    calls: BTreeMap<u64, Pending<T>>,
+    calls: BTreeMap<u64, Box<Pending<T>>>,
     call_bytes: usize,
     timers: BTreeSet<(Moment, u64)>,
     connecting: Vec<(T, Moment)>,

@@ -19,6 +19,11 @@ pub fn encode_to_vec<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
     bytes
 }
 
+/// For a value that is known to fit.
+pub(crate) fn encode_on_stack<'a, T: Serialize>(value: &T, room: &'a mut [u8]) -> &'a [u8] {
+    postcard::to_slice(value, room).expect("its size has a bound")
+}
+
 /// Appends the value's length, as four bytes with the lowest first, and then the value.
 pub fn encode_behind_length<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
     let (size, start) = (encoded_size(value), bytes.len() + size_of::<u32>());

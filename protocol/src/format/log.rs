@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::codec::encode_on_stack;
 use crate::base::time::WallMillis;
 use crate::{PeerId, ReplicaId};
 
@@ -63,7 +64,8 @@ pub struct Checkpoint {
     pub service: Bytes,
 }
 
-/// What must be found of a replica's log.
+/// What must be found of a replica's log. It is not written with every append, so the last index
+/// in the file may be too low. The seal's sum is over the true one.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct LogHead {
     pub hard_state: HardState,
@@ -77,4 +79,18 @@ pub struct LogHead {
 pub struct LogSeal {
     pub batches: u64,
     pub heads: u32,
+}
+
+impl LogHead {
+    /// Its part in the first version's seal, which is the exclusive or of these.
+    pub fn checksum(&self, replica: ReplicaId) -> u32 {
+        crc32fast::hash(encode_on_stack(&(replica, self), &mut [0; 64]))
+    }
+
+    /// Its part in later seals, which are the sum of these. Checksums alone would often cancel out
+    /// when two logs have each lost an entry.
+    pub fn share_of_seal(&self, replica: ReplicaId) -> u32 {
+        let checksum = u64::from(self.checksum(replica));
+        ((checksum * (checksum ^ 0x9E37_79B9)) >> 16) as u32
+    }
 }

@@ -97,7 +97,7 @@ const KINDS: [MessageType; 9] = [
     MessageType::MsgTimeoutNow,
 ];
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct RaftMessage {
     pub(crate) kind: u8,
     pub(crate) term: u64,
@@ -118,7 +118,25 @@ pub(crate) enum Payload {
     Change(Bytes),
 }
 
+impl Payload {
+    pub fn into_entry(self, term: u64, index: u64) -> eraftpb::Entry {
+        let plain = eraftpb::Entry { term, index, ..Default::default() };
+        match self {
+            Self::Commands(data) => eraftpb::Entry { data, ..plain },
+            Self::Change(context) => {
+                eraftpb::Entry { entry_type: EntryType::EntryConfChangeV2, context, ..plain }
+            }
+        }
+    }
+}
+
 impl RaftMessage {
+    /// No replica takes one of a type that does not cross the network.
+    pub fn new(message_type: MessageType, term: u64, index: u64, commit: u64) -> Self {
+        let kind = KINDS.iter().position(|&kind| kind == message_type).unwrap_or(KINDS.len()) as u8;
+        Self { kind, term, index, commit, ..Self::default() }
+    }
+
     pub fn message_type(&self) -> Option<MessageType> {
         KINDS.get(usize::from(self.kind)).copied()
     }
@@ -146,15 +164,7 @@ impl RaftMessage {
     pub fn into_raft(self, from: ReplicaId, to: ReplicaId) -> Option<eraftpb::Message> {
         let first = self.index.checked_add(1)?;
         let end = first.checked_add(self.entries.len() as u64)?;
-        let entry = |(index, (term, payload))| {
-            let plain = eraftpb::Entry { term, index, ..Default::default() };
-            match payload {
-                Payload::Commands(data) => eraftpb::Entry { data, ..plain },
-                Payload::Change(context) => {
-                    eraftpb::Entry { entry_type: EntryType::EntryConfChangeV2, context, ..plain }
-                }
-            }
-        };
+        let entry = |(index, (term, payload)): (_, (_, Payload))| payload.into_entry(term, index);
         Some(eraftpb::Message {
             msg_type: self.message_type()?,
             from,

@@ -13,8 +13,9 @@ use crate::Fault;
 use crate::base::time::WallMillis;
 
 pub type Row = (Bytes, Bytes);
-/// Most keys lie inline, so that a search follows no pointer but the tree's own.
-pub type RowKey = SmallVec<[u8; 32]>;
+/// Most keys lie inline, and need no allocation.
+pub type RowKey = SmallVec<[u8; INLINE_KEY_BYTES]>;
+const INLINE_KEY_BYTES: usize = 32;
 pub type KeyRange<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
 const KEY: u8 = 0;
 const DEADLINE: u8 = 1;
@@ -64,7 +65,10 @@ fn row(parts: &[&[u8]]) -> RowKey {
 }
 
 pub(crate) fn key_row(key: &[u8]) -> RowKey {
-    row(&[&[KEY], key])
+    let mut inline = [KEY; INLINE_KEY_BYTES];
+    let Some(room) = inline.get_mut(1..=key.len()) else { return row(&[&[KEY], key]) };
+    room.copy_from_slice(key);
+    RowKey::from_buf_and_len(inline, 1 + key.len())
 }
 
 pub(crate) fn key_of(row: &Bytes) -> Bytes {

@@ -50,7 +50,7 @@ impl<S: Service, W> Group<S, W> {
         }
     }
 
-    fn guard(&mut self, cx: &mut Context<'_>) {
+    pub(super) fn guard(&mut self, cx: &mut Context<'_>) {
         let Election { guard_until: before, campaign_at, .. } = self.election;
         let guard_until = cx.now.mono + VOTE_GUARD;
         self.election = Election { guard_until, ..Election::default() };

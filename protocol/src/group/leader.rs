@@ -1,6 +1,7 @@
 //! A leader's clock: heartbeats, stepping down without a majority, and going quiet.
 
 use std::collections::BTreeMap;
+use std::mem::replace;
 use std::time::Duration;
 
 use raft::eraftpb::{Message, MessageType};
@@ -20,6 +21,9 @@ use crate::ring::view::View;
 use crate::storage::service::Service;
 use crate::{Fault, ReplicaId};
 
+/// A group is busy if it applies more than this between two heartbeats.
+const BUSY_ENTRIES: u64 = 4;
+
 /// What a leader knows that does not outlast its term.
 pub(super) struct Leadership<W> {
     term: u64,
@@ -30,6 +34,8 @@ pub(super) struct Leadership<W> {
     pub followers: BTreeMap<ReplicaId, Follower>,
     /// `None` while the group is quiet.
     heartbeat_at: Option<Moment>,
+    /// What it had applied at its last heartbeat.
+    pinged_at: u64,
     awake_since: Moment,
     busy_at: Moment,
     /// When the transfer under way is given up, and after that, when the next may begin.
@@ -83,6 +89,7 @@ impl<S: Service, W> Group<S, W> {
                 moves: BTreeMap::new(),
                 followers: BTreeMap::new(),
                 heartbeat_at: Some(now + HEARTBEAT_EVERY),
+                pinged_at: self.applied,
                 awake_since: now,
                 busy_at: now,
                 transfer_until: Moment::ZERO,
@@ -177,7 +184,7 @@ impl<S: Service, W> Group<S, W> {
         let mut quiet = now >= leadership.busy_at + QUIET_AFTER && self.has_nothing_to_do(cx);
         // The disk keeps the last entry, so a group does not rest on a large one.
         if quiet && self.writes.last_entry_bytes > self.share / 4 {
-            self.propose(Vec::new())?;
+            self.propose(cx, Vec::new())?;
             quiet = false;
         }
         if quiet {
@@ -188,7 +195,12 @@ impl<S: Service, W> Group<S, W> {
             self.raw.ping();
         }
         if let Some(leadership) = &mut self.leadership {
-            leadership.heartbeat_at = (!quiet).then_some(now + HEARTBEAT_EVERY);
+            // Followers apply at a heartbeat what they have put off, so those of busy groups are spread.
+            let is_busy =
+                replace(&mut leadership.pinged_at, self.applied) + BUSY_ENTRIES < self.applied;
+            let early =
+                if is_busy { HEARTBEAT_EVERY / 256 * cx.rng.u32(..64) } else { Duration::ZERO };
+            leadership.heartbeat_at = (!quiet).then_some(now + HEARTBEAT_EVERY - early);
             leadership.followers.retain(|replica, _| self.membership.nodes.contains_key(replica));
         }
         self.tend_copies(cx);

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use raft::eraftpb::{self, Entry, Snapshot};
 use raft::{GetEntriesContext, RaftState, StorageError};
@@ -91,7 +92,9 @@ impl Log {
 
     pub fn append(&mut self, entries: &[Entry]) {
         let Some(first) = entries.first() else { return };
-        while let Some(replaced) = self.entries.pop_back_if(|last| last.index >= first.index) {
+        while self.base.0 + self.entries.len() as u64 >= first.index
+            && let Some(replaced) = self.entries.pop_back()
+        {
             self.bytes -= entry_bytes(&replaced);
         }
         self.bytes += entries.iter().map(entry_bytes).sum::<usize>();
@@ -116,6 +119,12 @@ impl Log {
         if self.entries.capacity() > 4 * self.entries.len().max(IDLE_ENTRIES) {
             self.entries.shrink_to_fit();
         }
+    }
+
+    /// For entries that have not been applied, none of which is ever forgotten.
+    pub fn in_memory(&self, indexes: Range<u64>) -> impl Iterator<Item = &Entry> {
+        let offset = |index| (index - self.base.0 - 1) as usize;
+        self.entries.range(offset(indexes.start)..offset(indexes.end))
     }
 
     fn offset(&self, index: u64) -> raft::Result<usize> {

@@ -16,6 +16,7 @@ mod ready;
 mod reconfigure;
 pub mod replica;
 mod routine;
+mod shortcut;
 mod strain;
 mod tail;
 mod writes;
@@ -82,6 +83,8 @@ pub(crate) struct Group<S: Service, W> {
     log_charge: Charge,
     request_charge: Charge,
     routine: Option<Routine>,
+    /// Raft will still give the entries through this index as committed, although they were taken.
+    taken_by_shortcut: u64,
     strain: Strain,
     chase: Chase,
     voters_behind: usize,
@@ -136,6 +139,7 @@ impl<S: Service, W> Group<S, W> {
             log_charge: cx.memory.charge(Use::Logs, 0),
             request_charge: cx.memory.charge(Use::Requests, 0),
             routine: None,
+            taken_by_shortcut: 0,
             strain: Strain::default(),
             chase: Chase::default(),
             voters_behind: 0,
@@ -211,7 +215,8 @@ impl<S: Service, W> Group<S, W> {
     }
 
     pub fn flush(&mut self, cx: &mut Context<'_>) -> Result<Vec<Resolved<W, S::Output>>, Fault> {
-        (self.routine, self.strain.retry_at) = (None, None);
+        self.end_routine();
+        self.strain.retry_at = None;
         if self.incoming.is_installing() {
             self.propose_writes(cx)?;
         } else {
@@ -287,6 +292,7 @@ impl<S: Service, W> Group<S, W> {
     }
 
     pub fn abandon(&mut self) -> Vec<Resolved<W, S::Output>> {
+        self.end_routine();
         self.reject_reads(&Rejection::NotHere);
         self.reject_unproposed(&Rejection::NotHere);
         self.give_up_proposals(u64::MAX);
@@ -365,8 +371,12 @@ impl<S: Service, W> Group<S, W> {
         &mut self,
         cx: &mut Context<'_>,
         node: PeerId,
-        packet: Packet,
+        mut packet: Packet,
     ) -> Result<(), Fault> {
+        if packet.to == self.replica && self.take_by_shortcut(cx, &mut packet) {
+            return Ok(());
+        }
+        self.end_routine();
         let Packet { from, to, term, durable, commit, held_by_all, body } = packet;
         if to != self.replica || from == raft::INVALID_ID || self.incoming.is_installing() {
             return Ok(());
@@ -378,7 +388,6 @@ impl<S: Service, W> Group<S, W> {
         }
         self.heard_commit = self.heard_commit.max(commit);
         let current = term == self.term();
-        self.routine.take_if(|_| !current || !body.is_routine());
         if current && from == self.raw.raft.leader_id {
             self.held_by_all = held_by_all;
         }

@@ -56,6 +56,10 @@ impl<W> Reads<W> {
         batches.fold((0, 0), |(count, bytes), it| (count + it.waiters.len(), bytes + it.bytes))
     }
 
+    pub fn has_fresh(&self) -> bool {
+        !self.fresh.waiters.is_empty()
+    }
+
     /// For when the voters change: the old majority's promise may not bind the new one.
     pub fn drop_lease(&mut self) {
         self.lease_until = Moment::ZERO;

@@ -4,10 +4,11 @@ use std::collections::VecDeque;
 use std::mem::take;
 use std::time::Duration;
 
-use raft::eraftpb::{Message, MessageType};
+use raft::eraftpb::{Entry, Message, MessageType};
 
 use super::Group;
 use super::log::entry_bytes;
+use super::shortcut::Appended;
 use crate::base::limits::{DISK_PATIENCE, MAX_HELD_MESSAGES};
 use crate::base::time::Moment;
 use crate::format::{Body, HardState, RaftMessage};
@@ -19,6 +20,7 @@ use crate::{Fault, ReplicaId};
 /// Log writes that the disk has not yet confirmed.
 pub(super) struct Unsynced {
     writes: VecDeque<PendingWrite>,
+    last_number: u64,
     synced_term: u64,
     synced_vote: ReplicaId,
     /// How long the latest write took to be confirmed.
@@ -30,7 +32,8 @@ pub(super) struct Unsynced {
 struct PendingWrite {
     number: u64,
     /// Later readies that needed no write of their own are done when this one is.
-    last_ready: u64,
+    last_ready: Option<u64>,
+    shortcut: Option<Appended>,
     term: u64,
     vote: ReplicaId,
     since: Moment,
@@ -42,6 +45,7 @@ impl Unsynced {
     pub fn new(synced: HardState, log_is_stale: bool) -> Self {
         Self {
             writes: VecDeque::new(),
+            last_number: 0,
             synced_term: synced.term,
             synced_vote: synced.vote,
             last_wait: Duration::ZERO,
@@ -55,6 +59,11 @@ impl Unsynced {
 
     pub fn has_synced(&self, term: u64) -> bool {
         term <= self.synced_term
+    }
+
+    /// Whether only entries are on their way to the disk.
+    pub fn is_settled(&self, term: u64) -> bool {
+        self.has_synced(term) && !self.has_ballot() && !self.log_is_stale
     }
 
     /// A disk that has been as slow before does not hang.
@@ -94,33 +103,18 @@ impl<S: Service, W> Group<S, W> {
         if ready.must_sync() {
             let entries = ready.take_entries();
             self.raw.mut_store().append(&entries);
-            self.read_ahead(&entries);
             let raft = &self.raw.raft;
             // The commit index rides along, so that a restarted replica is never two changes of
             // membership behind its log.
             let hard_state = HardState { term, vote: raft.vote, commit: raft.raft_log.committed };
-            let bytes: usize = entries.iter().map(entry_bytes).sum();
-            self.routine
-                .iter_mut()
-                .for_each(|it| it.bytes_left = it.bytes_left.saturating_sub(bytes));
-            let reset = take(&mut self.unsynced.log_is_stale);
-            cx.effects.push(Effect::Log(LogWrite::Append { number, reset, entries, hard_state }));
-            let write = PendingWrite {
-                number,
-                last_ready: number,
-                term,
-                vote: hard_state.vote,
-                since: cx.now.mono,
-                bytes,
-                held: Vec::new(),
-            };
-            self.unsynced.writes.push_back(write);
+            self.write_log(cx, entries, Some(hard_state), None);
         }
-        let (committed, confirmed) = (ready.take_committed_entries(), ready.take_read_states());
+        let (mut committed, confirmed) = (ready.take_committed_entries(), ready.take_read_states());
+        committed.retain(|entry| entry.index > self.taken_by_shortcut);
         self.raw.advance_append_async(ready);
         match self.unsynced.writes.back_mut() {
             Some(write) => {
-                write.last_ready = number;
+                write.last_ready = Some(number);
                 write.held.append(&mut held);
                 // A later answer says all that an earlier one did, and Raft bears the loss of the rest.
                 write.held.drain(..write.held.len().saturating_sub(MAX_HELD_MESSAGES));
@@ -134,11 +128,31 @@ impl<S: Service, W> Group<S, W> {
         confirmed.iter().for_each(|state| self.on_confirmed(state));
         self.unapplied_bytes += committed.iter().map(entry_bytes).sum::<usize>();
         self.unapplied.extend(committed);
-        // Nobody waits for a follower, and entries are far cheaper to apply many at a time.
-        if self.routine.is_some() && self.leadership.is_none() {
-            return Ok(());
-        }
         self.apply_committed(cx)
+    }
+
+    pub(super) fn write_log(
+        &mut self,
+        cx: &mut Context<'_>,
+        entries: Vec<Entry>,
+        hard_state: Option<HardState>,
+        shortcut: Option<Appended>,
+    ) {
+        self.read_ahead(&entries);
+        let Unsynced { writes, last_number, log_is_stale, .. } = &mut self.unsynced;
+        *last_number += 1;
+        let (number, reset) = (*last_number, take(log_is_stale));
+        writes.push_back(PendingWrite {
+            number,
+            last_ready: None,
+            shortcut,
+            term: self.raw.raft.term,
+            vote: self.raw.raft.vote,
+            since: cx.now.mono,
+            bytes: entries.iter().map(entry_bytes).sum(),
+            held: Vec::new(),
+        });
+        cx.effects.push(Effect::Log(LogWrite::Append { number, reset, entries, hard_state }));
     }
 
     pub(super) fn on_logged(&mut self, cx: &mut Context<'_>, number: u64) -> Result<(), Fault> {
@@ -146,7 +160,12 @@ impl<S: Service, W> Group<S, W> {
         while let Some(write) = self.unsynced.writes.pop_front_if(|write| write.number <= number) {
             (self.unsynced.synced_term, self.unsynced.synced_vote) = (write.term, write.vote);
             self.unsynced.last_wait = cx.now.mono.saturating_sub(write.since);
-            self.raw.on_persist_ready(write.last_ready);
+            if let Some(appended) = write.shortcut {
+                self.on_appended(cx, appended, write.term);
+            }
+            if let Some(number) = write.last_ready {
+                self.raw.on_persist_ready(number);
+            }
             self.send_raft(cx, write.held)?;
         }
         if had_ballot && self.raw.raft.leader_id == raft::INVALID_ID {

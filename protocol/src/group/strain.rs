@@ -90,22 +90,20 @@ impl<S: Service, W> Group<S, W> {
             && (self.routine.is_some() || (self.has_fit_majority(cx) && !self.waits_for_move(cx)))
     }
 
-    pub(super) fn has_fit_majority(&self, cx: &Context<'_>) -> bool {
+    fn has_fit_majority(&self, cx: &Context<'_>) -> bool {
         let is_fit = |it| !self.is_strained(it, cx.now.mono) && self.is_up(cx.view, it);
         self.membership.has_majority(is_fit)
     }
 
-    /// Raft counts the appends that are under way, and not their bytes.
-    pub(super) fn propose(&mut self, entry: Vec<u8>) -> Result<(), Fault> {
-        let typical = &mut self.strain.entry_bytes;
-        let most =
-            |bytes: usize| (INFLIGHT_APPEND_BYTES / bytes.max(1)).clamp(2, MAX_INFLIGHT_APPENDS);
-        let before = most(*typical);
-        *typical = entry.len().max(*typical - *typical / 16);
-        if most(*typical) != before || self.routine.is_none() {
-            for &replica in self.membership.nodes.keys() {
-                self.raw.raft.adjust_max_inflight_msgs(replica, most(*typical));
-            }
+    pub(super) fn propose(&mut self, cx: &mut Context<'_>, entry: Vec<u8>) -> Result<(), Fault> {
+        let typical = entry.len().max(self.strain.entry_bytes - self.strain.entry_bytes / 16);
+        self.strain.entry_bytes = typical;
+        let Some(entry) = self.propose_by_shortcut(cx, entry) else { return Ok(()) };
+        self.end_routine();
+        // Raft counts the appends that are under way, and not their bytes.
+        let most = (INFLIGHT_APPEND_BYTES / typical.max(1)).clamp(2, MAX_INFLIGHT_APPENDS);
+        for &replica in self.membership.nodes.keys() {
+            self.raw.raft.adjust_max_inflight_msgs(replica, most);
         }
         Ok(self.raw.propose(Vec::new(), entry)?)
     }

@@ -112,7 +112,7 @@ impl<S: Service, W> Group<S, W> {
         self.wake_leader(cx.now.mono, false);
     }
 
-    pub(super) fn propose_writes(&mut self, cx: &Context<'_>) -> Result<(), Fault> {
+    pub(super) fn propose_writes(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
         if self.writes.unproposed.is_empty() {
             return Ok(());
         }
@@ -133,7 +133,7 @@ impl<S: Service, W> Group<S, W> {
                 bytes += size;
             }
             let batch = Batch { wall: cx.now.wall, commands };
-            self.propose(encode_to_vec(&batch))?;
+            self.propose(cx, encode_to_vec(&batch))?;
             let batch = (bytes <= KEPT_COMMANDS_BYTES).then_some(batch);
             let (index, term) = (self.raw.raft.raft_log.last_index(), self.term());
             self.writes.proposed.push_back(Proposal {

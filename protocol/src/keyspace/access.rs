@@ -26,12 +26,23 @@ pub(super) struct Access<'a> {
     /// How things stood at [`Self::begin`], as far as they have changed since.
     undo: Option<(Keyspace, BTreeMap<RowKey, Option<Bytes>>)>,
     changed_bytes: usize,
+    /// The record of the one key that is about to be read.
+    known: Option<Record>,
 }
 
 impl<'a> Access<'a> {
     pub fn reading(keyspace: &'a mut Keyspace, table: &'a mut Table, stamp: Stamp) -> Self {
         let (writing, met_expired_key) = (false, false);
-        Self { keyspace, table, stamp, writing, met_expired_key, undo: None, changed_bytes: 0 }
+        Self {
+            keyspace,
+            table,
+            stamp,
+            writing,
+            met_expired_key,
+            undo: None,
+            changed_bytes: 0,
+            known: None,
+        }
     }
 
     pub fn writing(keyspace: &'a mut Keyspace, table: &'a mut Table, stamp: Stamp) -> Self {
@@ -77,8 +88,17 @@ impl<'a> Access<'a> {
     }
 
     pub fn get(&mut self, key: &[u8]) -> Result<Option<Record>, Fault> {
+        if self.known.is_some() {
+            return Ok(self.known.take());
+        }
         let stored = self.stored(key)?;
         self.if_live(key, stored)
+    }
+
+    /// Says whether the record is live. If so, the next [`Self::get`] gives it, and must be for its key.
+    pub fn know(&mut self, key: &[u8], record: Record) -> Result<bool, Fault> {
+        self.known = self.if_live(key, Some(record))?;
+        Ok(self.known.is_some())
     }
 
     /// What [`Self::get`] gives, for a record that has been read already.

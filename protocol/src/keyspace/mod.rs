@@ -159,8 +159,8 @@ impl Keyspace {
         Ok((!access.met_expired_key()).then_some(outcomes))
     }
 
-    /// Like [`Self::read`], for one operation. It also gives `None` unless that reads one key of
-    /// this process, whose value is not large.
+    /// Like [`Self::read`], for one operation, and without the disk. It also gives `None` unless that
+    /// reads one live key of this process, whose value is in memory and not large.
     pub(crate) fn read_small(
         &mut self,
         table: &mut Table,
@@ -169,15 +169,14 @@ impl Keyspace {
     ) -> Result<Option<Outcome>, Fault> {
         let shape = op.shape();
         let ([Some(key), None], false) = (shape.keys, shape.writes) else { return Ok(None) };
-        let has_large_rows = table.size().large_rows > 0;
-        if self.tenure().is_some_and(|tenure| !tenure.owns(key))
-            || (has_large_rows && table.length(&rows::key_row(key))? >= LARGE_VALUE_BYTES)
-        {
+        let is_own = self.tenure().is_none_or(|tenure| tenure.owns(key));
+        let row = is_own.then(|| table.get_from_memory(&rows::key_row(key))).flatten();
+        let Some(row) = row.filter(|row| row.len() < LARGE_VALUE_BYTES) else { return Ok(None) };
+        let mut access = Access::reading(self, table, stamp);
+        if !access.know(key, rows::Record::decode(row)?)? {
             return Ok(None);
         }
-        let mut access = Access::reading(self, table, stamp);
-        let outcome = op.perform(&mut access)?;
-        Ok((!access.met_expired_key()).then_some(outcome))
+        op.perform(&mut access).map(Some)
     }
 }
 

@@ -31,7 +31,8 @@ pub enum LogWrite {
         reset: bool,
         /// They replace the entries from the first one's index on.
         entries: Vec<Entry>,
-        hard_state: HardState,
+        /// `None` if the one on disk will do.
+        hard_state: Option<HardState>,
     },
     /// Drops the entries up to this index, whenever it suits the disk.
     Trim { through: u64 },

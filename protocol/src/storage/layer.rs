@@ -4,88 +4,77 @@ use std::ops::Bound;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use bytes::Bytes;
-use indexmap::IndexMap;
 use itertools::{EitherOrBoth, Itertools};
 
+use super::changes::{Change, Changes, Value};
 use super::sorting::Sorting;
 use super::table::Rows;
 use crate::base::memory::{Charge, Memory, Use};
 use crate::base::range::Order;
 use crate::format::{KeyRange, RowKey};
 
-/// Rows to write, and with `None` rows to remove.
-type Changes = IndexMap<RowKey, Option<Bytes>, foldhash::fast::RandomState>;
-/// What a buffered row costs beyond its bytes.
-pub(super) const ROW_OVERHEAD: usize = 128;
-
 /// It does not change once a view or the disk shares it.
 #[derive(Debug, Default)]
 pub struct Layer {
-    /// A search through a tree would cost a write more than all else that it does here.
     changes: Changes,
     sorting: Mutex<Sorting>,
-    bytes: usize,
     /// Set when its table has let go of it.
     kept_for_views: OnceLock<Charge>,
 }
 
 impl Layer {
-    pub(super) fn get(&self, key: &[u8]) -> Option<&Option<Bytes>> {
+    pub(super) fn get(&self, key: &[u8]) -> Option<Change<'_>> {
         self.changes.get(key)
     }
 
+    pub(super) fn warm(&self, keys: &[RowKey]) {
+        self.changes.warm(keys);
+    }
+
     /// In the order of their keys.
-    pub fn changes(&self) -> impl Iterator<Item = (&RowKey, &Option<Bytes>)> {
+    pub fn changes(&self) -> impl Iterator<Item = (&[u8], Change<'_>)> {
         self.within((Bound::Unbounded, Bound::Unbounded))
     }
 
     fn within<'a>(
         &'a self,
         range: KeyRange<'_>,
-    ) -> impl DoubleEndedIterator<Item = (&'a RowKey, &'a Option<Bytes>)> + use<'a> {
-        let at = |place: u32| self.changes.get_index(place as usize);
-        let key_at = |place| at(place).map_or(&[][..], |(key, _)| key);
+    ) -> impl DoubleEndedIterator<Item = (&'a [u8], Change<'a>)> + use<'a> {
         let mut sorting = self.sorting.lock().unwrap_or_else(PoisonError::into_inner);
-        let stretches = sorting.within(range, self.changes.len(), key_at);
-        stretches
-            .into_iter()
-            .flat_map(|(places, part)| part.map(move |it| places[it]))
-            .filter_map(at)
+        let stretches = sorting.within(range, &self.changes).into_iter();
+        (stretches.flat_map(|(places, part)| part.map(move |it| places[it])))
+            .map(|place| (self.changes.key_at(place), self.changes.change_at(place)))
     }
 
     /// The memory that it takes.
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.changes.bytes()
     }
 
-    /// Gives the change that this one replaces.
-    pub fn insert(&mut self, key: RowKey, value: Option<Bytes>) -> Option<Option<Bytes>> {
-        let key_cost = key.len() + ROW_OVERHEAD;
-        let cost = |value: &Option<Bytes>| key_cost + value.as_ref().map_or(0, Bytes::len);
-        self.bytes += cost(&value);
-        let replaced = self.changes.insert(key, value);
-        self.bytes -= replaced.as_ref().map_or(0, cost);
-        replaced
+    /// Writes a row, or with `None` removes it. Gives the change that this one replaces.
+    pub fn insert(&mut self, key: &[u8], value: Option<Bytes>) -> Option<Option<Bytes>> {
+        self.changes.insert(key, value)
     }
 
     /// For when a table needs it no more.
     pub(super) fn release(self: Arc<Self>, memory: &Memory) {
         if Arc::strong_count(&self) > 1 {
-            self.kept_for_views.get_or_init(|| memory.charge(Use::Views, self.bytes));
+            self.kept_for_views.get_or_init(|| memory.charge(Use::Views, self.bytes()));
         }
     }
 
     /// Copies only what views still share.
     pub(super) fn merged(older: Arc<Self>, newer: Arc<Self>, memory: &Memory) -> Self {
-        let own = |layer| {
-            Arc::try_unwrap(layer).unwrap_or_else(|shared: Arc<Self>| {
-                let (changes, bytes) = (shared.changes.clone(), shared.bytes);
-                shared.release(memory);
-                Self { changes, bytes, ..Self::default() }
-            })
-        };
-        let mut merged = own(older);
-        own(newer).changes.into_iter().for_each(|(key, value)| drop(merged.insert(key, value)));
+        let mut merged = Arc::try_unwrap(older).unwrap_or_else(|shared| {
+            let changes = shared.changes.clone();
+            shared.release(memory);
+            Self { changes, ..Self::default() }
+        });
+        for place in newer.changes.places_from(0) {
+            let value = newer.changes.change_at(place).map(Value::to_bytes);
+            merged.insert(newer.changes.key_at(place), value);
+        }
+        newer.release(memory);
         merged
     }
 
@@ -112,7 +101,7 @@ impl Layer {
         });
         Box::new(merged.filter_map(|pair| match pair {
             EitherOrBoth::Left((key, value)) | EitherOrBoth::Both((key, value), _) => {
-                value.clone().map(|value| Ok((Bytes::copy_from_slice(key), value)))
+                value.map(|value| Ok((Bytes::copy_from_slice(key), value.to_bytes())))
             }
             EitherOrBoth::Right(row) => Some(row),
         }))

@@ -3,13 +3,13 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
+use super::changes::{Changes, Place};
 use crate::format::KeyRange;
 
-/// Rows are known by their places, which count from 0 in the order in which they came.
 #[derive(Debug, Default)]
 pub(super) struct Sorting {
-    /// How many rows the sections have.
-    rows: usize,
+    /// The sections have the rows before this one.
+    end: Place,
     /// By the rows' first byte. So a look at the deadlines sorts no keys.
     sections: Vec<Section>,
 }
@@ -17,15 +17,15 @@ pub(super) struct Sorting {
 #[derive(Debug)]
 struct Section {
     first_byte: Option<u8>,
-    sorted: Arc<[u32]>,
-    unsorted: Vec<u32>,
+    sorted: Arc<[Place]>,
+    unsorted: Vec<Place>,
 }
 
 /// A run of places, in the order of their keys.
-pub(super) type Stretch = (Arc<[u32]>, std::ops::Range<usize>);
+pub(super) type Stretch = (Arc<[Place]>, std::ops::Range<usize>);
 
 impl Section {
-    fn sort<'a>(&mut self, key_at: impl Fn(u32) -> &'a [u8]) {
+    fn sort<'a>(&mut self, key_at: impl Fn(Place) -> &'a [u8]) {
         if self.unsorted.is_empty() {
             return;
         }
@@ -45,14 +45,10 @@ impl Section {
 }
 
 impl Sorting {
-    /// Those of a layer's `rows` that lie in the range, in ascending order.
-    pub fn within<'a>(
-        &mut self,
-        (start, end): KeyRange<'_>,
-        rows: usize,
-        key_at: impl Fn(u32) -> &'a [u8],
-    ) -> Vec<Stretch> {
-        for place in std::mem::replace(&mut self.rows, rows) as u32..rows as u32 {
+    /// The rows that lie in the range, in ascending order.
+    pub fn within(&mut self, (start, end): KeyRange<'_>, changes: &Changes) -> Vec<Stretch> {
+        let key_at = |place| changes.key_at(place);
+        for place in changes.places_from(std::mem::replace(&mut self.end, changes.end())) {
             self.section(key_at(place).first().copied()).unsorted.push(place);
         }
         let first_byte = |bound: Bound<&[u8]>, open| match bound {
@@ -60,18 +56,18 @@ impl Sorting {
             Bound::Unbounded => open,
         };
         let first_bytes = first_byte(start, None)..=first_byte(end, Some(u8::MAX));
-        let is_before = |&place: &u32| match start {
+        let is_before = |&place: &Place| match start {
             Bound::Included(key) => key_at(place) < key,
             Bound::Excluded(key) => key_at(place) <= key,
             Bound::Unbounded => false,
         };
-        let is_not_after = |&place: &u32| match end {
+        let is_not_after = |&place: &Place| match end {
             Bound::Included(key) => key_at(place) <= key,
             Bound::Excluded(key) => key_at(place) < key,
             Bound::Unbounded => true,
         };
         let stretch = |section: &mut Section| {
-            section.sort(&key_at);
+            section.sort(key_at);
             let sorted = &section.sorted;
             (
                 sorted.clone(),

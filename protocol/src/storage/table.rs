@@ -7,13 +7,18 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use smallvec::SmallVec;
 
-use super::layer::{Layer, ROW_OVERHEAD};
+use super::changes::{Change, Value, WARMED_ROWS};
+use super::layer::Layer;
 use crate::Fault;
 use crate::base::limits::COPY_CHUNK_BYTES;
 use crate::base::memory::{Charge, Memory, Use};
 use crate::base::range::Order;
 use crate::format::{KeyRange, LARGE_VALUE_BYTES, Row, RowKey, TableSize};
+
+/// What a row of a chunk takes beyond its bytes.
+const ROW_OVERHEAD: usize = 128;
 
 pub type Rows<'a> = Box<dyn Iterator<Item = Result<Row, Fault>> + 'a>;
 
@@ -23,6 +28,10 @@ pub trait Store: Send + Sync {
     /// Like `get`, for a row that is likely to be read again.
     fn get_and_keep(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
         self.get(key)
+    }
+    /// The row, if finding it needs no disk.
+    fn get_cached(&self, _key: &[u8]) -> Option<Bytes> {
+        None
     }
     /// That of a row's value, or 0. It does not read a large one.
     fn length(&self, key: &[u8]) -> Result<usize, Fault> {
@@ -95,13 +104,13 @@ impl Table {
         self.flushing.iter().chain(&self.dirty)
     }
 
-    fn buffered(&self, key: &[u8]) -> Option<&Option<Bytes>> {
+    fn buffered(&self, key: &[u8]) -> Option<Change<'_>> {
         self.layers().rev().find_map(|layer| layer.get(key))
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
         if let Some(buffered) = self.buffered(key) {
-            return Ok(buffered.clone());
+            return Ok(buffered.map(Value::to_bytes));
         }
         let stored = self.store.get(key)?;
         let is_small = stored.as_ref().is_none_or(|value| value.len() < LARGE_VALUE_BYTES);
@@ -111,16 +120,28 @@ impl Table {
 
     /// For a row that is read, and not about to be written.
     pub fn get_and_keep(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        self.buffered(key).map_or_else(|| self.store.get_and_keep(key), |it| Ok(it.clone()))
+        self.buffered(key)
+            .map_or_else(|| self.store.get_and_keep(key), |it| Ok(it.map(Value::to_bytes)))
+    }
+
+    /// The row, if it exists and finding it needs no disk.
+    pub(crate) fn get_from_memory(&self, key: &[u8]) -> Option<Bytes> {
+        self.buffered(key).map_or_else(|| self.store.get_cached(key), |it| it.map(Value::to_bytes))
     }
 
     pub(crate) fn length(&self, key: &[u8]) -> Result<usize, Fault> {
-        let of = |value: &Option<Bytes>| Ok(value.as_ref().map_or(0, Bytes::len));
+        let of = |value: Change<'_>| Ok(value.map_or(0, |it| it.as_slice().len()));
         self.buffered(key).map_or_else(|| self.store.length(key), of)
     }
 
-    pub(crate) fn prefetch(&self, keys: impl Iterator<Item = RowKey>) {
-        self.store.prefetch(&mut keys.filter(|key| self.buffered(key).is_none()));
+    pub(crate) fn prefetch(&self, mut keys: impl Iterator<Item = RowKey>) {
+        let first: SmallVec<[_; WARMED_ROWS]> = keys.by_ref().take(WARMED_ROWS).collect();
+        if let Some(newest) = self.dirty.last().filter(|_| first.len() > 1) {
+            newest.warm(&first);
+        }
+        self.store.prefetch(
+            &mut first.into_iter().chain(keys).filter(|key| self.buffered(key).is_none()),
+        );
     }
 
     pub(crate) fn read_ahead(&self, keys: impl Iterator<Item = RowKey>) {
@@ -130,10 +151,10 @@ impl Table {
     /// Writes a row, or with `None` removes it, and gives what it held.
     pub fn replace(&mut self, key: RowKey, value: Option<Bytes>) -> Result<Option<Bytes>, Fault> {
         let new = value.as_ref().map(Bytes::len);
-        let old = match self.buffer(key.clone(), value) {
+        let old = match self.buffer(&key, value) {
             Some(buffered) => buffered,
             None => match self.layers().rev().skip(1).find_map(|it| it.get(&key)) {
-                Some(buffered) => buffered.clone(),
+                Some(buffered) => buffered.map(Value::to_bytes),
                 None => match self.last_read.take().filter(|(read, _)| *read == key) {
                     Some((_, stored)) => stored,
                     None => self.store.get(&key)?,
@@ -147,20 +168,20 @@ impl Table {
     /// Adds an empty row that is not there, or removes one that is, without reading anything.
     pub(crate) fn mark(&mut self, key: RowKey, present: bool) {
         self.size.count_change(key.len(), (!present).then_some(0), present.then_some(0));
-        self.buffer(key, present.then(Bytes::new));
+        self.buffer(&key, present.then(Bytes::new));
     }
 
     /// Removes a row whose value has this length, without reading it.
     pub(crate) fn remove_known(&mut self, key: RowKey, length: usize) {
         self.size.count_change(key.len(), Some(length), None);
-        self.buffer(key, None);
+        self.buffer(&key, None);
     }
 
     /// Gives what the newest layer had for the key.
-    fn buffer(&mut self, key: RowKey, value: Option<Bytes>) -> Option<Option<Bytes>> {
+    fn buffer(&mut self, key: &[u8], value: Option<Bytes>) -> Option<Option<Bytes>> {
         let (from, to) = self.eaten.get_mut();
-        if value.is_some() && from.first() <= key.first() && *from <= key && key < *to {
-            to.clone_from(&key);
+        if value.is_some() && from.first() <= key.first() && **from <= *key && *key < **to {
+            *to = key.into();
         }
         let replaced = match self.dirty.last_mut().and_then(Arc::get_mut) {
             Some(newest) => newest.insert(key, value),

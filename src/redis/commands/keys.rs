@@ -9,7 +9,7 @@ use crate::redis::reply::{Answer, Reply, SYNTAX_ERROR};
 use crate::redis::shape::{Keyed, Shape};
 
 fn count_each(arguments: &[Bytes], op: impl Fn(Bytes) -> Op) -> Answer<Keyed> {
-    Ok(Keyed { ops: arguments[1..].iter().cloned().map(op).collect(), shape: Shape::Sum })
+    Ok(Keyed::new(arguments[1..].iter().cloned().map(op).collect(), Shape::Sum))
 }
 
 pub(super) fn del(arguments: &[Bytes]) -> Answer<Keyed> {

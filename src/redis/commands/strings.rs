@@ -118,7 +118,7 @@ pub(super) fn delifeq(arguments: &[Bytes]) -> Answer<Keyed> {
 
 pub(super) fn mget(arguments: &[Bytes]) -> Answer<Keyed> {
     let ops = arguments[1..].iter().map(|key| Op::Retrieve { key: key.clone() });
-    Ok(Keyed { ops: ops.collect(), shape: Shape::List })
+    Ok(Keyed::new(ops.collect(), Shape::List))
 }
 
 fn pairs(arguments: &[Bytes]) -> Answer<&[[Bytes; 2]]> {
@@ -130,7 +130,7 @@ fn pairs(arguments: &[Bytes]) -> Answer<&[[Bytes; 2]]> {
 
 pub(super) fn mset(arguments: &[Bytes]) -> Answer<Keyed> {
     let set = |[key, value]: &[Bytes; 2]| set_op(key, value, Condition::Always, Expiry::Never);
-    Ok(Keyed { ops: pairs(arguments)?.iter().map(set).collect(), shape: Shape::Ok })
+    Ok(Keyed::new(pairs(arguments)?.iter().map(set).collect(), Shape::Ok))
 }
 
 pub(super) fn msetnx(arguments: &[Bytes]) -> Answer<Keyed> {

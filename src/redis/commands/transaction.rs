@@ -156,7 +156,7 @@ pub(super) fn exec(session: &mut Session, _: &[Bytes]) -> Answer<Plan> {
         0,
         Op::Begin { watched: watched.versions.into_iter().collect(), span: ops.len() as u32 },
     );
-    let keyed = Keyed { ops, shape };
+    let keyed = Keyed::new(ops, shape);
     session.check(&keyed)?;
     Ok(Plan::Keyed(keyed))
 }

@@ -24,6 +24,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 use ringkv_protocol::base::limits::{MAX_RUNS, TIDY_DISK_EVERY};
 use ringkv_protocol::format::codec::decode;
 use ringkv_protocol::format::{Generation, Manifest, NODE_GENERATION};
+use ringkv_protocol::storage::changes::Value;
 use ringkv_protocol::storage::layer::Layer;
 use serde::de::DeserializeOwned;
 
@@ -115,7 +116,7 @@ impl Tree {
         let mut writer = self.writer();
         for (&generation, layer) in changes {
             for (key, value) in layer.changes() {
-                writer.add_row(generation, key, value.as_deref())?;
+                writer.add_row(generation, key, value.map(Value::as_slice))?;
             }
         }
         self.add_run(writer, tables)

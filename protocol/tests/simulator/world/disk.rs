@@ -92,6 +92,10 @@ impl Store for LiveRows {
         Store::get(&*self.0.lock().unwrap(), key)
     }
 
+    fn get_cached(&self, key: &[u8]) -> Option<Bytes> {
+        self.get(key).unwrap()
+    }
+
     fn scan(&self, range: KeyRange<'_>, order: Order) -> Result<Rows<'_>, Fault> {
         let rows: Vec<_> = self.0.lock().unwrap().scan(range, order)?.collect();
         Ok(Box::new(rows.into_iter()))
@@ -146,6 +150,7 @@ impl Log {
         match write {
             LogWrite::Trim { through } => self.unsynced_trim = through,
             LogWrite::Append { reset, entries, hard_state, .. } => {
+                let hard_state = hard_state.unwrap_or(self.hard_state);
                 self.trim();
                 let replaced_from = entries.first().map_or(u64::MAX, |entry| entry.index);
                 self.entries().retain(|entry| !reset && entry.index < replaced_from);
@@ -172,8 +177,8 @@ impl Data {
             DataWrite::Checkpoint { checkpoint, changes, size, .. } => {
                 for (key, value) in changes.changes() {
                     match value {
-                        Some(value) => rows.insert(key.to_vec().into(), value.clone()),
-                        None => rows.remove(&key[..]),
+                        Some(value) => rows.insert(key.to_vec().into(), value.to_bytes()),
+                        None => rows.remove(key),
                     };
                 }
                 assert_eq!(size, rows.size(), "a table has miscounted its bytes");

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use ringkv_protocol::base::memory::Use;
 use ringkv_protocol::base::time::Moment;
-use ringkv_protocol::format::Summary;
-use ringkv_protocol::group::replica::{Context, Effect, Input, Replica};
+use ringkv_protocol::controller::{self, Call, Done};
+use ringkv_protocol::format::{Reply, Summary};
+use ringkv_protocol::group::replica::{Context, Effect, Flushed, Input, Replica};
 use ringkv_protocol::node::{self, open_replica};
 use ringkv_protocol::storage::disk::{DataWrite, LogWrite};
 use ringkv_protocol::{Fault, GroupId, ReplicaId};
@@ -15,7 +16,7 @@ use ringkv_protocol::{Fault, GroupId, ReplicaId};
 use super::clock::Alarm;
 use super::disk::{Job, Writer};
 use super::host::Post;
-use super::{Event, HostId, Lane, World};
+use super::{Event, HostId, Lane, Token, World};
 
 pub(super) struct Actor {
     writer: Writer,
@@ -180,11 +181,18 @@ impl World {
         actor.has_turn &= timer.is_some();
         let inputs = if timer.is_some() { Vec::new() } else { take(&mut actor.mailbox) };
         let writer = actor.writer;
-        self.drive(host, writer, |cx| {
+        let before = (machine.summary(), machine.wake_at());
+        let flushed = self.drive(host, writer, |cx| {
             inputs.into_iter().try_for_each(|input| machine.handle(cx, input))?;
-            machine.flush(cx).map(drop)
+            machine.flush(cx)
         });
         let (summary, wake_at) = (machine.summary(), machine.wake_at());
+        if flushed == Flushed::Routinely {
+            self.trace.count("routine turns");
+            let role = |it: &Summary| (it.term, it.leader, it.leads);
+            assert_eq!(role(&summary), role(&before.0), "a routine turn changed the leader");
+            assert!(before.1.is_some() && wake_at >= before.1, "a routine turn needs a timer");
+        }
         self.invariants.on_summary(&summary);
         if let Some(tenure) = machine.tenure() {
             self.note_tenure(host, &summary, tenure);
@@ -199,6 +207,32 @@ impl World {
         if summary.leads && !led {
             self.note(host, || format!("leads {group} in term {}", summary.term));
         }
+    }
+
+    /// As a Redis port does, for every other call. Says whether the call has its answer.
+    pub(super) fn read_at_once(&mut self, host: HostId, input: &controller::Input<Token>) -> bool {
+        let controller::Input::Call(
+            Token::Call(call),
+            Call::Keyed { ops, owner: None, via: None },
+            _,
+        ) = input
+        else {
+            return false;
+        };
+        let here = &self.hosts[host];
+        let ([op], Some(view), 0) = (&ops[..], here.view(), call % 2) else { return false };
+        let (map, now) = (view.map(), here.clock.read(self.now));
+        let key = op.keys().next().filter(|_| map.settings.check_ops(ops).is_ok());
+        let Some(process) = key.map(|key| map.process_of(key)) else { return false };
+        let actor = self.hosts[host].running().post.replicas.get_mut(&GroupId::Process(process));
+        let machine = actor.and_then(|actor| actor.machine.as_mut());
+        let Some(outcome) = machine.and_then(|it| it.read_at_once(now, op).unwrap()) else {
+            return false;
+        };
+        self.trace.count("reads answered at once");
+        let reply = Reply::Outcomes { outcomes: vec![outcome], path: vec![process] };
+        self.end_call(*call, Ok(Done::Reply(reply)));
+        true
     }
 
     /// No disk here is ever damaged, so a fault is a bug.
