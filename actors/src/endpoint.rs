@@ -8,7 +8,7 @@ use ringkv_protocol::base::limits::STOP_PATIENCE;
 use ringkv_protocol::base::memory::Memory;
 use ringkv_protocol::base::time::Now;
 use ringkv_protocol::controller::{Call, Done, Input};
-use ringkv_protocol::format::{Op, Outcome, RingMap};
+use ringkv_protocol::format::{Message, Op, Outcome, RingMap};
 use ringkv_protocol::ring::directory::Directory;
 use ringkv_protocol::{Error, GroupId, PeerId, ProcessId, RingId};
 use tokio::sync::{oneshot, watch};
@@ -109,15 +109,46 @@ impl Endpoint {
 
     /// The node that most likely leads the process. A replica here knows better than the map.
     pub fn leader_of(&self, process: ProcessId) -> Option<PeerId> {
-        let group = GroupId::Process(process);
-        let by_map = || self.directory()?.map.plan(group).likely_leaders().next();
-        self.router.slots.get().and_then(|slots| slots.leader_of(group)).or_else(by_map)
+        let known = self.router.slots.get().and_then(|it| it.leader_of(GroupId::Process(process)));
+        known.or_else(|| self.leader_by_map(process))
     }
 
-    /// The outcome of a small read, if a replica here can give it without a call. The key must be
-    /// within its limit, and the process's own. `now` must be read after the request arrived.
-    pub fn read_at_once(&self, process: ProcessId, now: Now, op: &Op) -> Option<Outcome> {
-        self.router.slots.get()?.read_at_once(GroupId::Process(process), now, op)
+    fn leader_by_map(&self, process: ProcessId) -> Option<PeerId> {
+        self.directory
+            .borrow()
+            .as_ref()?
+            .map
+            .plan(GroupId::Process(process))
+            .likely_leaders()
+            .next()
+    }
+
+    /// The outcome of a small read, if a replica here can give it without a call. Otherwise another
+    /// node, if that is the one to peek at. `now` must be read after the request arrived.
+    pub fn read_at_once(
+        &self,
+        process: ProcessId,
+        now: Now,
+        op: &Op,
+    ) -> Result<Outcome, Option<PeerId>> {
+        let read =
+            self.router.slots.get().ok_or(None)?.read_at_once(GroupId::Process(process), now, op);
+        read.map_err(|known| {
+            known.or_else(|| self.leader_by_map(process)).filter(|&it| it != self.id())
+        })
+    }
+
+    /// Asks the node to do as [`Self::read_at_once`] does, with values of up to `bytes` in all.
+    /// `then` always runs, perhaps at once, and may get outcomes for only the first reads.
+    pub fn peek(
+        &self,
+        node: PeerId,
+        reads: Vec<(ProcessId, Op)>,
+        bytes: u32,
+        then: impl FnOnce(Vec<Option<Outcome>>) + Send + 'static,
+    ) {
+        let number = self.router.peeks.begin(node, Box::new(then));
+        self.router.send(node, Message::Peek { number, bytes, reads });
     }
 
     /// The call is handed over at once, and goes on even if the future is dropped.

@@ -17,6 +17,7 @@ mod mail;
 mod metrics;
 mod net;
 mod node;
+mod peeks;
 mod pool;
 mod recover;
 mod replica;

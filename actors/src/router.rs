@@ -17,6 +17,7 @@ use ringkv_protocol::{GroupId, PeerId, RingId};
 use crate::desks::Desks;
 use crate::disk::DiskClocks;
 use crate::mail::{GatewayMessage, NodeMessage, Post};
+use crate::peeks::{self, Peeks};
 use crate::slots::Slots;
 use crate::wire::{Congested, Wire};
 
@@ -31,6 +32,7 @@ pub(crate) struct Router {
     /// The link to send on. Peers that dial each other at once have two.
     pub routes: RwLock<HashMap<PeerId, Arc<Wire>>>,
     pub congested: Congested,
+    pub peeks: Arc<Peeks>,
     pub memory: Memory,
     pub bytes_on_disk: OnceLock<Arc<AtomicU64>>,
     pub disk_clocks: OnceLock<Arc<DiskClocks>>,
@@ -47,6 +49,7 @@ impl Router {
             slots: OnceLock::new(),
             routes: RwLock::default(),
             congested: Congested::default(),
+            peeks: Peeks::new(),
             bytes_on_disk: OnceLock::new(),
             disk_clocks: OnceLock::new(),
             memory: Memory::default(),
@@ -86,7 +89,22 @@ impl Router {
                 self.tell_node(node::Input::Message(from, message.clone()));
                 self.controllers.deliver(from, message);
             }
+            Recipient::Peeks => self.on_peek(from, message),
             Recipient::Peer(to) => self.send(to, message),
+        }
+    }
+
+    fn on_peek(&self, from: PeerId, message: Message) {
+        match message {
+            Message::Peek { number, bytes, reads } => {
+                let has_room =
+                    self.memory.has_room(Use::Links) && !self.congested.read().contains(&from);
+                let slots = self.slots.get().filter(|_| has_room);
+                let outcomes = slots.map(|it| peeks::answer(it, &reads, bytes)).unwrap_or_default();
+                self.send(from, Message::Peeked { number, outcomes });
+            }
+            Message::Peeked { number, outcomes } => self.peeks.end(from, number, outcomes),
+            _ => {}
         }
     }
 

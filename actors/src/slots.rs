@@ -117,17 +117,23 @@ impl Slots {
     }
 
     /// See [`Replica::read_at_once`]. It never waits for the disk, so the slot can stay locked.
-    pub fn read_at_once(&self, group: GroupId, now: Now, op: &Op) -> Option<Outcome> {
-        let slot = &mut *self.lock(self.place_of(group)?);
-        let leads = !slot.is_stopping && slot.summary.as_ref().is_some_and(|it| it.leads);
-        let machine = slot.machine.as_mut().filter(|_| leads)?;
+    /// Without an outcome, it gives the leader that the replica here knows of.
+    pub fn read_at_once(
+        &self,
+        group: GroupId,
+        now: Now,
+        op: &Op,
+    ) -> Result<Outcome, Option<PeerId>> {
+        let slot = &mut *self.lock(self.place_of(group).ok_or(None)?);
+        let &Summary { leads, leader, .. } = slot.summary.as_ref().ok_or(None)?;
+        let machine = slot.machine.as_mut().filter(|_| leads && !slot.is_stopping).ok_or(leader)?;
         let outcome = guarded(|| Ok(machine.read_at_once(now, op)?)).unwrap_or_else(|cause| {
             slot.machine = None;
             slot.tell_actor(ReplicaMessage::Failed(cause.to_string()));
             None
         });
         slot.uncounted_reads += u64::from(outcome.is_some());
-        outcome
+        outcome.ok_or(leader)
     }
 
     pub fn summary(&self, group: GroupId) -> Option<Summary> {

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use parking_lot::Mutex;
-use ringkv_protocol::ProcessId;
 use ringkv_protocol::base::limits::{
     REDIS_BUNDLE_BYTES, REDIS_BUNDLE_READ_BYTES, REDIS_BUSY_PAUSE,
 };
 use ringkv_protocol::controller::Done;
 use ringkv_protocol::format::{Op, Outcome};
+use ringkv_protocol::{PeerId, ProcessId};
 use smallvec::SmallVec;
 
 use super::server::Server;
@@ -27,9 +27,15 @@ pub(super) struct Settled {
     pub followed: bool,
 }
 
-/// Where a connection's batches come back to.
+pub(super) enum Ended {
+    Batch(Settled),
+    /// The node that was peeked at, and what it gave.
+    Peek(PeerId, Vec<Option<Outcome>>),
+}
+
+/// Where a connection's batches and peeks come back to.
 #[derive(Default)]
-pub(super) struct Inbox(Mutex<(Vec<Settled>, Option<Waker>)>);
+pub(super) struct Inbox(Mutex<(Vec<Ended>, Option<Waker>)>);
 
 /// What a connection says of its batch.
 pub(super) struct Batch {
@@ -71,7 +77,7 @@ struct Members {
 
 impl Inbox {
     /// Swaps what has come with `empty`.
-    pub fn poll_take(&self, cx: &mut Context<'_>, empty: &mut Vec<Settled>) -> Poll<()> {
+    pub fn poll_take(&self, cx: &mut Context<'_>, empty: &mut Vec<Ended>) -> Poll<()> {
         let (settled, waker) = &mut *self.0.lock();
         if settled.is_empty() {
             *waker = Some(cx.waker().clone());
@@ -81,7 +87,7 @@ impl Inbox {
         Poll::Ready(())
     }
 
-    fn put(&self, it: Settled) {
+    pub fn put(&self, it: Ended) {
         let (settled, waker) = &mut *self.0.lock();
         settled.push(it);
         waker.take().into_iter().for_each(Waker::wake);
@@ -107,7 +113,7 @@ impl Members {
                 Ok(outcomes) => Ok(outcomes.take(count).collect()),
                 Err(error) => Err(error.clone()),
             };
-            inbox.put(Settled { process: self.process, result, followed: place > 0 });
+            inbox.put(Ended::Batch(Settled { process: self.process, result, followed: place > 0 }));
         }
     }
 }

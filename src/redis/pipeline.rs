@@ -7,6 +7,7 @@
 //! Only the oldest command may read values of any size. The others read ahead within a bound, and
 //! what does not fit waits for its turn.
 
+mod peeking;
 mod sending;
 mod settling;
 
@@ -23,7 +24,8 @@ use ringkv_protocol::format::{Op, Outcome, RingMap};
 use smallvec::{SmallVec, smallvec};
 use tokio::time::Instant;
 
-use super::bundler::{Inbox, Settled};
+use self::peeking::{Peeks, Way};
+use super::bundler::{Ended, Inbox};
 use super::output::Output;
 use super::reply::{Protocol, Reply};
 use super::room::Holding;
@@ -61,10 +63,12 @@ pub(super) struct Pipeline {
     spare_pieces: usize,
     /// The lanes with no batch in flight.
     ready: Vec<ProcessId>,
+    peeks: Peeks,
+    /// Batches and peeks.
     in_flight: usize,
     inbox: Arc<Inbox>,
     /// Empty between calls, and kept for its room.
-    settled: Vec<Settled>,
+    settled: Vec<Ended>,
     /// How many more batches travel alone, since one did not fit in a bundle.
     unbundled: u32,
     /// The lane whose batch in flight began with the oldest command.
@@ -171,6 +175,7 @@ impl Pipeline {
             lanes: HashMap::default(),
             spare_lanes: Vec::new(),
             ready: Vec::new(),
+            peeks: Peeks::default(),
             in_flight: 0,
             inbox: Arc::default(),
             settled: Vec::new(),
@@ -200,13 +205,14 @@ impl Pipeline {
         let tables = self.commands.capacity() * size_of::<Command>()
             + (self.lanes.capacity() + self.spare_lanes.capacity()) * size_of::<Lane>()
             + self.spare_pieces * size_of::<Piece>();
-        self.command_bytes + self.read_bytes + self.allowed_bytes + tables
+        self.command_bytes + self.read_bytes + self.allowed_bytes + tables + self.peeks.held()
     }
 
     /// Frees what is only kept for later commands.
     pub fn trim(&mut self) {
         self.commands.shrink_to(2 * self.commands.len());
         self.lanes.shrink_to_fit();
+        self.peeks.trim();
         (self.spare_lanes, self.spare_pieces, self.settled) = Default::default();
     }
 
@@ -232,17 +238,22 @@ impl Pipeline {
 
     pub fn takes_more(&self) -> bool {
         !self.lacks_room
+            && self.peeks.takes_more()
             && self.commands.len() < REDIS_PIPELINE_COMMANDS
             && self.request_bytes < REDIS_PIPELINE_BYTES
-            && (!self.is_outdated || self.lanes.is_empty())
+            && (!self.is_outdated || self.has_run_dry())
+    }
+
+    fn has_run_dry(&self) -> bool {
+        self.lanes.is_empty() && self.peeks.is_empty()
     }
 
     /// Call before a run of pushes.
     pub fn follow_map(&mut self) {
         if self.map.settings.is_ordered() {
             let newest = self.server.map();
-            self.is_outdated = newest.epoch != self.map.epoch && !self.lanes.is_empty();
-            if self.lanes.is_empty() {
+            self.is_outdated = newest.epoch != self.map.epoch && !self.has_run_dry();
+            if self.has_run_dry() {
                 self.map = newest;
             }
         }
@@ -253,45 +264,36 @@ impl Pipeline {
         self.admit(Command { reply: Some(reply), ..command });
     }
 
-    /// Answers a small read that this node's own replica can, unless earlier commands for the same
-    /// process are under way. `now` is read when it is first needed after the input has arrived.
-    fn read_at_once(&self, process: ProcessId, op: &Op, now: &mut Option<Now>) -> Option<Outcome> {
-        if op.writes() || self.lanes.contains_key(&process) {
-            return None;
-        }
-        let now = *now.get_or_insert_with(ringkv_actors::now);
-        self.server.ring.endpoint().read_at_once(process, now, op)
-    }
-
     /// Unless the command is divisible, its keys must share a process.
     pub fn push(&mut self, keyed: Keyed, protocol: Protocol, turn: &mut Turn<'_>) {
         let [op] = &keyed.ops[..] else { return self.push_several(keyed, protocol) };
         let by_key = || op.keys().next().map_or(0, |key| self.map.process_of(key));
         let process = keyed.process.unwrap_or_else(by_key);
-        let already = turn.output.len() + self.read_bytes + self.allowed_bytes;
-        let outcome = self.read_at_once(process, op, turn.now);
-        let outcome = outcome.filter(|it| turn.holding.take_if_free(it.size(), already));
-        let Keyed { ops, shape, .. } = keyed;
-        let Ok([op]) = ops.into_inner().or_else(|spilled| <[Op; 1]>::try_from(spilled.into_vec()))
-        else {
-            return;
+        let way = self.way_for(process, op, turn);
+        let Keyed { mut ops, shape, .. } = keyed;
+        let outcome = match way {
+            Way::Answered(outcome) if self.commands.is_empty() => {
+                return shape.reply(&mut [outcome].into_iter()).encode(turn.output, protocol);
+            }
+            Way::Answered(ref outcome) => Some(outcome.clone()),
+            Way::Peek(_) | Way::Lane => None,
         };
-        if self.commands.is_empty() && outcome.is_some() {
-            return shape.reply(&mut outcome.into_iter()).encode(turn.output, protocol);
-        }
+        let Some(op) = ops.pop() else { return };
         let mut command = Command::new(protocol, shape, op.size());
         command.read_bytes = outcome.as_ref().map_or(0, Outcome::size);
-        self.read_bytes += command.read_bytes;
-        if outcome.is_none() {
-            (command.unsettled, command.writes) = (1, op.writes());
-            let number = self.oldest + self.commands.len() as u64;
-            self.lane(process).push_back(Piece { command: number, place: Some(0), op });
-        }
+        (command.unsettled, command.writes) = (outcome.is_none().into(), op.writes());
         command.outcomes.push(outcome);
+        let piece = Piece { command: self.oldest + self.commands.len() as u64, place: Some(0), op };
+        match way {
+            Way::Answered(_) => self.read_bytes += command.read_bytes,
+            Way::Peek(node) => self.peeks.add(node, process, piece, command.request_bytes),
+            Way::Lane => self.lane(process).push_back(piece),
+        }
         self.admit(command);
     }
 
     fn push_several(&mut self, keyed: Keyed, protocol: Protocol) {
+        self.end_peeks();
         let (map, number) = (&self.map, self.oldest + self.commands.len() as u64);
         let process_of = |op: &Op| op.keys().next().map(|key| map.process_of(key));
         let (divisible, count) = (keyed.is_divisible(), keyed.ops.len());

@@ -53,7 +53,7 @@ impl RowCache {
     pub fn follow(&self, generation: Generation, layer: &Layer) {
         let mut room = self.0.capacity().saturating_sub(self.0.weight()) as usize;
         for (key, value) in layer.changes() {
-            let small = value.filter(|value| is_small(key, value.as_slice()));
+            let small = value.filter(|value| !layer.is_copy() && is_small(key, value.as_slice()));
             room = room.saturating_sub(
                 small.map_or(0, |it| ROW_OVERHEAD + key.len() + it.as_slice().len()),
             );

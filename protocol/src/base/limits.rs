@@ -329,6 +329,12 @@ pub const REDIS_BUNDLE_BYTES: usize = 64 * KIB;
 pub const REDIS_UNBUNDLED_BATCHES: u32 = 64;
 /// A bundle is also full once its batches may read this much.
 pub const REDIS_BUNDLE_READ_BYTES: usize = MIB;
+/// A peek is given up after one to two times this, and its reads become requests.
+pub const PEEK_PATIENCE: Duration = ms(100);
+/// What one peek may carry of operations, and bring back of values.
+pub const PEEK_BYTES: usize = 128 * KIB;
+/// A connection whose peek answered less than half of its reads makes requests of this many more.
+pub const REDIS_UNPEEKED_READS: u32 = 64;
 /// Values read ahead of the command whose turn it is to be answered.
 pub const REDIS_READ_AHEAD_BYTES: usize = 16 * MIB;
 /// Unsent replies, and then unparsed requests: many clients write a whole pipeline before reading.

@@ -20,7 +20,7 @@ pub fn encode_to_vec<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
 }
 
 /// For a value that is known to fit.
-pub(crate) fn encode_on_stack<'a, T: Serialize>(value: &T, room: &'a mut [u8]) -> &'a [u8] {
+pub fn encode_on_stack<'a, T: Serialize>(value: &T, room: &'a mut [u8]) -> &'a [u8] {
     postcard::to_slice(value, room).expect("its size has a bound")
 }
 

@@ -9,9 +9,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Ailment, Answer, Ask, Count, HandedOver, Heartbeat, News, Packet, Page, PageTicket, Parcel,
-    Program, Reach, Report, Request, Response, RingMap, Rumour, Seek, Verdict, Version, ViewId,
-    ViewRequest,
+    Ailment, Answer, Ask, Count, HandedOver, Heartbeat, News, Op, Outcome, Packet, Page,
+    PageTicket, Parcel, Program, Reach, Report, Request, Response, RingMap, Rumour, Seek, Verdict,
+    Version, ViewId, ViewRequest,
 };
 use crate::{GroupId, PeerId, ProcessId, ReplicaId};
 
@@ -83,6 +83,17 @@ pub enum Message {
     Elected(GroupId),
     /// From a node to the controllers that it has links to: these groups are now led there.
     Leads(Vec<GroupId>),
+    /// From a node to another: reads that it may answer at once, with values of so many bytes in all.
+    Peek {
+        number: u64,
+        bytes: u32,
+        reads: Vec<(ProcessId, Op)>,
+    },
+    /// What the first of those gave, with `None` for each that needs a request.
+    Peeked {
+        number: u64,
+        outcomes: Vec<Option<Outcome>>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

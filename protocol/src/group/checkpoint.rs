@@ -10,6 +10,9 @@ use crate::group::replica::{Context, Effect};
 use crate::storage::disk::DataWrite;
 use crate::storage::service::Service;
 
+/// Then the buffer starts afresh, without the rows that are no longer written.
+const MOST_TIMES_KEPT: u32 = 7;
+
 pub(super) struct Checkpointer {
     /// The index of the latest checkpoint that is on disk.
     pub durable: u64,
@@ -19,11 +22,13 @@ pub(super) struct Checkpointer {
     /// The entries applied since the latest checkpoint began, and when they are due at the latest.
     entry_bytes: usize,
     due_at: Option<Moment>,
+    /// How many checkpoints in a row have left their rows in the buffer.
+    times_kept: u32,
 }
 
 impl Checkpointer {
     pub fn new(durable: u64) -> Self {
-        Self { durable, trimmed: 0, writing: false, entry_bytes: 0, due_at: None }
+        Self { durable, trimmed: 0, writing: false, entry_bytes: 0, due_at: None, times_kept: 0 }
     }
 
     pub fn count(&mut self, entry_bytes: usize, now: Moment) {
@@ -53,19 +58,29 @@ impl<S: Service, W> Group<S, W> {
             && !self.membership.is_joint()
             && self.membership.learners.is_empty();
         // The entries are what a restart replays.
-        let is_full = self.table.dirty_bytes().max(self.checkpointer.entry_bytes / 2) >= self.share;
-        if moved || is_full || due_at <= cx.now.mono {
+        let (dirty, entry_bytes) = (self.table.dirty_bytes(), self.checkpointer.entry_bytes);
+        if moved || dirty.max(entry_bytes / 2) >= self.share || due_at <= cx.now.mono {
+            // Rows that were each written several times are likely to be written again.
+            let keeps_rows = entry_bytes / 2 >= self.share
+                && dirty < self.share / 4 * 3
+                && self.checkpointer.times_kept < MOST_TIMES_KEPT
+                && cx.memory.has_room(Use::Buffers);
             let (checkpoint, size) = (self.current_checkpoint(), self.table.size());
             let (changes, is_awaited) =
-                (self.table.start_flush(), moved || !cx.memory.has_room(Use::Buffers));
+                (self.table.start_flush(keeps_rows), moved || !cx.memory.has_room(Use::Buffers));
             cx.effects.push(Effect::Data(DataWrite::Checkpoint {
                 checkpoint,
                 changes,
                 size,
                 is_awaited,
             }));
-            self.checkpointer =
-                Checkpointer { writing: true, entry_bytes: 0, due_at: None, ..self.checkpointer };
+            self.checkpointer = Checkpointer {
+                writing: true,
+                entry_bytes: 0,
+                due_at: keeps_rows.then_some(cx.now.mono + CHECKPOINT_AFTER),
+                times_kept: if keeps_rows { self.checkpointer.times_kept + 1 } else { 0 },
+                ..self.checkpointer
+            };
         }
     }
 

@@ -58,7 +58,11 @@ impl<S: Service, W> Group<S, W> {
         // In a routine its rank among the voters stays the same.
         match delay.filter(|&delay| self.routine.is_some() && delay < ELECTION_SPREAD) {
             Some(delay) => self.election.campaign_at = Some(guard_until + delay),
-            None => self.campaign_after(cx, Duration::ZERO),
+            None => {
+                // Its timer may have to ring earlier than it was to.
+                self.end_routine();
+                self.campaign_after(cx, Duration::ZERO);
+            }
         }
     }
 

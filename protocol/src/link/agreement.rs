@@ -63,6 +63,8 @@ impl Message {
             | Self::ProgramReport { .. }
             | Self::Elected(_)
             | Self::Leads(_)
+            | Self::Peek { .. }
+            | Self::Peeked { .. }
             | Self::Response(Response {
                 result: Err(Rejection::ElsewhereForGood(_) | Rejection::Forgotten(_)),
                 ..

@@ -11,6 +11,8 @@ pub enum Recipient {
     Node,
     Controller,
     NodeAndController,
+    /// It is dealt with where it arrives, by no actor.
+    Peeks,
     /// It is only passing through.
     Peer(PeerId),
 }
@@ -39,6 +41,7 @@ impl Message {
             | Self::Page(..)
             | Self::Leads(_)
             | Self::Reach(_) => Recipient::Controller,
+            Self::Peek { .. } | Self::Peeked { .. } => Recipient::Peeks,
             Self::Heartbeat(_) | Self::News(_) => Recipient::NodeAndController,
             Self::Committed { .. }
             | Self::WantNews { .. }
@@ -69,6 +72,9 @@ impl Message {
             // A link that is down may come back in time, but a replica that has stopped will not.
             Self::View(_, ViewRequest::Read { ticket, .. }) if to == here => {
                 Some((from, Self::Page(ticket, None)))
+            }
+            Self::Peek { number, .. } => {
+                Some((from, Self::Peeked { number, outcomes: Vec::new() }))
             }
             Self::Ask(ask) => Some((from, Self::Answer(ask.answer(Err(Rejection::NotHere))))),
             Self::Offer(_, parcel) => {

@@ -18,6 +18,7 @@ use crate::format::{KeyRange, RowKey};
 pub struct Layer {
     changes: Changes,
     sorting: Mutex<Sorting>,
+    is_copy: bool,
     /// Set when its table has let go of it.
     kept_for_views: OnceLock<Charge>,
 }
@@ -54,6 +55,16 @@ impl Layer {
     /// Writes a row, or with `None` removes it. Gives the change that this one replaces.
     pub fn insert(&mut self, key: &[u8], value: Option<Bytes>) -> Option<Option<Bytes>> {
         self.changes.insert(key, value)
+    }
+
+    /// For a checkpoint of rows that stay in their table's buffer.
+    pub(super) fn copy(&self) -> Self {
+        Self { changes: self.changes.clone(), is_copy: true, ..Self::default() }
+    }
+
+    /// Whether its table will find these rows in its buffer until a later checkpoint.
+    pub fn is_copy(&self) -> bool {
+        self.is_copy
     }
 
     /// For when a table needs it no more.

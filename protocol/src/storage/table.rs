@@ -261,11 +261,18 @@ impl Table {
     }
 
     /// Hands out the changes for a checkpoint. The previous one must have finished.
-    pub(crate) fn start_flush(&mut self) -> Arc<Layer> {
+    /// With `keeps_rows` they also stay in the buffer, and so are part of the next one too.
+    pub(crate) fn start_flush(&mut self, keeps_rows: bool) -> Arc<Layer> {
         while self.dirty.len() > 1 {
             self.merge_newest();
         }
-        self.flushing.insert(self.dirty.pop().unwrap_or_default()).clone()
+        let changes = match self.dirty.last().filter(|_| keeps_rows) {
+            Some(kept) => Arc::new(kept.copy()),
+            None => self.dirty.pop().unwrap_or_default(),
+        };
+        self.flushing = Some(changes.clone());
+        self.charge.set(self.layers().map(|layer| layer.bytes()).sum());
+        changes
     }
 
     pub(crate) fn finish_flush(&mut self) {
@@ -339,7 +346,7 @@ mod tests {
                     None => model.remove(&key),
                 };
                 if step == 9 {
-                    table.start_flush();
+                    table.start_flush(seed % 2 == 0);
                 }
                 if byte(2)[0] == 0 {
                     views.push((table.freeze().unwrap(), model.clone()));
@@ -376,7 +383,7 @@ mod tests {
             write(&mut table, key);
         }
         assert!(memory.total() < buffered * 11 / 10 && table.dirty.len() < 10);
-        table.start_flush();
+        table.start_flush(false);
         table.finish_flush();
         assert_eq!(memory.used(Use::Buffers), 0);
         assert!((buffered..buffered * 11 / 10).contains(&memory.used(Use::Views)));

@@ -43,6 +43,7 @@ impl Pipeline {
     /// `unsent` is how much output the client has yet to read.
     pub fn send(&mut self, holding: &mut Holding, unsent: usize) {
         self.lacks_room = false;
+        self.send_peeks(holding, unsent);
         let mut ready = std::mem::take(&mut self.ready);
         ready.retain(|&process| !self.send_batch(process, holding, unsent));
         self.ready = ready;

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::{Command, Lane, Piece, Pipeline, SPARE_ROOM};
 use crate::Error;
-use crate::redis::bundler::{Outcomes, Settled};
+use crate::redis::bundler::{Ended, Outcomes, Settled};
 use crate::redis::reply::Reply;
 
 /// With each batch that reads, the size of recent values fades by one part in this many.
@@ -20,7 +20,10 @@ impl Pipeline {
     pub async fn settle(&mut self) {
         poll_fn(|cx| self.inbox.poll_take(cx, &mut self.settled)).await;
         let mut settled = std::mem::take(&mut self.settled);
-        settled.drain(..).for_each(|batch| self.settle_batch(batch));
+        settled.drain(..).for_each(|ended| match ended {
+            Ended::Batch(batch) => self.settle_batch(batch),
+            Ended::Peek(node, outcomes) => self.settle_peek(node, outcomes),
+        });
         self.settled = settled;
     }
 
@@ -75,7 +78,7 @@ impl Pipeline {
             self.unbundled = REDIS_UNBUNDLED_BATCHES;
         }
         if lane.allowed > 0 {
-            self.recent_value_bytes -= self.recent_value_bytes / FADING;
+            self.fade_recent_values();
         }
         let mut strays = Vec::new();
         for outcome in outcomes {
@@ -104,7 +107,11 @@ impl Pipeline {
         }
     }
 
-    fn record(&mut self, piece: &Piece, outcome: Outcome) {
+    pub(super) fn fade_recent_values(&mut self) {
+        self.recent_value_bytes -= self.recent_value_bytes / FADING;
+    }
+
+    pub(super) fn record(&mut self, piece: &Piece, outcome: Outcome) {
         let size = outcome.size();
         self.recent_value_bytes = self.recent_value_bytes.max(size);
         let command = self.command(piece);

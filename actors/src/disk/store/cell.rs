@@ -2,8 +2,9 @@
 
 use bytes::Bytes;
 use lsm_tree::{InternalValue, Slice, ValueType};
-use ringkv_protocol::format::codec::{decode_front, encode_to_vec};
+use ringkv_protocol::format::codec::{decode_front, encode_on_stack, encode_to_vec};
 use ringkv_protocol::format::{Generation, KEY_HEAD_BYTES, RowKey, StoredValue};
+use smallvec::SmallVec;
 
 use super::Cause;
 use super::directory::Directory;
@@ -26,7 +27,9 @@ pub(super) fn stored_key(generation: Generation, row: &[u8]) -> RowKey {
 }
 
 fn joined(front: &[u8], back: &[u8]) -> Slice {
-    [front, back].concat().into()
+    let mut joined = SmallVec::<[u8; 256]>::from_slice(front);
+    joined.extend_from_slice(back);
+    Slice::from(&joined[..])
 }
 
 /// What a file knows a long key by. `place` counts the keys before it that begin alike.
@@ -41,7 +44,7 @@ pub(super) fn head_of(key: &[u8]) -> Option<&[u8]> {
 
 impl Cell {
     pub fn new(key: Slice, stored: StoredValue, value: &[u8]) -> Self {
-        Self { key, body: joined(&encode_to_vec(&stored), value) }
+        Self { key, body: joined(encode_on_stack(&stored, &mut [0; 64]), value) }
     }
 
     pub fn from_item(InternalValue { key, value }: InternalValue) -> Result<Self, Cause> {

@@ -84,6 +84,8 @@ pub fn samples() -> Vec<Sample> {
         Ailment::Log,
         Ailment::Store,
         Ailment::Reads,
+        Message::Peek { number: 200, bytes: 201, reads: vec![(202, Op::Count)] },
+        Message::Peeked { number: 200, outcomes: vec![None, Some(Outcome::Integer(201))] },
     ];
     let layout = (NODE_GENERATION, MAP_ROW, KEY_HEAD_BYTES, LARGE_VALUE_BYTES, FILE_END_BYTES);
     samples.push(Sample::raw("store-layout", codec::encode(&layout)));

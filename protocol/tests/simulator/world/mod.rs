@@ -237,8 +237,11 @@ impl World {
             Event::NodeTimer(at) if run.node_alarm.rings(at) => {
                 self.drive_node(host, node::Input::Timer);
             }
-            Event::Controller(input) if self.read_at_once(host, &input) => {}
-            Event::Controller(input) => self.drive_controller(host, input),
+            Event::Controller(input) => {
+                if !self.read_at_once(host, &input) {
+                    self.drive_controller(host, input);
+                }
+            }
             Event::ControllerTimer(at) if run.controller_alarm.rings(at) => {
                 self.drive_controller(host, controller::Input::Timer);
             }

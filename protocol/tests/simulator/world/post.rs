@@ -58,6 +58,7 @@ impl World {
                 self.schedule(host, Duration::ZERO, for_controller(message));
             }
             Recipient::Peer(to) => self.send(host, to, message),
+            Recipient::Peeks => panic!("only a Redis port peeks"),
         }
     }
 
