@@ -71,3 +71,27 @@ impl Desks {
         is_last && released.remove(&node).is_some()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_is_released_by_the_last_controller_and_not_by_one_that_spoke_of_its_earlier_run() {
+        let (desks, node) = (Desks::new(3), PeerId(1));
+        assert_eq!(
+            [0, 0, 1, 2, 2].map(|it| desks.release(it, node)),
+            [false, false, false, true, false]
+        );
+        desks.forget_release(2, node);
+        assert_eq!([0, 1, 2].map(|it| desks.release(it, node)), [false, false, true]);
+    }
+
+    #[test]
+    fn a_call_keeps_its_controller_in_its_number() {
+        for (controller, random) in [(0, u64::MAX), (MAX_CONTROLLERS - 1, u64::MAX), (1, 0)] {
+            let late_call = Desks::first_call(controller, random) + (1 << 58);
+            assert_eq!(late_call >> CONTROLLER_SHIFT, controller as u64);
+        }
+    }
+}

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use ringkv_protocol::base::limits::{INPUTS_PER_FLUSH, LONG_PASS, PASS_BEFORE_YIELD};
 use ringkv_protocol::base::time::Moment;
-use ringkv_protocol::group::replica::{Context, Flushed, Input, Replica};
+use ringkv_protocol::group::replica::{Context, Flushed, Input};
 use tokio::time::{Instant, sleep};
 
 use crate::clock;
@@ -25,9 +25,7 @@ pub(crate) struct Driver {
     letters: Vec<Letter>,
     /// Each letter's slot, and its place in `letters`. A timer has none.
     order: Vec<(usize, usize)>,
-    /// An alarm may ring too early, which costs less than moving it back.
-    alarms: BTreeSet<(Moment, usize)>,
-    alarm_of: Vec<Option<Moment>>,
+    alarms: Alarms,
 }
 
 /// The place of a timer, which so comes after the heartbeats that it would otherwise miss.
@@ -35,8 +33,8 @@ const TIMER: usize = usize::MAX;
 
 impl Driver {
     pub fn new(host: Arc<Host>, number: usize) -> Self {
-        let (alarms, alarm_of) = (BTreeSet::new(), vec![None; host.slots.len()]);
-        Self { host, number, letters: Vec::new(), order: Vec::new(), alarms, alarm_of }
+        let alarms = Alarms { in_order: BTreeSet::new(), by_slot: vec![None; host.slots.len()] };
+        Self { host, number, letters: Vec::new(), order: Vec::new(), alarms }
     }
 
     pub async fn run(mut self, mut bench: Bench) {
@@ -59,7 +57,7 @@ impl Driver {
             self.pass(&mut cx);
             stopwatch.stop();
 
-            let (now, next) = (cx.now.mono, self.alarms.first().map(|&(at, _)| at));
+            let (now, next) = (cx.now.mono, self.alarms.next());
             drop(cx);
             if next != timer_at || timer.is_elapsed() {
                 timer_at = next;
@@ -75,9 +73,7 @@ impl Driver {
     fn pass(&mut self, cx: &mut Context<'_>) {
         let (began, mut order) = (cx.now.mono, take(&mut self.order));
         order.extend(self.letters.iter().enumerate().map(|(at, letter)| (letter.0, at)));
-        while let Some(&(_, place)) = self.alarms.first().filter(|&&(at, _)| at <= began) {
-            self.alarms.pop_first();
-            self.alarm_of[place] = None;
+        while let Some(place) = self.alarms.take_due(began) {
             order.push((place, TIMER));
         }
         order.sort_unstable();
@@ -146,23 +142,45 @@ impl Driver {
             }
             host.carry_out(place, &slot, cx.effects);
         }
-        let has_rung = self.alarm_of[place].is_none();
-        let is_news = flushed == Flushed::Fully || has_looked || has_rung;
-        let wake_at = is_news.then(|| publish(host, &mut slot, &*machine)).flatten();
-        slot.machine = Some(machine);
-        if let Some(at) = wake_at.filter(|&at| self.alarm_of[place].is_none_or(|set| at < set)) {
-            if let Some(later) = self.alarm_of[place].replace(at) {
-                self.alarms.remove(&(later, place));
-            }
-            self.alarms.insert((at, place));
+        if flushed == Flushed::Fully || has_looked || !self.alarms.is_set(place) {
+            host.publish(&mut slot, &*machine);
+            self.alarms.ring_by(place, machine.wake_at());
         }
+        slot.machine = Some(machine);
     }
 }
 
-/// Gives the time of its next turn.
-fn publish(host: &Host, slot: &mut Slot, machine: &dyn Replica) -> Option<Moment> {
-    host.publish(slot, machine);
-    machine.wake_at()
+/// One for each slot. It may ring too early, which costs less than moving it back.
+struct Alarms {
+    in_order: BTreeSet<(Moment, usize)>,
+    by_slot: Vec<Option<Moment>>,
+}
+
+impl Alarms {
+    fn is_set(&self, place: usize) -> bool {
+        self.by_slot[place].is_some()
+    }
+
+    fn next(&self) -> Option<Moment> {
+        self.in_order.first().map(|&(at, _)| at)
+    }
+
+    fn ring_by(&mut self, place: usize, at: Option<Moment>) {
+        let Some(at) = at.filter(|&at| self.by_slot[place].is_none_or(|set| at < set)) else {
+            return;
+        };
+        if let Some(later) = self.by_slot[place].replace(at) {
+            self.in_order.remove(&(later, place));
+        }
+        self.in_order.insert((at, place));
+    }
+
+    fn take_due(&mut self, now: Moment) -> Option<usize> {
+        self.next().filter(|&at| at <= now)?;
+        let (_, place) = self.in_order.pop_first()?;
+        self.by_slot[place] = None;
+        Some(place)
+    }
 }
 
 fn turn_away(host: &Host, post: Post) {

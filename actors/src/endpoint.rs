@@ -147,8 +147,9 @@ impl Endpoint {
         bytes: u32,
         then: impl FnOnce(Vec<Option<Outcome>>) + Send + 'static,
     ) {
-        let number = self.router.peeks.begin(node, Box::new(then));
-        self.router.send(node, Message::Peek { number, bytes, reads });
+        if let Some(number) = self.router.peeks.begin(node, Box::new(then)) {
+            self.router.send(node, Message::Peek { number, bytes, reads });
+        }
     }
 
     /// The call is handed over at once, and goes on even if the future is dropped.
@@ -186,7 +187,7 @@ impl Endpoint {
 /// Gives the name of the first to end. Without a gateway, calls would only wait for their deadlines.
 async fn end_together(actors: Vec<ActorCell>) -> &'static str {
     let mut endings = JoinSet::new();
-    for actor in actors.iter().cloned() {
+    for actor in actors.clone() {
         endings.spawn(async move {
             let _ = actor.wait(None).await;
             actor.is_message_type_of::<ControllerMessage>()

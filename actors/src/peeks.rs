@@ -5,9 +5,10 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
-use ringkv_protocol::base::limits::{PEEK_BYTES, PEEK_PATIENCE};
+use ringkv_protocol::base::limits::{PEEK_AGAIN_AFTER, PEEK_BYTES, PEEK_PATIENCE};
+use ringkv_protocol::base::time::Moment;
 use ringkv_protocol::format::{Op, Outcome};
 use ringkv_protocol::{GroupId, PeerId, ProcessId};
 
@@ -23,6 +24,8 @@ struct Waiting {
     by_number: HashMap<u64, (PeerId, Then)>,
     next_number: u64,
     is_watched: bool,
+    /// The nodes that have lately let one wait in vain, and until when they get no other.
+    shunned: HashMap<PeerId, Moment>,
 }
 
 impl Peeks {
@@ -33,19 +36,26 @@ impl Peeks {
             by_number: HashMap::default(),
             next_number,
             is_watched: false,
+            shunned: HashMap::default(),
         })))
     }
 
-    /// Gives its number. `then` always runs, if need be without outcomes.
-    pub fn begin(self: &Arc<Self>, node: PeerId, then: Then) -> u64 {
+    /// Gives its number, if it is to be sent. `then` always runs, if need be without outcomes.
+    pub fn begin(self: &Arc<Self>, node: PeerId, then: Then) -> Option<u64> {
         let mut waiting = self.0.lock();
+        waiting.shunned.retain(|_, until| clock::moment() < *until);
+        if waiting.shunned.contains_key(&node) {
+            drop(waiting);
+            then(Vec::new());
+            return None;
+        }
         let number = waiting.next_number;
         waiting.next_number += 1;
         waiting.by_number.insert(number, (node, then));
         if !std::mem::replace(&mut waiting.is_watched, true) {
             tokio::spawn(self.clone().give_up_late_ones(number + 1));
         }
-        number
+        Some(number)
     }
 
     /// A timer for each would cost more than the peek.
@@ -57,6 +67,8 @@ impl Peeks {
             let late: Vec<_> = waiting.by_number.extract_if(|&it, _| it < first_in_time).collect();
             (first_in_time, is_watched) = (waiting.next_number, !waiting.by_number.is_empty());
             waiting.is_watched = is_watched;
+            let until = clock::moment() + PEEK_AGAIN_AFTER;
+            waiting.shunned.extend(late.iter().map(|&(_, (node, _))| (node, until)));
             drop(waiting);
             late.into_iter().for_each(|(_, (_, then))| then(Vec::new()));
         }
@@ -72,12 +84,15 @@ impl Peeks {
     }
 }
 
-/// It stops at the first value that would take them past `bytes`.
+/// It stops at the first value that would take them past `bytes`. After a read without an outcome,
+/// the later ones of its process would be of no use.
 pub(crate) fn answer(slots: &Slots, reads: &[(ProcessId, Op)], bytes: u32) -> Vec<Option<Outcome>> {
     let (now, mut room) = (clock::now(), PEEK_BYTES.min(bytes as usize));
-    let mut outcomes = Vec::with_capacity(reads.len());
+    let (mut outcomes, mut missed) = (Vec::with_capacity(reads.len()), HashSet::default());
     for (process, op) in reads {
-        let outcome = slots.read_at_once(GroupId::Process(*process), now, op).ok();
+        let read = || slots.read_at_once(GroupId::Process(*process), now, op).ok();
+        let outcome = if missed.contains(process) { None } else { read() };
+        missed.extend(outcome.is_none().then_some(*process));
         let Some(left) = room.checked_sub(outcome.as_ref().map_or(0, Outcome::size)) else { break };
         room = left;
         outcomes.push(outcome);
@@ -94,20 +109,20 @@ mod tests {
     #[tokio::test]
     async fn every_peek_ends_once_and_only_with_what_its_node_said() {
         let peeks = Peeks::new();
-        let begin = || {
+        let begin = |node| {
             let (sender, outcomes) = oneshot::channel();
-            (peeks.begin(PeerId(1), Box::new(|it| drop(sender.send(it)))), outcomes)
+            (peeks.begin(node, Box::new(|it| drop(sender.send(it)))), outcomes)
         };
         let said = || vec![Some(Outcome::Integer(7))];
-        for _ in 0..2 {
-            let [answered, forged, lost] = [(); 3].map(|()| begin());
-            peeks.end(PeerId(1), answered.0, said());
-            peeks.end(PeerId(2), forged.0, said());
-            assert_eq!(
-                [answered.1.await, forged.1.await, lost.1.await],
-                [Ok(said()), Ok(vec![]), Ok(vec![])]
-            );
-            peeks.end(PeerId(1), lost.0, said());
+        for node in [PeerId(1), PeerId(2)] {
+            let [answered, forged, lost] = [node; 3].map(begin);
+            peeks.end(node, answered.0.unwrap(), said());
+            peeks.end(PeerId(3), forged.0.unwrap(), said());
+            let ended = [answered.1.await, forged.1.await, lost.1.await];
+            assert_eq!(ended, [Ok(said()), Ok(vec![]), Ok(vec![])]);
+            peeks.end(node, lost.0.unwrap(), said());
+            let (number, outcomes) = begin(node);
+            assert_eq!((number, outcomes.await), (None, Ok(vec![])));
         }
     }
 }

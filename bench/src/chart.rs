@@ -23,7 +23,7 @@ pub fn render(results: &Results) -> Result<String> {
         for row in rows {
             let length = row.median() / largest * LONGEST_BAR;
             let colour = match row.system {
-                System::Ringkv => "#1f62b5",
+                System::Ringkv | System::TwoThreads => "#1f62b5",
                 System::RingkvPlain | System::RingkvOrdered => "#8ab4e8",
                 System::RedisCluster | System::Etcd => "#9a9fa6",
             };

@@ -40,6 +40,7 @@ fn a_node_that_does_not_fit_is_refused() {
             ("a", "", 1, "is locked by a running node"),
             ("b", &taken_port, 1, "the port is in use"),
             ("b", "--m 13", 2, "0..=12"),
+            ("b", "--threads 0", 2, "1..=256"),
             ("b", "--capacity -1", 2, "give a positive number"),
             ("b", "--evict-after 5", 2, "500ms, 5s or 10m"),
             ("b", "--join nowhere", 2, "HOST:PORT"),

@@ -1,4 +1,5 @@
-//! Redis clients that increment counters, with a record of what was acknowledged.
+//! Redis clients that increment counters, with a record of what was acknowledged, and others that
+//! check that no read falls behind it.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
@@ -11,6 +12,7 @@ use super::{PATIENCE, eventually};
 
 const CLIENTS: usize = 8;
 const COUNTERS: usize = 32;
+const READERS_PAUSE: Duration = Duration::from_millis(2);
 
 pub struct Counters {
     shared: Arc<Shared>,
@@ -33,7 +35,11 @@ impl Counters {
             let (shared, connection) = (shared.clone(), connect(port));
             thread::spawn(move || shared.increment(connection, client * COUNTERS / CLIENTS, pause))
         });
-        Self { clients: clients.collect(), shared, port: ports[0].clone() }
+        let readers = ports.iter().map(|port| {
+            let (shared, connection) = (shared.clone(), connect(port));
+            thread::spawn(move || shared.read(connection, pause.max(READERS_PAUSE)))
+        });
+        Self { clients: clients.chain(readers).collect(), shared, port: ports[0].clone() }
     }
 
     /// The keys sort as their numbers do.
@@ -74,6 +80,33 @@ impl Drop for Counters {
 }
 
 impl Shared {
+    /// Each pipeline reads every counter twice.
+    fn read(&self, mut connection: Connection, pause: Duration) {
+        let mut pipeline = redis::pipe();
+        (0..2 * COUNTERS).for_each(|number| _ = pipeline.get(Counters::key(number)));
+        let mut least = [0; COUNTERS];
+        while !self.stop.load(Ordering::Relaxed) {
+            for (least, acknowledged) in least.iter_mut().zip(&self.acknowledged) {
+                *least = acknowledged.load(Ordering::SeqCst).max(*least);
+            }
+            let counts = pipeline.query::<Vec<Option<u64>>>(&mut connection);
+            let counts =
+                counts.map_err(|it| self.errors.lock().unwrap().push(format!("GET: {it}")));
+            for (number, count) in counts.into_iter().flatten().enumerate() {
+                let count = count.unwrap_or(0);
+                let before = std::mem::replace(&mut least[number % COUNTERS], count);
+                if count < before {
+                    let key = Counters::key(number);
+                    self.errors
+                        .lock()
+                        .unwrap()
+                        .push(format!("{key} fell from {before} to {count}"));
+                }
+            }
+            thread::sleep(pause);
+        }
+    }
+
     fn increment(&self, mut connection: Connection, first: usize, pause: Duration) {
         for number in (first..).take_while(|_| !self.stop.load(Ordering::Relaxed)) {
             let key = Counters::key(number);

@@ -123,6 +123,46 @@ async fn a_plain_client_sees_no_error_while_other_nodes_join_and_leave() {
     a.stop().await.unwrap();
 }
 
+/// Reads take three ways: at once, by a peek, and through a lane.
+#[tokio::test(flavor = "multi_thread", worker_threads = 3)]
+async fn a_key_keeps_its_order_in_any_pipeline_whichever_node_leads_it() {
+    let nodes = three_nodes("order").await;
+    let check = async |(seed, node): (usize, &Node)| {
+        let (mut client, mut rng) =
+            (Client::plain(node).await, fastrand::Rng::with_seed(seed as u64));
+        let mut values = vec![None::<String>; 24];
+        for round in 0..150 {
+            let (mut script, writes_in_100) = (String::new(), [0, 3, 40][round % 3]);
+            for step in 0..rng.usize(1..80) {
+                let at = rng.usize(..values.len());
+                let (key, value) = (format!("{seed}:{at}"), &mut values[at]);
+                script += &match (rng.u8(..100) < writes_in_100, rng.u8(..10)) {
+                    (true, 0) => format!("DEL {key} => :{}\n", u8::from(value.take().is_some())),
+                    (true, kind) => {
+                        // Now and then more than a peek was allowed, or may ever bring.
+                        let padding =
+                            "x".repeat([0, 3000, 20_000].get(kind as usize).map_or(0, |it| *it));
+                        format!(
+                            "SET {key} {} => +OK\n",
+                            value.insert(format!("{round}.{step}{padding}"))
+                        )
+                    }
+                    (false, 0) => {
+                        format!("EXISTS {key} {key} => :{}\n", 2 * u8::from(value.is_some()))
+                    }
+                    (false, _) => match value {
+                        Some(value) => format!("GET {key} => {value}\n"),
+                        None => format!("STRLEN {key} => :0\n"),
+                    },
+                };
+            }
+            client.expect(&script).await;
+        }
+    };
+    futures_util::future::join_all(nodes.iter().enumerate().map(check)).await;
+    futures_util::future::try_join_all(nodes.iter().map(Node::stop)).await.unwrap();
+}
+
 #[tokio::test]
 async fn a_node_that_leaves_or_stops_answers_every_write_that_it_began() {
     let [a, b, c] = three_nodes("parting").await;

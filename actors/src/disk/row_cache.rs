@@ -73,3 +73,28 @@ impl RowCache {
 pub(super) fn is_small(key: &[u8], value: &[u8]) -> bool {
     key.len() + value.len() <= REWRITTEN_ROW_BYTES
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_old_value_outlasts_a_checkpoint_however_full_the_cache_is() {
+        for bytes in [4 << 10, 1 << 20] {
+            let (cache, mut layer) = (RowCache::new(bytes), Layer::default());
+            let new = |key: u8| {
+                [None, Some(1), Some(2 * REWRITTEN_ROW_BYTES)][usize::from(key % 3)]
+                    .map(|it| vec![1; it].into())
+            };
+            for key in 0..=u8::MAX {
+                cache.keep(7, &[key], "old".into());
+                layer.insert(&[key], new(key));
+            }
+            cache.follow(7, &layer);
+            let cached = (0..=u8::MAX).filter_map(|key| Some((key, cache.get(7, &[key])?)));
+            let count =
+                cached.inspect(|(key, value)| assert_eq!(Some(value), new(*key).as_ref())).count();
+            assert!(bytes < 1 << 20 || count == 85);
+        }
+    }
+}

@@ -51,6 +51,8 @@ pub fn loads() -> Vec<&'static str> {
 pub enum Suite {
     /// The Redis ports, against Redis Cluster: set, set-480, set-p16, set-wait, get, get-p16
     Redis,
+    /// The same loads on one node, with one thread and with two
+    Threads,
     /// The library client, against etcd: write, read, write-1
     Etcd,
     /// Zipfian mixes, against both: ycsb-a, ycsb-b, ycsb-e
@@ -87,6 +89,7 @@ impl Suite {
     fn systems(self, options: &Options) -> Vec<System> {
         let all: &[System] = match self {
             Self::Redis => &[System::Ringkv, System::RingkvPlain, System::RedisCluster],
+            Self::Threads => &[System::TwoThreads, System::OneThread],
             Self::Etcd => &[System::Ringkv, System::Etcd],
             Self::Ycsb => {
                 &[System::Ringkv, System::RingkvOrdered, System::RedisCluster, System::Etcd]
@@ -125,7 +128,7 @@ impl Suite {
                 crate::note(format_args!("{}, round {round}: {}", self.name(), system.title()));
                 let turn = &mut Turn { suite: self, system, options, results };
                 match self {
-                    Self::Redis => redis::run(turn).await,
+                    Self::Redis | Self::Threads => redis::run(turn).await,
                     Self::Etcd => mixes::on_servers(turn, &mixes::BASIC).await,
                     Self::Ycsb => mixes::on_servers(turn, &mixes::YCSB).await,
                     Self::Embedded => mixes::embedded(turn).await,

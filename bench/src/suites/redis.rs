@@ -1,4 +1,5 @@
-//! SETs and GETs over all slots, against Redis Cluster and both of ringkv's Redis ports.
+//! SETs and GETs over all slots, against Redis Cluster and both of ringkv's Redis ports; or against
+//! one node, with one thread and with two.
 
 use anyhow::{Context, Result, bail};
 
@@ -27,7 +28,10 @@ const LOADS: [(&str, Operation, usize, usize, f64); 6] = [
 
 pub async fn run(turn: &mut Turn<'_>) -> Result<()> {
     let (options, system) = (turn.options, turn.system);
-    let loads: Vec<_> = LOADS.into_iter().filter(|load| options.wants_load(load.0)).collect();
+    let has_rival = !matches!(system, System::OneThread | System::TwoThreads);
+    let is_wanted =
+        |name, operation| options.wants_load(name) && (has_rival || operation != SetAndWait);
+    let loads: Vec<_> = LOADS.into_iter().filter(|load| is_wanted(load.0, load.1)).collect();
     if loads.is_empty() {
         return Ok(());
     }
@@ -35,7 +39,7 @@ pub async fn run(turn: &mut Turn<'_>) -> Result<()> {
     // A ring starts settled, so its slots stay where they are.
     let mut servers = Servers::start(system, options).await?;
     let shards = match &servers {
-        Servers::Ring(nodes) if system == System::RingkvPlain => {
+        Servers::Ring(nodes) if system != System::Ringkv => {
             vec![Shard::whole(nodes.plain_port(), keys)]
         }
         Servers::Ring(nodes) => Shard::of_cluster(&nodes.cluster_ports(), keys).await?,
@@ -59,6 +63,8 @@ pub async fn run(turn: &mut Turn<'_>) -> Result<()> {
             row.p99_must = (operation != Get).then_some(SET_P99);
         } else if system == System::RingkvPlain {
             (row.versus, row.must) = (Some(System::Ringkv), Some(PLAIN_PORT));
+        } else if system == System::TwoThreads {
+            row.versus = Some(System::OneThread);
         }
     }
     Ok(())

@@ -32,6 +32,10 @@ pub enum System {
     RingkvPlain,
     /// ringkv with --partition ordered
     RingkvOrdered,
+    /// One ringkv node with --threads 1
+    OneThread,
+    /// One ringkv node with --threads 2
+    TwoThreads,
     RedisCluster,
     Etcd,
 }
@@ -42,6 +46,8 @@ impl System {
             Self::Ringkv => "ringkv",
             Self::RingkvPlain => "ringkv, plain port",
             Self::RingkvOrdered => "ringkv, ordered",
+            Self::OneThread => "one thread",
+            Self::TwoThreads => "two threads",
             Self::RedisCluster => "Redis Cluster",
             Self::Etcd => "etcd",
         }
@@ -60,6 +66,13 @@ impl Servers {
             System::Ringkv | System::RingkvPlain => Self::Ring(Nodes::start(options, &[]).await?),
             System::RingkvOrdered => {
                 Self::Ring(Nodes::start(options, &["--partition=ordered"]).await?)
+            }
+            System::OneThread | System::TwoThreads => {
+                let flags =
+                    &[if system == System::OneThread { "--threads=1" } else { "--threads=2" }];
+                Self::Ring(
+                    Nodes::start_as(Setup { nodes: 1, flags, ..Setup::USUAL }, options).await?,
+                )
             }
             System::RedisCluster => Self::RedisCluster(RedisCluster::start(options).await?),
             System::Etcd => Self::Etcd(Etcd::start(options).await?),

@@ -331,6 +331,8 @@ pub const REDIS_UNBUNDLED_BATCHES: u32 = 64;
 pub const REDIS_BUNDLE_READ_BYTES: usize = MIB;
 /// A peek is given up after one to two times this, and its reads become requests.
 pub const PEEK_PATIENCE: Duration = ms(100);
+/// Its node then gets no other for this long.
+pub const PEEK_AGAIN_AFTER: Duration = ms(2000);
 /// What one peek may carry of operations, and bring back of values.
 pub const PEEK_BYTES: usize = 128 * KIB;
 /// A connection whose peek answered less than half of its reads makes requests of this many more.

@@ -8,7 +8,7 @@ use super::Group;
 use super::membership::is_majority;
 use crate::base::limits::{HEARTBEAT_EVERY, TRANSFER_PATIENCE};
 use crate::format::codec::encode;
-use crate::format::{Change, Message, Plan, Seat, Step};
+use crate::format::{Change, Message, Plan, Step};
 use crate::group::replica::Context;
 use crate::ring::view::View;
 use crate::storage::service::Service;
@@ -52,7 +52,7 @@ impl<S: Service, W> Group<S, W> {
             replicas.iter().copied().filter(|&it| !is_wanted(plan, it)).collect_vec()
         };
 
-        let absent = wanted(plan).filter(|seat| !membership.nodes.contains_key(&seat.replica));
+        let absent = plan.remaining().filter(|seat| !membership.nodes.contains_key(&seat.replica));
         let add = absent.map(|seat| (seat.replica, seat.node)).collect_vec();
         let remove = unwanted(&membership.learners);
         if !add.is_empty() || !remove.is_empty() {
@@ -66,7 +66,7 @@ impl<S: Service, W> Group<S, W> {
         }
         let remove = unwanted(&membership.voters);
         if !remove.is_empty() {
-            let remaining = wanted(plan).map(|seat| seat.replica).collect_vec();
+            let remaining = plan.remaining().map(|seat| seat.replica).collect_vec();
             let safe = is_wanted(plan, self.replica)
                 && is_majority(&remaining, |it| self.is_caught_up(cx, it));
             return change(Step::EnterJoint { promote: Vec::new(), remove }).filter(|_| safe);
@@ -81,7 +81,11 @@ impl<S: Service, W> Group<S, W> {
         let done = plan.is_moving()
             && membership.order == plan.order
             && !membership.is_joint()
-            && wanted(plan).map(|seat| seat.replica).sorted().eq(membership.voters.iter().copied())
+            && plan
+                .remaining()
+                .map(|seat| seat.replica)
+                .sorted()
+                .eq(membership.voters.iter().copied())
             && membership.has_majority(|replica| self.has_saved_membership(replica));
         let Some(leadership) = self.leadership.as_mut().filter(|_| done) else { return };
         let recent = |(order, at)| order == plan.order && cx.now.mono < at + HEARTBEAT_EVERY / 2;
@@ -135,10 +139,6 @@ impl<S: Service, W> Group<S, W> {
     }
 }
 
-fn wanted(plan: &Plan) -> impl Iterator<Item = &Seat> {
-    plan.seats.iter().filter(|seat| seat.state != State::Leaving)
-}
-
 fn is_wanted(plan: &Plan, replica: ReplicaId) -> bool {
-    wanted(plan).any(|seat| seat.replica == replica)
+    plan.remaining().any(|seat| seat.replica == replica)
 }

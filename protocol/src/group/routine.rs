@@ -42,6 +42,10 @@ impl<S: Service, W> Group<S, W> {
     /// Call after a full turn, with the time of the next. A timer is then sure to end the routine.
     pub fn begin_routine(&mut self, cx: &mut Context<'_>, wake_at: Option<Moment>) {
         let Some(wake_at) = wake_at.filter(|_| self.is_settled(cx)) else { return };
+        debug_assert!(
+            !self.is_leader() || !self.raw.raft.maybe_commit(),
+            "a write that a majority has acknowledged waits for another input"
+        );
         let (raft, majority) = (&self.raw.raft, self.membership.voters.len() / 2 + 1);
         let partner = |replica, matched| {
             let node = *self.membership.nodes.get(&replica)?;

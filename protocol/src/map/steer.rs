@@ -143,9 +143,9 @@ fn unseated(plan: &Plan, view: &View) -> Vec<PeerId> {
 /// Marks the seats that the target has no use for. One that holds data waits for the whole target.
 fn retire(plan: &mut Plan, view: &View) -> bool {
     let replaced = plan.target.iter().all(|&node| plan.is_available_on(node));
-    let mut staying = remaining(plan).count();
+    let mut staying = plan.remaining().count();
     let mut retired = false;
-    let mut up = remaining(plan).filter(|seat| view.is_up(seat.node)).count();
+    let mut up = plan.remaining().filter(|seat| view.is_up(seat.node)).count();
     for seat in plan.seats.iter_mut().filter(|seat| !plan.target.contains(&seat.node)) {
         // One that is joining may be a voter already, so it finishes if it would be missed.
         let is_up = view.is_up(seat.node);
@@ -164,7 +164,7 @@ fn retire(plan: &mut Plan, view: &View) -> bool {
 /// waiting for one of them. Nothing could end it otherwise. The seats come back as joining, because
 /// a leader with an older map may yet remove them, and the next must then add them again.
 fn recall(plan: &mut Plan, view: &View) -> bool {
-    let (up, down): (Vec<_>, Vec<_>) = remaining(plan).partition(|seat| view.is_up(seat.node));
+    let (up, down): (Vec<_>, Vec<_>) = plan.remaining().partition(|seat| view.is_up(seat.node));
     let is_given_up = |seat: &&Seat| !plan.target.contains(&seat.node);
     if up.len() > down.len() || !down.iter().any(is_given_up) {
         return false;
@@ -172,8 +172,4 @@ fn recall(plan: &mut Plan, view: &View) -> bool {
     let leaving =
         plan.seats.iter_mut().filter(|it| it.state == State::Leaving && view.is_up(it.node));
     leaving.map(|seat| seat.state = State::Joining).count() > 0
-}
-
-fn remaining(plan: &Plan) -> impl Iterator<Item = &Seat> {
-    plan.seats.iter().filter(|seat| seat.state != State::Leaving)
 }

@@ -11,6 +11,11 @@ use crate::ring::view::View;
 use crate::{Error, GroupId, Partition, PeerId, ProcessId, State};
 
 impl Plan {
+    /// The seats that are not leaving.
+    pub(crate) fn remaining(&self) -> impl Iterator<Item = &Seat> {
+        self.seats.iter().filter(|seat| seat.state != State::Leaving)
+    }
+
     pub fn seat_on(&self, node: PeerId) -> Option<&Seat> {
         self.seats.iter().find(|seat| seat.node == node)
     }

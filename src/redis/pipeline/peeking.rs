@@ -4,7 +4,9 @@
 //! A key's commands keep their order because a process never has both a lane and a peek, and no
 //! command is begun while peeks are out.
 
-use ringkv_protocol::base::limits::{PEEK_BYTES, REDIS_IDLE_READ_BYTES, REDIS_UNPEEKED_READS};
+use ringkv_protocol::base::limits::{
+    PEEK_BYTES, REDIS_IDLE_READ_BYTES, REDIS_READ_AHEAD_BYTES, REDIS_UNPEEKED_READS,
+};
 use ringkv_protocol::format::{Op, Outcome};
 use ringkv_protocol::{PeerId, ProcessId};
 use smallvec::SmallVec;
@@ -88,6 +90,9 @@ impl Pipeline {
         }
         if let Some(node) = earlier {
             return Way::Peek(node);
+        }
+        if self.read_bytes >= REDIS_READ_AHEAD_BYTES {
+            return Way::Lane;
         }
         let now = *turn.now.get_or_insert_with(ringkv_actors::now);
         let already = turn.output.len() + self.read_bytes + self.allowed_bytes;

@@ -298,6 +298,9 @@ impl World {
             DataWrite::Checkpoint { checkpoint: it, .. } if it.membership.is_joint() => {
                 "checkpoints in joint consensus"
             }
+            DataWrite::Checkpoint { changes, .. } if changes.is_copy() => {
+                "checkpoints of rows that stay"
+            }
             DataWrite::Checkpoint { .. } => "checkpoints",
             DataWrite::Stage { first: true, .. } => "first chunks",
             DataWrite::Stage { .. } => "later chunks",
