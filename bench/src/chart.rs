@@ -24,7 +24,7 @@ pub fn render(results: &Results) -> Result<String> {
             let length = row.median() / largest * LONGEST_BAR;
             let colour = match row.system {
                 System::Ringkv | System::TwoThreads => "#1f62b5",
-                System::RingkvPlain | System::RingkvOrdered => "#8ab4e8",
+                System::RingkvPlain | System::RingkvOrdered | System::OneThread => "#8ab4e8",
                 System::RedisCluster | System::Etcd => "#9a9fa6",
             };
             let mut label = number(row.median());
