@@ -60,6 +60,7 @@ fn workloads(world: &mut World) -> Vec<Box<dyn Workload>> {
     registers.impatient = true;
     if world.chance(0.1) {
         registers.padding = world.rng.choice([400_000, 400_000, 400_000, 2_000_000]).unwrap();
+        world.has_large_values = true;
     }
     if world.chance(0.6) {
         let mut counters = Counters::new(world.rng.usize(1..6), ms(world.rng.u64(20..80)));
@@ -227,6 +228,9 @@ impl Nemesis {
         let running: Vec<_> =
             world.nodes().into_iter().filter(|&it| world.hosts[it].is_running()).collect();
         let Some(&fault) = world.rng.choice(&self.faults) else { return };
+        // Only those can outgrow a replica's share, and so feel it.
+        let fault =
+            if world.has_large_values && world.chance(0.25) { Fault::FullMemory } else { fault };
         let Some(&host) = world.rng.choice(&running) else { return };
         let other = world.rng.usize(..world.hosts.len());
         let longest = world.rng.choice([100, 1500, 3000, 7000]).unwrap();

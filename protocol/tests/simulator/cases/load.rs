@@ -103,6 +103,32 @@ fn slow_disks_slow_writers_down_and_leave_no_write_in_doubt() {
 }
 
 #[test]
+fn rows_that_are_rewritten_stay_buffered_through_checkpoints_and_outlast_a_power_cut() {
+    let mut world = World::ring(4, 6, 3);
+    let mut writers = Writers::new(&mut world, 8, 41, 400);
+    while world.trace.counted("checkpoints of rows that stay") < 2 * 3 {
+        assert!(world.now < secs(120), "only {} writes", writers.done);
+        writers.value = format!("{:400}", writers.done).into();
+        workload::run(&mut world, &mut [&mut writers], ms(20));
+    }
+    workload::finish(&mut world, &mut [&mut writers]);
+    let values = |world: &mut World| -> Vec<_> {
+        let read =
+            |key: &Bytes| world.value(writers.caller, retrieve(str::from_utf8(key).unwrap()));
+        writers.keys.iter().map(read).map(|value| value.unwrap().unwrap()).collect()
+    };
+    let before = values(&mut world);
+    // The third node comes to rest with the rows that it kept.
+    for host in [world.leader(FIRST).unwrap(), followers(&world)[0]] {
+        world.cut_power(host);
+        world.restart(host);
+    }
+    world.settle();
+    assert_eq!(values(&mut world), before);
+    world.check_rest();
+}
+
+#[test]
 fn a_join_ends_while_writers_offer_more_than_the_copy_carries() {
     let mut world = World::ring(2, 2, 1);
     let mut writers = Writers::new(&mut world, 4, 400, MIB / 4);

@@ -114,6 +114,7 @@ pub struct World {
     pub ignores_kills: Option<HostId>,
     /// The most memory that one request of the test grows to.
     pub largest_work: usize,
+    pub has_large_values: bool,
     pub sabotage: Option<Sabotage>,
     pub hosts: Vec<Host>,
     pub network: Network,
@@ -143,6 +144,7 @@ impl World {
             stop_delay: Duration::ZERO,
             ignores_kills: None,
             largest_work: 0,
+            has_large_values: false,
             sabotage: None,
             hosts: Vec::new(),
             network: Network::default(),
