@@ -4,6 +4,7 @@ use std::io;
 use std::pin::pin;
 use std::time::Duration;
 
+use bytes::Buf;
 use futures_util::FutureExt;
 use ringkv_actors::Stay;
 use ringkv_protocol::base::limits::{
@@ -55,7 +56,12 @@ async fn write_or_flush(
     if output.is_empty() {
         return writer.flush().await.map(|()| (0, false));
     }
-    match writer.write_buf(output).await? {
+    // A vectored write takes a longer way through the kernel.
+    let written = match output.chunk().len() == output.len() {
+        true => writer.write(output.chunk()).await.inspect(|&bytes| output.advance(bytes)),
+        false => writer.write_buf(output).await,
+    };
+    match written? {
         0 => Err(io::ErrorKind::WriteZero.into()),
         bytes => Ok((bytes, writer.flush().now_or_never().transpose()?.is_none())),
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use ringkv_protocol::ReplicaId;
 use ringkv_protocol::base::limits::{
-    GATHER_CHECKPOINT_BYTES, GATHER_CHECKPOINTS_FOR, TIDY_DISK_EVERY,
+    BUSY_LOG_WRITES, GATHER_CHECKPOINT_BYTES, GATHER_CHECKPOINTS_FOR, TIDY_DISK_EVERY,
 };
 use ringkv_protocol::format::codec::encode;
 use ringkv_protocol::format::{
@@ -109,7 +109,9 @@ impl DataWriter {
         if std::mem::take(&mut self.has_unsynced_mark) {
             self.reading.tree.sync_mark()?;
         }
-        self.log.tidy()?;
+        if self.log.tidy()? >= BUSY_LOG_WRITES {
+            self.reading.tree.put_off_rest();
+        }
         self.measure();
         Ok(())
     }

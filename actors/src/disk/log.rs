@@ -4,7 +4,7 @@ use std::mem::replace;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::Instant;
 
@@ -61,8 +61,8 @@ pub(super) struct Log {
     pub engine: Engine<HeldFiles<ZeroedFiles>>,
     pub mark: Mark,
     path: PathBuf,
-    /// Whether anything has been written since the last tidying.
-    is_written: AtomicBool,
+    /// Since the last tidying.
+    writes: AtomicU64,
     /// A purge deletes files that a reader may be about to read.
     files: RwLock<()>,
     /// The engine caches a block for each thread, and takes it for that of any engine in the program.
@@ -75,15 +75,17 @@ impl Log {
     }
 
     /// A purge rewrites what is still needed of old files, so it waits until little of that is.
-    pub fn tidy(&self) -> Result<(), Cause> {
-        if self.is_written.swap(false, Ordering::Relaxed) {
+    /// Gives the number of writes since the last call.
+    pub fn tidy(&self) -> Result<u64, Cause> {
+        let writes = self.writes.swap(0, Ordering::Relaxed);
+        if writes > 0 {
             self.mark.sync()?;
             if self.length() > LOG_PURGE_BYTES {
                 let _files = self.files.write();
                 self.engine.purge_expired_files()?;
             }
         }
-        Ok(())
+        Ok(writes)
     }
 
     /// Only for the log thread, since nothing may be written meanwhile.
@@ -201,7 +203,7 @@ impl LogFiles {
             engine,
             mark,
             path: path.to_owned(),
-            is_written: false.into(),
+            writes: 0.into(),
             files: RwLock::default(),
             reader: Pool::new(1),
         });
@@ -237,7 +239,7 @@ impl LogFiles {
             self.batch = LogBatch::default();
         }
         self.rests_at = Some(Instant::now() + DISK_AT_REST_AFTER);
-        self.log.is_written.store(true, Ordering::Relaxed);
+        self.log.writes.fetch_add(1, Ordering::Relaxed);
         if sync {
             self.log.mark.raise(self.seal.batches)?;
         }

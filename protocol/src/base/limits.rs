@@ -258,6 +258,8 @@ pub const PASS_BEFORE_YIELD: Duration = ms(2);
 pub const READER_THREADS: usize = 8;
 pub const PREFETCH_THREADS: usize = 24;
 pub const TIDY_DISK_EVERY: Duration = ms(500);
+/// With this many writes of the log in that time, the store is not at rest between checkpoints.
+pub const BUSY_LOG_WRITES: u64 = 100;
 /// The most jobs that share one fsync.
 pub const DISK_BATCH_JOBS: usize = 4096;
 pub const DISK_BATCH_BYTES: usize = 16 * MIB;

@@ -61,7 +61,7 @@ impl<S: Service, W> Group<S, W> {
         let (dirty, entry_bytes) = (self.table.dirty_bytes(), self.checkpointer.entry_bytes);
         if moved || dirty.max(entry_bytes / 2) >= self.share || due_at <= cx.now.mono {
             // Rows that were each written several times are likely to be written again.
-            let keeps_rows = entry_bytes / 2 >= self.share
+            let keeps_rows = entry_bytes >= (2 * dirty).max(self.share / 2)
                 && dirty < self.share / 4 * 3
                 && self.checkpointer.times_kept < MOST_TIMES_KEPT
                 && cx.memory.has_room(Use::Buffers);

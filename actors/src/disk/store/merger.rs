@@ -31,6 +31,8 @@ pub(super) struct State {
     pub is_running: bool,
     pub failure: Option<String>,
     pace: MergePace,
+    /// Whether the node has been busy with writes since the merger last looked.
+    was_busy: bool,
 }
 
 /// Dropping it stops the thread, and waits for that.
@@ -76,13 +78,19 @@ impl Contents {
 }
 
 impl Tree {
+    /// Otherwise a steady load would have everything merged after each checkpoint.
+    pub fn put_off_rest(&self) {
+        self.merging.lock().was_busy = true;
+    }
+
     fn keep_merging(&self) -> Result<(), Cause> {
         let (mut merged, mut additions, mut added_at) = (None, 0, Instant::now());
         let mut judged = None;
         loop {
             self.directory.remove_unwanted()?;
             let contents = self.current();
-            if std::mem::replace(&mut additions, contents.additions) != additions {
+            let was_busy = std::mem::take(&mut self.merging.lock().was_busy);
+            if std::mem::replace(&mut additions, contents.additions) != additions || was_busy {
                 added_at = Instant::now();
             }
             let state = (contents.commits, added_at.elapsed() >= DISK_AT_REST_AFTER);
