@@ -17,6 +17,8 @@ use smallvec::SmallVec;
 use super::server::Server;
 use crate::Error;
 
+const USUAL_OPS: usize = 4;
+
 pub(super) type Outcomes = SmallVec<[Outcome; 1]>;
 
 /// What became of one connection's batch. There may be outcomes for only its first operations.
@@ -129,7 +131,8 @@ impl Bundle {
     fn new(batch: &Batch) -> Self {
         let members = Members { process: batch.process, inboxes: SmallVec::new() };
         // The first place is for what it may read, which is known only when it is sent.
-        let ops = vec![Op::Allow { bytes: 0, at_least_one: false }];
+        let mut ops = Vec::with_capacity(USUAL_OPS);
+        ops.push(Op::Allow { bytes: 0, at_least_one: false });
         Self { ops, bytes: 0, allowed: 0, at_least_one: batch.at_least_one, members }
     }
 

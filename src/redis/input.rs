@@ -78,6 +78,10 @@ impl Input {
     /// Makes the buffer large enough for the parser to get on. Says whether there was room.
     pub fn make_room(&mut self, holding: &mut Holding) -> bool {
         let (awaited, length) = (self.parser.awaited(), self.buffer.len());
+        // The start of the buffer is still in the processor's cache, and the rest is not.
+        if length == 0 && spare(&self.buffer) < self.capacity {
+            let _ = self.buffer.try_reclaim(self.capacity);
+        }
         if awaited.map_or(spare(&self.buffer) > self.usual / 4, |it| it <= self.buffer.capacity()) {
             return true;
         }

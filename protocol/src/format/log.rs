@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::codec::encode_on_stack;
 use crate::base::time::WallMillis;
@@ -13,7 +14,7 @@ use crate::{PeerId, ReplicaId};
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Batch<Command> {
     pub(crate) wall: WallMillis,
-    pub(crate) commands: Vec<Command>,
+    pub(crate) commands: SmallVec<[Command; 1]>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

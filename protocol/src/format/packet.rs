@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use raft::eraftpb::{self, EntryType, MessageType};
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::{Checkpoint, Row};
 use crate::ReplicaId;
@@ -109,7 +110,7 @@ pub(crate) struct RaftMessage {
     pub(crate) reject_hint: u64,
     pub(crate) context: Bytes,
     /// They follow `index` without a gap.
-    pub(crate) entries: Vec<(u64, Payload)>,
+    pub(crate) entries: SmallVec<[(u64, Payload); 1]>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -33,8 +33,8 @@ pub(crate) const ALL_KEYS: KeyRange<'_> = (Bound::Included(&[KEY]), Bound::Exclu
 pub(crate) const DEADLINES_END: &[u8] = &[DEADLINE + 1];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-pub(crate) struct Record {
-    pub value: Bytes,
+pub(crate) struct Record<V = Bytes> {
+    pub value: V,
     /// The key is gone from this millisecond on.
     pub deadline: Option<WallMillis>,
     /// The keyspace's version at the last write.
@@ -42,6 +42,9 @@ pub(crate) struct Record {
 }
 
 impl Record {
+    /// What its encoding adds to its value: three numbers of up to ten bytes, and a flag.
+    pub const MOST_OVERHEAD: usize = 31;
+
     pub fn without_value(row: &[u8]) -> Result<Self, Fault> {
         let (_, deadline, version): (&[u8], _, _) = postcard::from_bytes(row)?;
         Ok(Self { value: Bytes::new(), deadline, version })

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use super::Outcome;
 use crate::base::time::WallMillis;
@@ -48,7 +49,7 @@ pub(crate) struct Session {
 /// Where an encoded [`Receipt`] lies.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Place {
-    Here(Vec<u8>),
+    Here(SmallVec<[u8; 16]>),
     Row { bytes: u64 },
 }
 

@@ -1,6 +1,9 @@
 //! Applies committed entries, a slice at a time, while there is memory for what they write.
 
+use std::collections::VecDeque;
+
 use raft::eraftpb::{Entry, EntryType};
+use smallvec::SmallVec;
 
 use super::Group;
 use super::log::entry_bytes;
@@ -11,7 +14,14 @@ use crate::base::time::earliest;
 use crate::format::codec::decode;
 use crate::format::{Batch, Change};
 use crate::group::replica::Context;
+use crate::storage::changes::{WARMED_ROWS, touch};
 use crate::storage::service::Service;
+
+const DECODED_AHEAD_BYTES: usize = 4 << 10;
+
+fn has_commands(entry: &Entry) -> bool {
+    entry.entry_type == EntryType::EntryNormal && !entry.data.is_empty()
+}
 
 impl<S: Service, W> Group<S, W> {
     /// Entries are still proposed and committed meanwhile. The hold ends with the leadership.
@@ -45,11 +55,14 @@ impl<S: Service, W> Group<S, W> {
 
     pub(super) fn apply_committed(&mut self, cx: &mut Context<'_>) -> Result<(), Fault> {
         self.strain.is_paused = false;
-        while !self.holds_writes()
-            && let Some(entry) = self.unapplied.pop_front()
-        {
+        let mut decoded = VecDeque::new();
+        while !self.holds_writes() {
+            if decoded.is_empty() && self.unapplied.len() > 1 && !self.writes.has_proposals() {
+                self.decode_ahead(&mut decoded);
+            }
+            let Some(entry) = self.unapplied.pop_front() else { break };
             let is_spent = self.slice_bytes >= APPLY_SLICE_BYTES;
-            if is_spent || !self.apply_if_room(cx, &entry)? {
+            if is_spent || !self.apply_if_room(cx, &entry, decoded.pop_front())? {
                 self.unapplied.push_front(entry);
                 self.strain.is_paused = !is_spent;
                 let pause = LOOK_FOR_ROOM_EVERY * u32::from(!is_spent);
@@ -61,7 +74,26 @@ impl<S: Service, W> Group<S, W> {
         Ok(())
     }
 
-    fn apply_if_room(&mut self, cx: &mut Context<'_>, entry: &Entry) -> Result<bool, Fault> {
+    /// Decodes the next entries for as long as they are small and ordinary. Their bytes, and then
+    /// their rows, are fetched side by side: one after another, each would wait for memory or the disk.
+    fn decode_ahead(&self, decoded: &mut VecDeque<Batch<S::Command>>) {
+        let mut bytes = 0;
+        let run = self.unapplied.iter().take(WARMED_ROWS).take_while(|entry| {
+            bytes += entry.data.len();
+            has_commands(entry) && bytes <= DECODED_AHEAD_BYTES
+        });
+        let run: SmallVec<[_; WARMED_ROWS]> = run.map(|entry| &entry.data[..]).collect();
+        run.iter().for_each(|data| touch(data));
+        decoded.extend(run.iter().map_while(|data| decode(data).ok()));
+        self.table.prefetch(decoded.iter().flat_map(|batch| S::rows_read_by(&batch.commands)));
+    }
+
+    fn apply_if_room(
+        &mut self,
+        cx: &mut Context<'_>,
+        entry: &Entry,
+        decoded: Option<Batch<S::Command>>,
+    ) -> Result<bool, Fault> {
         let (bytes, mut weight) = (entry_bytes(entry), 0);
         // Its room was found before it was proposed, and callers wait for it.
         let own = self.writes.take_own_batch(entry);
@@ -69,13 +101,15 @@ impl<S: Service, W> Group<S, W> {
         if !is_own && self.outgrows_share(entry.data.len()) && !cx.memory.has_room(Use::Buffers) {
             return Ok(false);
         }
-        let has_commands = entry.entry_type == EntryType::EntryNormal && !entry.data.is_empty();
-        let batch = match own.flatten() {
-            None if has_commands => Some(decode::<Batch<S::Command>>(&entry.data)?),
+        let is_fetched = decoded.is_some();
+        let batch = match decoded.or(own.flatten()) {
+            None if has_commands(entry) => Some(decode::<Batch<S::Command>>(&entry.data)?),
             kept => kept,
         };
         let commands = batch.as_ref().map_or(&[][..], |batch| &batch.commands);
-        self.table.prefetch(S::rows_read_by(commands));
+        if !is_fetched {
+            self.table.prefetch(S::rows_read_by(commands));
+        }
         for command in commands.iter().filter(|_| !is_own) {
             weight += self.service.weight(&self.table, command)?;
         }

@@ -10,9 +10,6 @@ use crate::group::replica::{Context, Effect};
 use crate::storage::disk::DataWrite;
 use crate::storage::service::Service;
 
-/// Then the buffer starts afresh, without the rows that are no longer written.
-const MOST_TIMES_KEPT: u32 = 7;
-
 pub(super) struct Checkpointer {
     /// The index of the latest checkpoint that is on disk.
     pub durable: u64,
@@ -22,13 +19,11 @@ pub(super) struct Checkpointer {
     /// The entries applied since the latest checkpoint began, and when they are due at the latest.
     entry_bytes: usize,
     due_at: Option<Moment>,
-    /// How many checkpoints in a row have left their rows in the buffer.
-    times_kept: u32,
 }
 
 impl Checkpointer {
     pub fn new(durable: u64) -> Self {
-        Self { durable, trimmed: 0, writing: false, entry_bytes: 0, due_at: None, times_kept: 0 }
+        Self { durable, trimmed: 0, writing: false, entry_bytes: 0, due_at: None }
     }
 
     pub fn count(&mut self, entry_bytes: usize, now: Moment) {
@@ -63,7 +58,6 @@ impl<S: Service, W> Group<S, W> {
             // Rows that were each written several times are likely to be written again.
             let keeps_rows = entry_bytes >= (2 * dirty).max(self.share / 2)
                 && dirty < self.share / 4 * 3
-                && self.checkpointer.times_kept < MOST_TIMES_KEPT
                 && cx.memory.has_room(Use::Buffers);
             let (checkpoint, size) = (self.current_checkpoint(), self.table.size());
             let (changes, is_awaited) =
@@ -78,7 +72,6 @@ impl<S: Service, W> Group<S, W> {
                 writing: true,
                 entry_bytes: 0,
                 due_at: keeps_rows.then_some(cx.now.mono + CHECKPOINT_AFTER),
-                times_kept: if keeps_rows { self.checkpointer.times_kept + 1 } else { 0 },
                 ..self.checkpointer
             };
         }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::mem::take;
 use std::time::Duration;
 
-use raft::eraftpb::{Entry, Message, MessageType};
+use raft::eraftpb::{Message, MessageType};
 
 use super::Group;
 use super::log::entry_bytes;
@@ -13,7 +13,7 @@ use crate::base::limits::{DISK_PATIENCE, MAX_HELD_MESSAGES};
 use crate::base::time::Moment;
 use crate::format::{Body, HardState, RaftMessage};
 use crate::group::replica::{Context, Effect};
-use crate::storage::disk::LogWrite;
+use crate::storage::disk::{Entries, LogWrite};
 use crate::storage::service::Service;
 use crate::{Fault, ReplicaId};
 
@@ -107,7 +107,7 @@ impl<S: Service, W> Group<S, W> {
             // The commit index rides along, so that a restarted replica is never two changes of
             // membership behind its log.
             let hard_state = HardState { term, vote: raft.vote, commit: raft.raft_log.committed };
-            self.write_log(cx, entries, Some(hard_state), None);
+            self.write_log(cx, entries.into(), Some(hard_state), None);
         }
         let (mut committed, confirmed) = (ready.take_committed_entries(), ready.take_read_states());
         committed.retain(|entry| entry.index > self.taken_by_shortcut);
@@ -134,7 +134,7 @@ impl<S: Service, W> Group<S, W> {
     pub(super) fn write_log(
         &mut self,
         cx: &mut Context<'_>,
-        entries: Vec<Entry>,
+        entries: Entries,
         hard_state: Option<HardState>,
         shortcut: Option<Appended>,
     ) {

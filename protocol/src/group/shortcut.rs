@@ -12,6 +12,7 @@ use super::log::entry_bytes;
 use crate::base::limits::MAX_INFLIGHT_APPENDS;
 use crate::format::{Body, HardState, Packet, Payload, RaftMessage};
 use crate::group::replica::Context;
+use crate::storage::disk::Entries;
 use crate::storage::service::Service;
 use crate::{Fault, PeerId, ReplicaId};
 
@@ -42,12 +43,12 @@ impl<S: Service, W> Group<S, W> {
         for partner in &routine.partners {
             let append = RaftMessage {
                 log_term: term,
-                entries: vec![(term, Payload::Commands(entry.data.clone()))],
+                entries: smallvec![(term, Payload::Commands(entry.data.clone()))],
                 ..RaftMessage::new(MessageType::MsgAppend, term, last, commit)
             };
             self.send_to_node(cx, partner.node, partner.replica, Body::Raft(append));
         }
-        self.append(cx, vec![entry], None);
+        self.append(cx, [entry].into(), None);
         None
     }
 
@@ -82,7 +83,7 @@ impl<S: Service, W> Group<S, W> {
                 let entries = (last + 1..).zip(message.entries.drain(..));
                 let entries =
                     entries.map(|(index, (term, payload))| payload.into_entry(term, index));
-                let entries: Vec<_> = entries.collect();
+                let entries: Entries = entries.collect();
                 let end = last + entries.len() as u64;
                 let log = &mut self.raw.raft.raft_log;
                 log.committed = log.committed.max(message.commit.min(end));
@@ -99,7 +100,7 @@ impl<S: Service, W> Group<S, W> {
     fn append(
         &mut self,
         cx: &mut Context<'_>,
-        entries: Vec<Entry>,
+        entries: Entries,
         leader: Option<(ReplicaId, PeerId)>,
     ) {
         let raft = &mut self.raw.raft;

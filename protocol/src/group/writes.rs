@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use raft::eraftpb::Entry;
+use smallvec::SmallVec;
 
 use super::{Group, Resolved};
 use crate::Fault;
@@ -18,6 +19,8 @@ use crate::storage::table::Table;
 
 /// An entry seldom has more.
 const USUAL_COMMANDS: usize = 16;
+
+type Waiters<W> = SmallVec<[W; 1]>;
 
 /// Applies an ordinary entry to a state that no group runs.
 pub(crate) fn replay<S: Service>(
@@ -64,7 +67,7 @@ struct Proposal<Command, W> {
     term: u64,
     /// What the entry holds, if that is little.
     batch: Option<Batch<Command>>,
-    waiters: Vec<W>,
+    waiters: Waiters<W>,
     bytes: usize,
     since: Moment,
 }
@@ -86,13 +89,20 @@ impl<Command, W> Writes<Command, W> {
         self.proposed.front().map(|proposal| proposal.since)
     }
 
+    pub fn has_proposals(&self) -> bool {
+        !self.proposed.is_empty()
+    }
+
     /// `None` unless it has proposed the entry. Call it only for one that is then applied.
     pub fn take_own_batch(&mut self, entry: &Entry) -> Option<Option<Batch<Command>>> {
         let mut proposals = self.proposed.iter_mut();
         Some(proposals.find(|it| (it.index, it.term) == (entry.index, entry.term))?.batch.take())
     }
 
-    fn take_proposal(&mut self, matches: impl Fn(&Proposal<Command, W>) -> bool) -> Option<Vec<W>> {
+    fn take_proposal(
+        &mut self,
+        matches: impl Fn(&Proposal<Command, W>) -> bool,
+    ) -> Option<Waiters<W>> {
         let proposal = self.proposed.remove(self.proposed.iter().position(matches)?)?;
         self.count -= proposal.waiters.len();
         self.bytes -= proposal.bytes;
@@ -122,7 +132,8 @@ impl<S: Service, W> Group<S, W> {
         let now = cx.now.mono;
         while self.writes.unproposed.front().is_some_and(|it| self.may_propose(cx, it.size)) {
             let room = self.writes.unproposed.len().min(USUAL_COMMANDS);
-            let (mut commands, mut waiters) = (Vec::with_capacity(room), Vec::with_capacity(room));
+            let (mut commands, mut waiters) =
+                (SmallVec::with_capacity(room), Waiters::with_capacity(room));
             let mut bytes = 0;
             while bytes < BATCH_BYTES
                 && let Some(Unproposed { command, size, waiter, .. }) =

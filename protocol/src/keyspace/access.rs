@@ -1,5 +1,6 @@
 //! The only way to touch keys, so that the count and the deadlines stay in step with them.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
@@ -10,11 +11,15 @@ use super::scan;
 use crate::Fault;
 use crate::base::range::Order;
 use crate::base::time::WallMillis;
-use crate::format::codec::{decode, encode};
+use crate::format::codec::{decode, encode, encode_on_stack};
 use crate::format::rows::{self, Record, SWEEP_DUE};
 use crate::format::{self, Horizon, Keyspace, RowKey, Rules, Tenure, Version};
+use crate::storage::changes::{Change, Value, length_of, owned};
 use crate::storage::service::Stamp;
 use crate::storage::table::Table;
+
+/// A record with such a value is encoded on the stack.
+const SMALL_VALUE_BYTES: usize = 256;
 
 pub(super) struct Access<'a> {
     keyspace: &'a mut Keyspace,
@@ -153,26 +158,34 @@ impl<'a> Access<'a> {
     pub fn put(
         &mut self,
         key: &[u8],
-        value: Bytes,
+        value: &Bytes,
         deadline: Option<WallMillis>,
     ) -> Result<Option<Record>, Fault> {
-        self.store(key, value, deadline)?.map(Record::decode).transpose()
+        self.replace(key, self.record(value, deadline), true)
     }
 
-    /// Like [`Self::put`], but gives the old row as it is, which is cheaper for those who drop it.
+    /// Like [`Self::put`], for those who would drop the old value.
     pub fn store(
         &mut self,
         key: &[u8],
-        value: Bytes,
+        value: &Bytes,
         deadline: Option<WallMillis>,
-    ) -> Result<Option<Bytes>, Fault> {
+    ) -> Result<(), Fault> {
+        self.replace(key, self.record(value, deadline), false).map(drop)
+    }
+
+    fn record<'v>(
+        &self,
+        value: &'v Bytes,
+        deadline: Option<WallMillis>,
+    ) -> Option<Record<&'v Bytes>> {
         let record = Record { value, deadline, version: self.keyspace.version + 1 };
-        self.replace(key, Some(record).filter(|record| !self.has_expired(record)))
+        Some(record).filter(|record| !self.has_expired(record))
     }
 
     /// Returns what the key held before.
     pub fn remove(&mut self, key: &[u8]) -> Result<Option<Record>, Fault> {
-        self.replace(key, None)?.map(Record::decode).transpose()
+        self.replace(key, None, true)
     }
 
     /// Takes out a key that is going to another process.
@@ -274,22 +287,38 @@ impl<'a> Access<'a> {
         found?.map(Record::decode).transpose()
     }
 
-    fn has_expired(&self, record: &Record) -> bool {
+    fn has_expired<V>(&self, record: &Record<V>) -> bool {
         record
             .deadline
             .is_some_and(|deadline| deadline <= self.now().max(self.keyspace.expired_through.0))
     }
 
-    fn is_flushed(&self, record: &Record) -> bool {
+    fn is_flushed<V>(&self, record: &Record<V>) -> bool {
         record.version < self.keyspace.flushed_at
     }
 
-    fn replace(&mut self, key: &[u8], new: Option<Record>) -> Result<Option<Bytes>, Fault> {
+    /// Gives the record that was live, with an empty value unless `gives_value`.
+    fn replace(
+        &mut self,
+        key: &[u8],
+        new: Option<Record<&Bytes>>,
+        gives_value: bool,
+    ) -> Result<Option<Record>, Fault> {
         if new.is_none() && self.stored(key)?.is_none() {
             return Ok(None);
         }
-        let old_row = self.replace_row(rows::key_row(key), new.as_ref().map(encode))?;
-        let old = old_row.as_deref().map(Record::without_value).transpose()?;
+        let look = |old: Change<'_>| {
+            old.map(|row| match gives_value {
+                true => Record::decode(row.to_bytes()),
+                false => Record::without_value(row.as_slice()),
+            })
+        };
+        let (mut room, large) = ([0; SMALL_VALUE_BYTES + Record::MOST_OVERHEAD], OnceCell::new());
+        let row = new.as_ref().map(|record| match record.value.len() {
+            ..=SMALL_VALUE_BYTES => Value::Inline(encode_on_stack(record, &mut room)),
+            _ => Value::Spilled(large.get_or_init(|| encode(record))),
+        });
+        let old = self.replace_row(rows::key_row(key), row, look)?.transpose()?;
         if let Some(deadline) = old.as_ref().and_then(|record| record.deadline) {
             self.mark_deadline(deadline, key, false)?;
         }
@@ -303,7 +332,7 @@ impl<'a> Access<'a> {
         }
         self.keyspace.count += u64::from(new.is_some());
         self.keyspace.count -= u64::from(old.is_some());
-        Ok(old_row.filter(|_| old.is_some_and(|record| !self.has_expired(&record))))
+        Ok(old.filter(|record| !self.has_expired(record)))
     }
 
     fn mark_deadline(
@@ -321,23 +350,31 @@ impl<'a> Access<'a> {
     }
 
     pub fn set_row(&mut self, row: RowKey, value: Option<Bytes>) -> Result<(), Fault> {
-        self.replace_row(row, value).map(drop)
+        self.replace_row(row, value.as_ref().map(Value::Spilled), |_| ())
     }
 
-    fn replace_row(&mut self, row: RowKey, value: Option<Bytes>) -> Result<Option<Bytes>, Fault> {
+    fn replace_row<T>(
+        &mut self,
+        row: RowKey,
+        value: Change<'_>,
+        look: impl Fn(Change<'_>) -> T,
+    ) -> Result<T, Fault> {
         assert!(self.writing, "an operation that writes was run as a read");
-        let (added, saved) =
-            (length(&value), self.undo.as_mut().map(|(_, it)| it.entry(row.clone())));
-        let old = self.table.replace(row, value)?;
-        self.changed_bytes += match saved {
-            None => added,
-            Some(Entry::Vacant(unsaved)) => length(unsaved.insert(old.clone())) + added,
-            Some(Entry::Occupied(_)) => added.saturating_sub(length(&old)),
+        let added = length_of(value).unwrap_or(0);
+        let Some((_, saved)) = &mut self.undo else {
+            self.changed_bytes += added;
+            return self.table.replace_and_look(&row, value, look);
         };
-        Ok(old)
+        let old = self.table.replace_and_look(&row, value, owned)?;
+        let old_bytes = old.as_ref().map_or(0, Bytes::len);
+        let seen = look(old.as_ref().map(Value::Spilled));
+        self.changed_bytes += match saved.entry(row) {
+            Entry::Vacant(unsaved) => {
+                unsaved.insert(old);
+                old_bytes + added
+            }
+            Entry::Occupied(_) => added.saturating_sub(old_bytes),
+        };
+        Ok(seen)
     }
-}
-
-fn length(value: &Option<Bytes>) -> usize {
-    value.as_ref().map_or(0, Bytes::len)
 }

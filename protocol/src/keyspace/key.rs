@@ -30,7 +30,7 @@ pub(super) fn expire(
         let deadline = expiry.deadline(access.now(), old.deadline);
         let allowed = rule.allows(old.deadline, deadline);
         if allowed {
-            access.put(key, old.value, deadline)?;
+            access.store(key, &old.value, deadline)?;
         }
         Ok(flag(allowed))
     })
@@ -86,7 +86,7 @@ fn duplicate(
     let Some(record) = access.get(from)? else { return Ok(None) };
     let allowed = from != to && (replace || access.get(to)?.is_none());
     if allowed {
-        access.put(to, record.value, record.deadline)?;
+        access.store(to, &record.value, record.deadline)?;
     }
     Ok(Some(allowed))
 }

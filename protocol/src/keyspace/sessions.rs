@@ -4,10 +4,12 @@
 use std::mem::take;
 use std::sync::Arc;
 
+use smallvec::smallvec;
+
 use super::Output;
 use crate::Fault;
 use crate::base::time::WallMillis;
-use crate::format::codec::{decode, encode_to_vec};
+use crate::format::codec::{decode, encode_into, encoded_size};
 use crate::format::rows::receipt_row;
 use crate::format::{Held, Keyspace, Op, Place, Receipt, SESSION_RULES, Session, Sessions, Tag};
 use crate::storage::service::Stamp;
@@ -79,7 +81,8 @@ impl Sessions {
 
     /// Most receipts are small and confirmed at once, and would cost more as rows than the write.
     fn keep(&mut self, table: &mut Table, tag: Tag, receipt: &Receipt) -> Result<(), Fault> {
-        let encoded = encode_to_vec(receipt);
+        let mut encoded = smallvec![0; encoded_size(receipt)];
+        encode_into(receipt, &mut encoded);
         let bytes = encoded.len() as u64;
         self.held.receipts += 1;
         let place = if self.held.bytes_here + bytes <= SESSION_RULES.bytes_here {
@@ -87,7 +90,7 @@ impl Sessions {
             Place::Here(encoded)
         } else {
             self.held.bytes_in_rows += bytes;
-            table.replace(receipt_row(tag.session, tag.number), Some(encoded.into()))?;
+            table.replace(receipt_row(tag.session, tag.number), Some(encoded.into_vec().into()))?;
             Place::Row { bytes }
         };
         let session = self.by_id.entry(tag.session).or_default();

@@ -6,7 +6,6 @@ use super::access::Access;
 use super::float;
 use super::operation::{Effect, Operation, Shape, flag, number, value_of};
 use crate::Fault;
-use crate::format::rows::Record;
 use crate::format::{Condition, Expiry, Outcome, Refusal};
 
 pub(super) fn retrieve(key: &Bytes) -> Operation<'_, impl Effect> {
@@ -20,7 +19,7 @@ pub(super) fn store<'a>(
 ) -> Operation<'a, impl Effect> {
     Shape::writing(key).carrying([Some(value), None]).giving_value().with_effect(move |access| {
         let deadline = ttl_millis.map(|ttl| access.now().saturating_add(ttl));
-        Ok(value_of(access.put(key, value.clone(), deadline)?))
+        Ok(value_of(access.put(key, value, deadline)?))
     })
 }
 
@@ -37,7 +36,7 @@ pub(super) fn compare_and_swap<'a>(
         let found = access.get(key)?.map(|record| record.value);
         if found.as_ref() == expected {
             match new {
-                Some(value) => access.put(key, value.clone(), None)?,
+                Some(value) => access.put(key, value, None)?,
                 None => access.remove(key)?,
             };
         }
@@ -60,8 +59,10 @@ pub(super) fn set<'a>(
         let stores = only_if.holds_for(old.as_ref().map(|record| &record.value));
         if stores {
             let deadline = expiry.deadline(access.now(), old.and_then(|record| record.deadline));
-            let old_row = access.store(key, value.clone(), deadline)?;
-            old = old_row.filter(|_| give_old).map(Record::decode).transpose()?;
+            old = match give_old {
+                true => access.put(key, value, deadline)?,
+                false => access.store(key, value, deadline).map(|()| None)?,
+            };
         }
         Ok(if give_old { value_of(old) } else { flag(stores) })
     })
@@ -74,7 +75,7 @@ pub(super) fn set_all_if_absent(pairs: &[(Bytes, Bytes)]) -> Operation<'_, impl 
                 return Ok(flag(false));
             }
         }
-        pairs.iter().try_for_each(|(key, value)| access.put(key, value.clone(), None).map(drop))?;
+        pairs.iter().try_for_each(|(key, value)| access.store(key, value, None))?;
         Ok(flag(true))
     })
 }
@@ -134,7 +135,7 @@ pub(super) fn retrieve_and_expire(key: &Bytes, expiry: Expiry) -> Operation<'_, 
         let Some(old) = access.get(key)? else { return Ok(Outcome::Value(None)) };
         let deadline = expiry.deadline(access.now(), old.deadline);
         if deadline.or(old.deadline).is_some() {
-            access.put(key, old.value.clone(), deadline)?;
+            access.store(key, &old.value, deadline)?;
         }
         Ok(value_of(Some(old)))
     })
@@ -142,8 +143,11 @@ pub(super) fn retrieve_and_expire(key: &Bytes, expiry: Expiry) -> Operation<'_, 
 
 /// Takes only the form in which an integer is printed: no plus, spaces or leading zeros.
 pub fn parse_integer(text: &[u8]) -> Option<i64> {
-    match text {
-        b"0" => Some(0),
+    let digit = |byte: u8| i64::from(byte - b'0');
+    match *text {
+        // Most are the short lengths in a request.
+        [only @ b'0'..=b'9'] => Some(digit(only)),
+        [tens @ b'1'..=b'9', ones @ b'0'..=b'9'] => Some(10 * digit(tens) + digit(ones)),
         [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] => str::from_utf8(text).ok()?.parse().ok(),
         _ => None,
     }
@@ -162,7 +166,7 @@ fn edit(
     let old = access.get(key)?;
     match change(old.as_ref().map(|record| &record.value[..])) {
         Ok((outcome, new)) => {
-            access.put(key, new, old.and_then(|record| record.deadline))?;
+            access.store(key, &new, old.and_then(|record| record.deadline))?;
             Ok(outcome)
         }
         Err(refusal) => Ok(Outcome::Refused(refusal)),

@@ -10,8 +10,9 @@ use smallvec::SmallVec;
 
 use crate::format::RowKey;
 
-/// About as many loads as a processor has under way at once.
-pub(super) const WARMED_ROWS: usize = 16;
+/// Enough to keep the memory busy, and few enough to stay in the processor's cache.
+pub(crate) const WARMED_ROWS: usize = 32;
+const CACHE_LINE_BYTES: usize = 64;
 /// A longer value is shared, and not copied.
 const INLINE_BYTES: usize = 512;
 /// Room for a value to grow a little, as a record does when its version gains a digit.
@@ -57,6 +58,20 @@ impl<'a> Value<'a> {
             Self::Spilled(bytes) => bytes.clone(),
         }
     }
+}
+
+pub(crate) fn length_of(change: Change<'_>) -> Option<usize> {
+    change.map(|value| value.as_slice().len())
+}
+
+/// Starts to bring the bytes into the processor's cache.
+pub(crate) fn touch(bytes: &[u8]) {
+    let lines = bytes.iter().step_by(CACHE_LINE_BYTES).chain(bytes.last());
+    std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
+}
+
+pub(crate) fn owned(change: Change<'_>) -> Option<Bytes> {
+    change.map(Value::to_bytes)
 }
 
 #[derive(Clone, Copy)]
@@ -155,12 +170,17 @@ impl Changes {
         let places: SmallVec<[_; WARMED_ROWS]> = places.copied().collect();
         let lines = places
             .iter()
-            .flat_map(|place| [0, 64, 128].map(|offset| self.rows.get(place + offset)));
+            .flat_map(|place| [0, 1, 2].map(|it| self.rows.get(place + it * CACHE_LINE_BYTES)));
         std::hint::black_box(lines.flatten().fold(0, |sum, byte| sum ^ byte));
     }
 
-    /// Gives the change that this one replaces.
-    pub fn insert(&mut self, key: &[u8], value: Option<Bytes>) -> Option<Option<Bytes>> {
+    /// Gives what `look` makes of the change that this one replaces, if there is one.
+    pub fn replace<T>(
+        &mut self,
+        key: &[u8],
+        value: Change<'_>,
+        look: impl FnOnce(Change<'_>) -> T,
+    ) -> Option<T> {
         let Self { index, hasher, rows, .. } = self;
         let is_key = |&place: &Place| key_at(rows, place) == key;
         let (place, old) = match index
@@ -168,11 +188,11 @@ impl Changes {
         {
             Entry::Occupied(found) => {
                 let place = *found.get();
-                (place, Some(self.change_at(place).map(Value::to_bytes)))
+                (place, Some(look(self.change_at(place))))
             }
             Entry::Vacant(free) => {
                 let place = *free.insert(rows.len()).get();
-                self.add_row(key, value.as_ref().map_or(0, Bytes::len));
+                self.add_row(key, length_of(value).unwrap_or(0));
                 (place, None)
             }
         };
@@ -199,15 +219,16 @@ impl Changes {
         self.rows[place + Head::BYTES..head.room_at(place)].copy_from_slice(key);
     }
 
-    fn set(&mut self, place: Place, value: Option<Bytes>) {
+    fn set(&mut self, place: Place, value: Change<'_>) {
         let mut head = Head::read(&self.rows, place);
         if head.length == Head::SPILLED {
             self.spilled_bytes -= std::mem::take(&mut self.spilled[head.spill as usize - 1]).len();
         }
         head.length = match value {
             None => Head::REMOVED,
-            Some(value) if value.len() <= head.room.into() => {
-                self.rows[head.room_at(place)..][..value.len()].copy_from_slice(&value);
+            Some(value) if value.as_slice().len() <= head.room.into() => {
+                let value = value.as_slice();
+                self.rows[head.room_at(place)..][..value.len()].copy_from_slice(value);
                 value.len() as u16
             }
             Some(value) => {
@@ -215,8 +236,8 @@ impl Changes {
                     self.spilled.push(Bytes::new());
                     head.spill = self.spilled.len() as u32;
                 }
-                self.spilled_bytes += value.len();
-                self.spilled[head.spill as usize - 1] = value;
+                self.spilled_bytes += value.as_slice().len();
+                self.spilled[head.spill as usize - 1] = value.to_bytes();
                 Head::SPILLED
             }
         };
@@ -239,7 +260,7 @@ mod tests {
             let most = rng.choice([1, 8, INLINE_BYTES, 2 * INLINE_BYTES]).unwrap();
             let value = (rng.u8(..5) > 0).then(|| Bytes::from(vec![step as u8; rng.usize(..most)]));
             assert_eq!(
-                changes.insert(&key, value.clone()),
+                changes.replace(&key, value.as_ref().map(Value::Spilled), owned),
                 model.insert(key.clone(), value.clone())
             );
             assert_eq!(changes.get(&key).unwrap().map(Value::to_bytes), value);

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use raft::eraftpb::Entry;
+use smallvec::SmallVec;
 
 use crate::format::{Checkpoint, HardState, Membership, Row, TableSize};
 use crate::storage::layer::Layer;
@@ -22,6 +23,9 @@ impl Checkpoint {
     }
 }
 
+/// Most writes have one.
+pub type Entries = SmallVec<[Entry; 1]>;
+
 #[derive(Clone, Debug)]
 pub enum LogWrite {
     /// Written as a whole or not at all, and fsynced. Answered with [`DiskDone::Logged`].
@@ -30,7 +34,7 @@ pub enum LogWrite {
         /// Whether every earlier entry is to be dropped first.
         reset: bool,
         /// They replace the entries from the first one's index on.
-        entries: Vec<Entry>,
+        entries: Entries,
         /// `None` if the one on disk will do.
         hard_state: Option<HardState>,
     },

@@ -52,9 +52,18 @@ impl Layer {
         self.changes.bytes()
     }
 
-    /// Writes a row, or with `None` removes it. Gives the change that this one replaces.
-    pub fn insert(&mut self, key: &[u8], value: Option<Bytes>) -> Option<Option<Bytes>> {
-        self.changes.insert(key, value)
+    /// Writes a row, or with `None` removes it.
+    pub fn insert(&mut self, key: &[u8], value: Option<Bytes>) {
+        self.replace(key, value.as_ref().map(Value::Spilled), |_| ());
+    }
+
+    pub(super) fn replace<T>(
+        &mut self,
+        key: &[u8],
+        value: Change<'_>,
+        look: impl FnOnce(Change<'_>) -> T,
+    ) -> Option<T> {
+        self.changes.replace(key, value, look)
     }
 
     /// For a checkpoint of rows that stay in their table's buffer.
@@ -82,8 +91,7 @@ impl Layer {
             Self { changes, ..Self::default() }
         });
         for place in newer.changes.places_from(0) {
-            let value = newer.changes.change_at(place).map(Value::to_bytes);
-            merged.insert(newer.changes.key_at(place), value);
+            merged.replace(newer.changes.key_at(place), newer.changes.change_at(place), |_| ());
         }
         newer.release(memory);
         merged

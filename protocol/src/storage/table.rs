@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::changes::{Change, Value, WARMED_ROWS};
+use super::changes::{Change, Value, WARMED_ROWS, length_of, owned};
 use super::layer::Layer;
 use crate::Fault;
 use crate::base::limits::COPY_CHUNK_BYTES;
@@ -150,41 +150,58 @@ impl Table {
 
     /// Writes a row, or with `None` removes it, and gives what it held.
     pub fn replace(&mut self, key: RowKey, value: Option<Bytes>) -> Result<Option<Bytes>, Fault> {
-        let new = value.as_ref().map(Bytes::len);
-        let old = match self.buffer(&key, value) {
-            Some(buffered) => buffered,
-            None => match self.layers().rev().skip(1).find_map(|it| it.get(&key)) {
-                Some(buffered) => buffered.map(Value::to_bytes),
-                None => match self.last_read.take().filter(|(read, _)| *read == key) {
-                    Some((_, stored)) => stored,
-                    None => self.store.get(&key)?,
-                },
+        self.replace_and_look(&key, value.as_ref().map(Value::Spilled), owned)
+    }
+
+    /// Like [`Self::replace`], but only lends the old value, so that neither need be allocated.
+    pub(crate) fn replace_and_look<T>(
+        &mut self,
+        key: &[u8],
+        value: Change<'_>,
+        look: impl Fn(Change<'_>) -> T,
+    ) -> Result<T, Fault> {
+        let see = |old: Change<'_>| (length_of(old), look(old));
+        let (old, seen) = match self.buffer(key, value, see) {
+            Some(seen) => seen,
+            None => match self.layers().rev().skip(1).find_map(|it| it.get(key)) {
+                Some(buffered) => see(buffered),
+                None => see(self.stored(key)?.as_ref().map(Value::Spilled)),
             },
         };
-        self.size.count_change(key.len(), old.as_ref().map(Bytes::len), new);
-        Ok(old)
+        self.size.count_change(key.len(), old, length_of(value));
+        Ok(seen)
+    }
+
+    fn stored(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
+        let last_read = self.last_read.take().filter(|(read, _)| **read == *key);
+        last_read.map_or_else(|| self.store.get(key), |(_, stored)| Ok(stored))
     }
 
     /// Adds an empty row that is not there, or removes one that is, without reading anything.
     pub(crate) fn mark(&mut self, key: RowKey, present: bool) {
         self.size.count_change(key.len(), (!present).then_some(0), present.then_some(0));
-        self.buffer(&key, present.then(Bytes::new));
+        self.buffer(&key, present.then_some(Value::Inline(&[])), |_| ());
     }
 
     /// Removes a row whose value has this length, without reading it.
     pub(crate) fn remove_known(&mut self, key: RowKey, length: usize) {
         self.size.count_change(key.len(), Some(length), None);
-        self.buffer(&key, None);
+        self.buffer(&key, None, |_| ());
     }
 
-    /// Gives what the newest layer had for the key.
-    fn buffer(&mut self, key: &[u8], value: Option<Bytes>) -> Option<Option<Bytes>> {
+    /// `look` gets what the newest layer had for the key, if anything.
+    fn buffer<T>(
+        &mut self,
+        key: &[u8],
+        value: Change<'_>,
+        look: impl FnOnce(Change<'_>) -> T,
+    ) -> Option<T> {
         let (from, to) = self.eaten.get_mut();
         if value.is_some() && from.first() <= key.first() && **from <= *key && *key < **to {
             *to = key.into();
         }
-        let replaced = match self.dirty.last_mut().and_then(Arc::get_mut) {
-            Some(newest) => newest.insert(key, value),
+        let seen = match self.dirty.last_mut().and_then(Arc::get_mut) {
+            Some(newest) => newest.replace(key, value, look),
             None => {
                 // Each layer is kept under half the one below it, so that a read searches few.
                 while let [.., older, newer] = &self.dirty[..]
@@ -193,13 +210,13 @@ impl Table {
                     self.merge_newest();
                 }
                 let mut layer = Layer::default();
-                layer.insert(key, value);
+                layer.replace(key, value, look);
                 self.dirty.push(Arc::new(layer));
                 None
             }
         };
         self.charge.set(self.layers().map(|layer| layer.bytes()).sum());
-        replaced
+        seen
     }
 
     fn merge_newest(&mut self) {

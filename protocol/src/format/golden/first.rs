@@ -368,7 +368,7 @@ pub fn samples() -> Vec<Sample> {
         applicant(), Admin::Read, Admin::Join(applicant().into(), 200), Admin::Leave(A),
         Admin::Evict(A), Admin::Resize { node: A, capacity: 0.5, epoch: 200 },
 
-        Batch { wall: 200, commands: vec![Command::Reap] },
+        Batch { wall: 200, commands: [Command::Reap].into() },
         Change { order: 200, step: Step::LeaveJoint },
         Step::Learners { add: vec![(200, B)], remove: vec![201] },
         Step::EnterJoint { promote: vec![200], remove: vec![201] },

@@ -70,7 +70,7 @@ pub fn samples() -> Vec<Sample> {
         session,
         sessions.clone(),
         Keyspace { rules, sessions: sessions.into(), ..first::keyspace() },
-        Place::Here(vec![200]),
+        Place::Here(vec![200].into()),
         Place::Row { bytes: 200 },
         Receipt::Outcomes(vec![Outcome::Integer(200)]),
         Receipt::Elsewhere("k".into()),
