@@ -152,6 +152,11 @@ impl Endpoint {
         }
     }
 
+    /// How many peeks wait for their answers.
+    pub fn peeks_out(&self) -> usize {
+        self.router.peeks.count()
+    }
+
     /// The call is handed over at once, and goes on even if the future is dropped.
     pub fn call(
         &self,

@@ -31,7 +31,7 @@ pub use clock::now;
 pub use disk::{DISK_THREAD, Storage, temporary_folder};
 pub use endpoint::Endpoint;
 pub use launch::{NodeConfig, RunningNode};
-pub use mail::{ControllerMessage, ReplyPort};
+pub use mail::{ControllerMessage, Inbox, ReplyPort};
 pub use net::{Certificates, Credentials, Lobby, Network, Stay, TLS_FILES, TLS_NAME, accept};
 pub use recover::recover;
 pub use system::{random, threads};

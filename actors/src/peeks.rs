@@ -58,6 +58,10 @@ impl Peeks {
         Some(number)
     }
 
+    pub fn count(&self) -> usize {
+        self.0.lock().by_number.len()
+    }
+
     /// A timer for each would cost more than the peek.
     async fn give_up_late_ones(self: Arc<Self>, mut first_in_time: u64) {
         let mut is_watched = true;

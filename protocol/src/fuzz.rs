@@ -38,10 +38,10 @@ pub fn run(mut bytes: &[u8]) {
         let again: Message = decode(&encode(&message)).expect("what was decoded encodes");
         let command = match again {
             Message::Request(Request { work: Work::Keyed(keyed), .. }) => {
-                settings.check_ops(&keyed.ops).ok().map(|()| Command::Ops(keyed.ops))
+                settings.check_ops(&keyed.ops).ok().map(|_| Command::Ops(keyed.ops))
             }
             Message::Request(Request { work: Work::Once(keyed, once), .. }) => {
-                settings.check_ops(&keyed.ops).ok().map(|()| Command::Once(once.tag, keyed.ops))
+                settings.check_ops(&keyed.ops).ok().map(|_| Command::Once(once.tag, keyed.ops))
             }
             Message::Offer(_, parcel) => Some(Command::Decide(parcel)),
             _ => None,

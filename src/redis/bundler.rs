@@ -3,7 +3,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
 
 use parking_lot::Mutex;
 use ringkv_protocol::base::limits::{
@@ -36,8 +35,7 @@ pub(super) enum Ended {
 }
 
 /// Where a connection's batches and peeks come back to.
-#[derive(Default)]
-pub(super) struct Inbox(Mutex<(Vec<Ended>, Option<Waker>)>);
+pub(super) type Inbox = ringkv_actors::Inbox<Ended>;
 
 /// What a connection says of its batch.
 pub(super) struct Batch {
@@ -75,25 +73,6 @@ struct Bundle {
 struct Members {
     process: ProcessId,
     inboxes: SmallVec<[(Arc<Inbox>, usize); 2]>,
-}
-
-impl Inbox {
-    /// Swaps what has come with `empty`.
-    pub fn poll_take(&self, cx: &mut Context<'_>, empty: &mut Vec<Ended>) -> Poll<()> {
-        let (settled, waker) = &mut *self.0.lock();
-        if settled.is_empty() {
-            *waker = Some(cx.waker().clone());
-            return Poll::Pending;
-        }
-        std::mem::swap(settled, empty);
-        Poll::Ready(())
-    }
-
-    pub fn put(&self, it: Ended) {
-        let (settled, waker) = &mut *self.0.lock();
-        settled.push(it);
-        waker.take().into_iter().for_each(Waker::wake);
-    }
 }
 
 impl Members {
@@ -180,13 +159,11 @@ impl Server {
         let part = batch.process as usize % self.bundles.0.len();
         let open = &mut *self.bundles.0[part].lock();
         if open.is_empty() {
-            // It runs after the connections that are ready now, so nobody waits for a timer.
             let server = self.clone();
             tokio::spawn(async move {
-                // With several threads, the newest task is run first.
-                if server.bundles.0.len() > 1 {
-                    tokio::task::yield_now().await;
-                }
+                // It goes on after the connections that are ready, and after one more look at the
+                // sockets. So bundles grow with the load, and nobody waits for a timer.
+                tokio::task::yield_now().await;
                 server.bundles.0[part].lock().drain().for_each(|(_, bundle)| bundle.send(&server));
             });
         }

@@ -90,6 +90,9 @@ async fn run(
         {
             surveyor.keep_fresh().await;
         }
+        if work.should_let_peeks_go() {
+            tokio::task::yield_now().await;
+        }
         let lack = work.advance();
         // RESET logs a client out again.
         let enter = || server.lobby.enter(REDIS_LOGIN_PATIENCE);

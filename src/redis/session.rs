@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use itertools::Itertools;
-use ringkv_protocol::base::limits::{MAX_KEY_BYTES, MAX_REQUEST_BYTES, REDIS_LOGIN_COMMANDS};
+use ringkv_protocol::base::limits::{MAX_REQUEST_BYTES, REDIS_LOGIN_COMMANDS};
 use ringkv_protocol::base::partition::slot;
 use ringkv_protocol::format::Op;
 use tokio::time::Instant;
@@ -131,10 +131,7 @@ impl Session {
 
     /// Refuses what is over a limit, or could not be done atomically.
     pub fn check(&self, keyed: &Keyed) -> Answer<()> {
-        let bytes: usize = keyed.ops.iter().map(Op::size).sum();
-        if bytes > MAX_KEY_BYTES || self.server.settings.is_ordered() {
-            self.server.settings.check_ops(&keyed.ops)?;
-        }
+        let bytes = self.server.settings.check_ops(&keyed.ops)?;
         if bytes + PREAMBLE_BYTES > MAX_REQUEST_BYTES {
             return Err(Reply::error(format!(
                 "ERR the request is too near its limit of {MAX_REQUEST_BYTES} bytes; split it"
@@ -162,7 +159,7 @@ impl Session {
     fn share_a_process(&self, keyed: &Keyed) -> bool {
         let keys = || keyed.ops.iter().flat_map(Op::keys);
         let map = &self.server.first_map;
-        matches!(keyed.ops[..], [Op::Retrieve { .. } | Op::Set { .. }])
+        matches!(&keyed.ops[..], [op] if !op.may_have_several_keys())
             || keys().all_equal()
             || (!map.settings.is_ordered() && keys().map(|key| map.process_of(key)).all_equal())
     }

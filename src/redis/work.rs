@@ -2,7 +2,7 @@
 //! no socket.
 
 use ringkv_protocol::base::limits::{
-    REDIS_BACKLOG_BYTES, REDIS_COMMANDS_PER_TURN, REDIS_LOGIN_BYTES,
+    PEEKS_PER_TURN, REDIS_BACKLOG_BYTES, REDIS_COMMANDS_PER_TURN, REDIS_LOGIN_BYTES,
 };
 
 use super::commands::Waiting;
@@ -54,6 +54,15 @@ impl Work {
 
     pub fn is_idle(&self) -> bool {
         self.pipeline.is_empty() && self.waiting.is_none()
+    }
+
+    /// Whether to sit this turn out before it begins new commands. Peeks leave at the end of a turn,
+    /// and if that had all connections, this node would then have nothing to do until the answers came.
+    pub fn should_let_peeks_go(&self) -> bool {
+        self.is_idle()
+            && !self.input.is_empty()
+            && !self.session.holding.is_in_queue()
+            && self.session.server.ring.endpoint().peeks_out() >= PEEKS_PER_TURN
     }
 
     /// Begins commands, sends batches and encodes replies, as far as it can.

@@ -153,7 +153,8 @@ pub(super) struct LogFiles {
     batch: LogBatch,
     seal: LogSeal,
     is_whole: bool,
-    heads: foldhash::HashMap<ReplicaId, LogHead>,
+    /// Each with its share of the seal.
+    heads: foldhash::HashMap<ReplicaId, (LogHead, u32)>,
     /// When it counts as at rest, unless it has been shrunk since the last write.
     rests_at: Option<Instant>,
     kept: KeptBytes,
@@ -214,7 +215,7 @@ impl LogFiles {
             batch: LogBatch::default(),
             seal,
             is_whole,
-            heads,
+            heads: heads.into_iter().map(|(id, it)| (id, (it, it.share_of_seal(id)))).collect(),
             rests_at: None,
             kept: KeptBytes::default(),
         })
@@ -246,12 +247,6 @@ impl LogFiles {
         Ok(())
     }
 
-    fn take_head(&mut self, replica: ReplicaId) -> Option<LogHead> {
-        let head = self.heads.remove(&replica)?;
-        self.seal.heads = self.seal.heads.wrapping_sub(head.share_of_seal(replica));
-        Some(head)
-    }
-
     fn add(&mut self, replica: ReplicaId, write: &LogWrite) -> Result<(), Cause> {
         match write {
             LogWrite::Append { reset, entries, hard_state, .. } => {
@@ -267,7 +262,7 @@ impl LogFiles {
                     );
                 }
                 self.batch.add_entries::<RaftEntries>(replica, entries)?;
-                let old = self.take_head(replica).unwrap_or_default();
+                let (old, share) = self.heads.entry(replica).or_default();
                 let head = LogHead {
                     hard_state: hard_state.unwrap_or(old.hard_state),
                     last_index: entries
@@ -278,8 +273,9 @@ impl LogFiles {
                 if hard_state.is_some() || *reset || old.last_index.is_none() {
                     self.batch.put(replica, HEAD.into(), encode(&head).into())?;
                 }
-                self.seal.heads = self.seal.heads.wrapping_add(head.share_of_seal(replica));
-                self.heads.insert(replica, head);
+                self.seal.heads = self.seal.heads.wrapping_sub(*share);
+                (*old, *share) = (head, head.share_of_seal(replica));
+                self.seal.heads = self.seal.heads.wrapping_add(*share);
             }
             LogWrite::Trim { through } => {
                 self.kept.trim(replica, *through);
@@ -302,7 +298,7 @@ impl LogFiles {
             }
             None => Vec::new(),
         };
-        Ok((self.heads.get(&replica).copied().unwrap_or_default().hard_state, entries))
+        Ok((self.heads.get(&replica).copied().unwrap_or_default().0.hard_state, entries))
     }
 }
 
@@ -343,7 +339,8 @@ impl Worker for LogFiles {
                 LogJob::Delete(replica) => {
                     // Old files go once it is deleted, and a crash must not bring its head back alone.
                     awaited = true;
-                    self.take_head(*replica);
+                    let (_, share) = self.heads.remove(replica).unwrap_or_default();
+                    self.seal.heads = self.seal.heads.wrapping_sub(share);
                     self.checked.remove(replica);
                     self.kept.remove(*replica);
                     self.batch.add_command(*replica, Command::Clean);

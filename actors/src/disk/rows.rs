@@ -107,7 +107,7 @@ impl LiveRows {
             }
             let value = self.reading.read(1, || runs.get(generation, key))?;
             if let Some(value) = value.as_ref().filter(|value| keeps(value)) {
-                self.reading.cache.keep(generation, key, value.clone());
+                self.reading.cache.keep(generation, key, value);
             }
             Ok(value)
         })

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 const KEPT_LETTERS: usize = 1024;
 
 /// Its writers bound it, as they would a mailbox.
-pub(crate) struct Inbox<T>(Mutex<(Vec<T>, Option<Waker>)>);
+pub struct Inbox<T>(Mutex<(Vec<T>, Option<Waker>)>);
 
 impl<T> Default for Inbox<T> {
     fn default() -> Self {
@@ -47,6 +47,11 @@ impl<T> Inbox<T> {
             return Poll::Pending;
         }
         Poll::Ready(())
+    }
+
+    /// Like [`Self::poll_filled`] and then [`Self::take`].
+    pub fn poll_take(&self, cx: &mut Context<'_>, empty: &mut Vec<T>) -> Poll<()> {
+        self.poll_filled(cx).map(|()| self.take(empty))
     }
 
     /// Swaps what has come with `empty`.

@@ -18,7 +18,7 @@ pub(crate) use self::completion::Completion;
 pub use self::controller::{ControllerMessage, ReplyPort};
 pub(crate) use self::controller::{Internal, Signal};
 pub(crate) use self::desk::Desk;
-pub(crate) use self::inbox::Inbox;
+pub use self::inbox::Inbox;
 pub(crate) use self::replica::{Letter, Mailbox, Post, ReplicaMessage};
 use crate::net::Greeted;
 

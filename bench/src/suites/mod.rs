@@ -21,13 +21,7 @@ use crate::results::{Results, Row, Sample};
 use crate::systems::{Nodes, System};
 use crate::table::number;
 
-const LOADS: [&str; 18] = [
-    "set",
-    "get",
-    "set-480",
-    "set-p16",
-    "set-wait",
-    "get-p16",
+const LOADS: [&str; 12] = [
     "write",
     "read",
     "write-1",
@@ -44,14 +38,14 @@ const LOADS: [&str; 18] = [
 
 /// What `--load` can choose.
 pub fn loads() -> Vec<&'static str> {
-    LOADS.into_iter().chain(stress::loads()).chain(failover::loads()).collect()
+    redis::loads().chain(LOADS).chain(stress::loads()).chain(failover::loads()).collect()
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Suite {
     /// The Redis ports, against Redis Cluster: set, set-480, set-p16, set-wait, get, get-p16
     Redis,
-    /// The same loads on one node, with one thread and with two
+    /// One node with one thread and with two: those loads, set-p128, get-p128
     Threads,
     /// The library client, against etcd: write, read, write-1
     Etcd,

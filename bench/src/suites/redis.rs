@@ -26,12 +26,22 @@ const LOADS: [(&str, Operation, usize, usize, f64); 6] = [
     ("get-p16", Get, 48, 16, 0.9),
 ];
 
+/// For one node. Its clients are cheap, and so leave the cores to the node's threads.
+const DEEP_LOADS: [(&str, Operation, usize, usize, f64); 2] =
+    [("set-p128", Set, 48, 128, 1.0), ("get-p128", Get, 48, 128, 1.0)];
+
+pub fn loads() -> impl Iterator<Item = &'static str> {
+    LOADS.iter().chain(&DEEP_LOADS).map(|load| load.0)
+}
+
 pub async fn run(turn: &mut Turn<'_>) -> Result<()> {
     let (options, system) = (turn.options, turn.system);
     let has_rival = !matches!(system, System::OneThread | System::TwoThreads);
     let is_wanted =
         |name, operation| options.wants_load(name) && (has_rival || operation != SetAndWait);
-    let loads: Vec<_> = LOADS.into_iter().filter(|load| is_wanted(load.0, load.1)).collect();
+    let deep = DEEP_LOADS.into_iter().filter(|_| !has_rival);
+    let loads: Vec<_> =
+        LOADS.into_iter().chain(deep).filter(|load| is_wanted(load.0, load.1)).collect();
     if loads.is_empty() {
         return Ok(());
     }
@@ -65,6 +75,7 @@ pub async fn run(turn: &mut Turn<'_>) -> Result<()> {
             (row.versus, row.must) = (Some(System::Ringkv), Some(PLAIN_PORT));
         } else if system == System::TwoThreads {
             row.versus = Some(System::OneThread);
+            row.must = DEEP_LOADS.iter().any(|it| it.0 == name).then_some(Must::AtLeast(must));
         }
     }
     Ok(())

@@ -114,7 +114,7 @@ pub const PROPOSAL_PATIENCE: Duration = ms(500);
 pub const SLOW_WRITE_AFTER: Duration = ms(1000);
 /// How soon work that waits for memory looks again.
 pub const LOOK_FOR_ROOM_EVERY: Duration = ms(5);
-/// A replica applies about this much before it looks at its mailbox again.
+/// A replica applies about this much in one turn.
 pub const APPLY_SLICE_BYTES: usize = 256 * KIB;
 /// A replica does its chores after logging this much, or a quarter of its share, at the latest.
 pub const ROUTINE_BYTES: usize = 64 * KIB;
@@ -126,7 +126,7 @@ pub const MAX_BACKLOG_BYTES: usize = 8 * MIB;
 pub const BEHIND_AFTER: Duration = ms(2000);
 /// Commands are gathered into log entries, and entries into messages, up to about this size.
 pub const BATCH_BYTES: usize = 256 * KIB;
-/// A replica whose mailbox never empties still flushes after this many inputs.
+/// The most inputs that a replica takes in one turn.
 pub const INPUTS_PER_FLUSH: usize = 256;
 /// A turn with more operations than this is taken off the threads that send heartbeats.
 pub const LONG_TURN_OPERATIONS: usize = 512;
@@ -337,6 +337,8 @@ pub const PEEK_PATIENCE: Duration = ms(100);
 pub const PEEK_AGAIN_AFTER: Duration = ms(2000);
 /// What one peek may carry of operations, and bring back of values.
 pub const PEEK_BYTES: usize = 128 * KIB;
+/// With this many under way, a connection with new commands waits for the next turn of the runtime.
+pub const PEEKS_PER_TURN: usize = 36;
 /// A connection whose peek answered less than half of its reads makes requests of this many more.
 pub const REDIS_UNPEEKED_READS: u32 = 64;
 /// Values read ahead of the command whose turn it is to be answered.

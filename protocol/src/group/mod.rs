@@ -76,7 +76,7 @@ pub(crate) struct Group<S: Service, W> {
     /// Committed entries that wait for their turn, for memory, or while the leader holds its writes.
     unapplied: VecDeque<Entry>,
     unapplied_bytes: usize,
-    /// What has been applied since the replica last looked at its mailbox.
+    /// What has been applied in this turn.
     slice_bytes: usize,
     /// What it may hold of each kind, whatever the rest of its node holds.
     share: usize,

@@ -104,6 +104,11 @@ impl Op {
         shape.place.or_else(|| shape.all_keys().next())
     }
 
+    pub fn may_have_several_keys(&self) -> bool {
+        let Shape { keys, pairs, watched, .. } = self.shape();
+        keys[1].is_some() || !pairs.is_empty() || !watched.is_empty()
+    }
+
     pub fn writes(&self) -> bool {
         self.shape().writes
     }
@@ -127,8 +132,8 @@ impl Outcome {
 }
 
 impl Settings {
-    /// Refuses a request that is over a limit.
-    pub fn check_ops(&self, ops: &[Op]) -> Result<(), Error> {
+    /// Refuses a request that is over a limit, and gives the size of any other.
+    pub fn check_ops(&self, ops: &[Op]) -> Result<usize, Error> {
         if self.is_ordered() {
             ops.iter().flat_map(Op::keys).try_for_each(|key| self.check_key(key))?;
         }
@@ -140,6 +145,6 @@ impl Settings {
             (shape.all_values())
                 .try_for_each(|it| Error::check_size("value", it.len(), MAX_VALUE_BYTES))?;
         }
-        Error::check_size("request", size, MAX_REQUEST_BYTES)
+        Error::check_size("request", size, MAX_REQUEST_BYTES).map(|()| size)
     }
 }

@@ -61,6 +61,10 @@ impl Channel {
             self.full.push_back(std::mem::take(&mut self.outgoing).freeze());
         }
         self.queued += LENGTH_BYTES + size;
+        if self.outgoing.is_empty() {
+            // The start of the buffer is still in the processor's cache, and the rest is not.
+            let _ = self.outgoing.try_reclaim(self.outgoing.capacity() + 1);
+        }
         self.outgoing.reserve(LENGTH_BYTES + size);
         self.outgoing.put_u32_le(size as u32);
         let start = self.outgoing.len();
@@ -113,7 +117,11 @@ impl Channel {
     pub fn receive(&mut self, frame: Frame) -> Result<Vec<Message>, Garbled> {
         self.credited = frame.credit.clamp(self.credited, self.sent);
         self.received += frame.stream.len() as u64;
-        self.incoming.put_slice(&frame.stream);
+        if self.incoming.is_empty() {
+            self.incoming = frame.stream.into();
+        } else {
+            self.incoming.put_slice(&frame.stream);
+        }
         let mut messages = Vec::new();
         while let Ok(length) = (&self.incoming[..]).try_get_u32_le() {
             let end = LENGTH_BYTES + length as usize;

@@ -22,10 +22,10 @@ const ROW_OVERHEAD: usize = 48;
 const SPILL_OVERHEAD: usize = 96;
 
 /// Where a row begins. It never moves.
-pub(super) type Place = usize;
+pub type Place = usize;
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Changes {
+pub struct Changes {
     index: HashTable<Place>,
     hasher: foldhash::fast::RandomState,
     /// For each row its head, its key, and the room for its value.
@@ -70,7 +70,7 @@ pub(crate) fn touch(bytes: &[u8]) {
     std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
 }
 
-pub(crate) fn owned(change: Change<'_>) -> Option<Bytes> {
+pub fn owned(change: Change<'_>) -> Option<Bytes> {
     change.map(Value::to_bytes)
 }
 
