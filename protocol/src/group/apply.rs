@@ -57,11 +57,12 @@ impl<S: Service, W> Group<S, W> {
         self.strain.is_paused = false;
         let mut decoded = VecDeque::new();
         while !self.holds_writes() {
-            if decoded.is_empty() && self.unapplied.len() > 1 && !self.writes.has_proposals() {
+            let is_spent = self.slice_bytes >= APPLY_SLICE_BYTES;
+            let has_run = self.unapplied.len() > 1 && !self.writes.has_proposals();
+            if decoded.is_empty() && has_run && !is_spent && cx.memory.has_room(Use::Buffers) {
                 self.decode_ahead(&mut decoded);
             }
             let Some(entry) = self.unapplied.pop_front() else { break };
-            let is_spent = self.slice_bytes >= APPLY_SLICE_BYTES;
             if is_spent || !self.apply_if_room(cx, &entry, decoded.pop_front())? {
                 self.unapplied.push_front(entry);
                 self.strain.is_paused = !is_spent;
