@@ -170,6 +170,7 @@ impl DataWriter {
             log_jobs.send(LogJob::Delete(replica));
         }
         notifier.tell_of_write(notices, began);
+        notifier.end_store_step();
         Ok(())
     }
 

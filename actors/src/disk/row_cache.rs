@@ -2,8 +2,8 @@
 //! through the files.
 //!
 //! Rows lie packed in two halves. When the newer is full the older is dropped, and a row that is
-//! used before then moves to the newer. A cache with an allocation for each row took twice the room
-//! and twice the time.
+//! used before then moves to the newer. With an allocation for each row, small rows would take
+//! twice the room, and a hit would wait for memory five times instead of three.
 //!
 //! A replica never asks for a row while that is being checkpointed, so changing it here at any time
 //! before the replica hears of the checkpoint is enough.

@@ -38,9 +38,15 @@ pub(super) trait Worker: Send + 'static {
 
 pub(super) struct Notifier {
     seconds: Histogram,
+    clocks: Arc<DiskClocks>,
 }
 
 impl Notifier {
+    /// What the store's thread has done so far no longer counts towards a stall.
+    pub fn end_store_step(&self) {
+        self.clocks.store.start();
+    }
+
     pub fn tell(&self, notices: Notices) {
         Mailbox::tell_all(&notices);
     }
@@ -98,7 +104,7 @@ pub(super) fn spawn<W: Worker>(
     clocks: Arc<DiskClocks>,
 ) -> Result<(Queue<W::Job>, JoinHandle<()>), Error> {
     let (sender, jobs) = mpsc::channel();
-    let notifier = Notifier { seconds };
+    let notifier = Notifier { seconds, clocks: clocks.clone() };
     let work = move || {
         stand_back(W::NICENESS);
         let mut open = true;

@@ -1,4 +1,4 @@
-//! A map of changed rows, made for being written to. Each row lies with its key in one buffer and
+//! A map of changed rows, made for being written to. Each row lies with its key in an arena and
 //! is overwritten where it lies, so that a write waits for memory twice, and a tree's a dozen times.
 
 use std::hash::BuildHasher;
@@ -8,6 +8,7 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use smallvec::SmallVec;
 
+use super::arena::{Arena, Place};
 use crate::format::RowKey;
 
 /// Enough to keep the memory busy, and few enough to stay in the processor's cache.
@@ -17,19 +18,16 @@ const CACHE_LINE_BYTES: usize = 64;
 const INLINE_BYTES: usize = 512;
 /// Room for a value to grow a little, as a record does when its version gains a digit.
 const SLACK_BYTES: usize = 4;
-/// What the index, the sorting and the spare room of both buffers take for each row, on average.
+/// What the index, the sorting and their spare room take for each row, on average.
 const ROW_OVERHEAD: usize = 48;
 const SPILL_OVERHEAD: usize = 96;
-
-/// Where a row begins. It never moves.
-pub type Place = usize;
 
 #[derive(Clone, Debug, Default)]
 pub struct Changes {
     index: HashTable<Place>,
     hasher: foldhash::fast::RandomState,
     /// For each row its head, its key, and the room for its value.
-    rows: Vec<u8>,
+    rows: Arena,
     /// The values that did not fit their rows' room.
     spilled: Vec<Bytes>,
     spilled_bytes: usize,
@@ -89,9 +87,8 @@ impl Head {
     const REMOVED: u16 = u16::MAX;
     const SPILLED: u16 = u16::MAX - 1;
 
-    fn read(rows: &[u8], place: Place) -> Self {
-        let [a, b, c, d, e, f, g, h, i, j, k, l] =
-            rows[place..].first_chunk().copied().unwrap_or_default();
+    fn read(row: &[u8]) -> Self {
+        let [a, b, c, d, e, f, g, h, i, j, k, l] = row.first_chunk().copied().unwrap_or_default();
         Self {
             key_bytes: u32::from_le_bytes([a, b, c, d]),
             room: u16::from_le_bytes([e, f]),
@@ -100,60 +97,73 @@ impl Head {
         }
     }
 
-    fn write(self, rows: &mut [u8], place: Place) {
-        let head = &mut rows[place..place + Self::BYTES];
+    fn write(self, row: &mut [u8]) {
+        let head = &mut row[..Self::BYTES];
         head[..4].copy_from_slice(&self.key_bytes.to_le_bytes());
         head[4..6].copy_from_slice(&self.room.to_le_bytes());
         head[6..8].copy_from_slice(&self.length.to_le_bytes());
         head[8..].copy_from_slice(&self.spill.to_le_bytes());
     }
 
-    fn room_at(self, place: Place) -> usize {
-        place + Self::BYTES + self.key_bytes as usize
+    fn room_at(self) -> usize {
+        Self::BYTES + self.key_bytes as usize
     }
 }
 
-fn key_at(rows: &[u8], place: Place) -> &[u8] {
-    &rows[place + Head::BYTES..Head::read(rows, place).room_at(place)]
+fn key_at(rows: &Arena, place: Place) -> &[u8] {
+    let row = rows.at(place);
+    &row[Head::BYTES..Head::read(row).room_at()]
+}
+
+fn add_row(rows: &mut Arena, key: &[u8], value_bytes: usize) -> Place {
+    let room =
+        if (1..=INLINE_BYTES).contains(&value_bytes) { value_bytes + SLACK_BYTES } else { 0 };
+    let head =
+        Head { key_bytes: key.len() as u32, room: room as u16, length: Head::REMOVED, spill: 0 };
+    let place = rows.add(head.room_at() + room);
+    let row = rows.at_mut(place);
+    head.write(row);
+    row[Head::BYTES..head.room_at()].copy_from_slice(key);
+    place
 }
 
 impl Changes {
     pub fn is_empty(&self) -> bool {
-        self.rows.is_empty()
+        self.index.is_empty()
     }
 
     /// The memory that it takes.
     pub fn bytes(&self) -> usize {
-        self.rows.len()
+        self.rows.bytes()
             + ROW_OVERHEAD * self.index.len()
             + SPILL_OVERHEAD * self.spilled.len()
             + self.spilled_bytes
     }
 
-    pub fn key_at(&self, place: Place) -> &[u8] {
+    pub(super) fn key_at(&self, place: Place) -> &[u8] {
         key_at(&self.rows, place)
     }
 
-    pub fn change_at(&self, place: Place) -> Change<'_> {
-        let head = Head::read(&self.rows, place);
+    pub(super) fn change_at(&self, place: Place) -> Change<'_> {
+        let row = self.rows.at(place);
+        let head = Head::read(row);
         match head.length {
             Head::REMOVED => None,
             Head::SPILLED => Some(Value::Spilled(&self.spilled[head.spill as usize - 1])),
-            length => Some(Value::Inline(&self.rows[head.room_at(place)..][..length.into()])),
+            length => Some(Value::Inline(&row[head.room_at()..][..length.into()])),
         }
     }
 
-    /// Where the next new row will begin.
-    pub fn end(&self) -> Place {
-        self.rows.len()
+    /// No later row begins before it.
+    pub(super) fn end(&self) -> Place {
+        self.rows.end()
     }
 
     /// Those of the rows from this one on, in the order in which they came.
-    pub fn places_from(&self, first: Place) -> impl Iterator<Item = Place> {
-        let exists = |place: &Place| *place < self.end();
-        std::iter::successors(Some(first).filter(exists), move |&place| {
-            let head = Head::read(&self.rows, place);
-            Some(head.room_at(place) + usize::from(head.room)).filter(exists)
+    pub(super) fn places_from(&self, first: Place) -> impl Iterator<Item = Place> {
+        std::iter::successors(self.rows.after(first, 0), move |&place| {
+            let head = Head::read(self.rows.at(place));
+            self.rows.after(place, head.room_at() + usize::from(head.room))
         })
     }
 
@@ -170,7 +180,7 @@ impl Changes {
         let places: SmallVec<[_; WARMED_ROWS]> = places.copied().collect();
         let lines = places
             .iter()
-            .flat_map(|place| [0, 1, 2].map(|it| self.rows.get(place + it * CACHE_LINE_BYTES)));
+            .flat_map(|place| [0, 1, 2].map(|it| self.rows.at(*place).get(it * CACHE_LINE_BYTES)));
         std::hint::black_box(lines.flatten().fold(0, |sum, byte| sum ^ byte));
     }
 
@@ -191,36 +201,16 @@ impl Changes {
                 (place, Some(look(self.change_at(place))))
             }
             Entry::Vacant(free) => {
-                let place = *free.insert(rows.len()).get();
-                self.add_row(key, length_of(value).unwrap_or(0));
-                (place, None)
+                (*free.insert(add_row(rows, key, length_of(value).unwrap_or(0))).get(), None)
             }
         };
         self.set(place, value);
         old
     }
 
-    fn add_row(&mut self, key: &[u8], value_bytes: usize) {
-        let room =
-            if (1..=INLINE_BYTES).contains(&value_bytes) { value_bytes + SLACK_BYTES } else { 0 };
-        let (place, bytes) = (self.rows.len(), Head::BYTES + key.len() + room);
-        if self.rows.capacity() < place + bytes {
-            // Doubling would leave up to half of it unused.
-            self.rows.reserve_exact(bytes + place / 3);
-        }
-        self.rows.resize(place + bytes, 0);
-        let head = Head {
-            key_bytes: key.len() as u32,
-            room: room as u16,
-            length: Head::REMOVED,
-            spill: 0,
-        };
-        head.write(&mut self.rows, place);
-        self.rows[place + Head::BYTES..head.room_at(place)].copy_from_slice(key);
-    }
-
     fn set(&mut self, place: Place, value: Change<'_>) {
-        let mut head = Head::read(&self.rows, place);
+        let row = self.rows.at_mut(place);
+        let mut head = Head::read(row);
         if head.length == Head::SPILLED {
             self.spilled_bytes -= std::mem::take(&mut self.spilled[head.spill as usize - 1]).len();
         }
@@ -228,7 +218,7 @@ impl Changes {
             None => Head::REMOVED,
             Some(value) if value.as_slice().len() <= head.room.into() => {
                 let value = value.as_slice();
-                self.rows[head.room_at(place)..][..value.len()].copy_from_slice(value);
+                row[head.room_at()..][..value.len()].copy_from_slice(value);
                 value.len() as u16
             }
             Some(value) => {
@@ -241,7 +231,7 @@ impl Changes {
                 Head::SPILLED
             }
         };
-        head.write(&mut self.rows, place);
+        head.write(row);
     }
 }
 
@@ -255,8 +245,8 @@ mod tests {
     fn it_holds_what_a_plain_map_does_as_values_grow_shrink_and_go() {
         let mut rng = fastrand::Rng::with_seed(1);
         let (mut changes, mut model) = (Changes::default(), BTreeMap::new());
-        for step in 0..20_000 {
-            let key = vec![rng.u8(..40); rng.usize(..5)];
+        for step in 0..5000 {
+            let key = vec![rng.u8(..40); rng.choice([0, 1, 2, 3, 4, 3000, 66_000]).unwrap()];
             let most = rng.choice([1, 8, INLINE_BYTES, 2 * INLINE_BYTES]).unwrap();
             let value = (rng.u8(..5) > 0).then(|| Bytes::from(vec![step as u8; rng.usize(..most)]));
             assert_eq!(
@@ -267,7 +257,10 @@ mod tests {
         }
         let row =
             |place| (changes.key_at(place).to_vec(), changes.change_at(place).map(Value::to_bytes));
-        assert_eq!(changes.places_from(0).map(row).collect::<BTreeMap<_, _>>(), model);
+        assert_eq!(
+            changes.places_from(Place::default()).map(row).collect::<BTreeMap<_, _>>(),
+            model
+        );
         assert!(changes.get(b"absent").is_none() && changes.spilled.len() <= model.len());
         assert_eq!(changes.spilled_bytes, changes.spilled.iter().map(Bytes::len).sum::<usize>());
     }

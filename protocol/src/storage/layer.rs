@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use bytes::Bytes;
 use itertools::{EitherOrBoth, Itertools};
 
+use super::arena::Place;
 use super::changes::{Change, Changes, Value};
 use super::sorting::Sorting;
 use super::table::Rows;
@@ -90,7 +91,7 @@ impl Layer {
             shared.release(memory);
             Self { changes, ..Self::default() }
         });
-        for place in newer.changes.places_from(0) {
+        for place in newer.changes.places_from(Place::default()) {
             merged.replace(newer.changes.key_at(place), newer.changes.change_at(place), |_| ());
         }
         newer.release(memory);

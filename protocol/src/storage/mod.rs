@@ -1,5 +1,6 @@
 //! A replica's state, and what it asks of the disk to keep it.
 
+mod arena;
 pub mod changes;
 pub mod disk;
 pub mod layer;

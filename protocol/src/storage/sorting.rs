@@ -3,7 +3,8 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
-use super::changes::{Changes, Place};
+use super::arena::Place;
+use super::changes::Changes;
 use crate::format::KeyRange;
 
 #[derive(Debug, Default)]
