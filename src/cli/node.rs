@@ -81,7 +81,7 @@ pub struct NodeFlags {
     #[arg(long, value_name = "SIZE", value_parser = cache_size)]
     cache: Option<usize>,
     /// Threads that run actors [default: one for every two cores]
-    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = parsing::thread_count())]
+    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = parsing::thread_count)]
     threads: Option<usize>,
     /// How much to log: off, error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
@@ -257,7 +257,7 @@ fn cache_size(text: &str) -> Result<usize, &'static str> {
     };
     let bytes =
         number.parse().ok().zip(unit).and_then(|(number, unit)| usize::checked_mul(number, unit));
-    bytes.filter(|&bytes| bytes > 0).ok_or("give a whole number of MB or GB, such as 256MB")
+    bytes.filter(|&bytes| bytes > 0).ok_or("give a whole number of MB or GB above 0, such as 256MB")
 }
 
 fn silence(text: &str) -> Result<Duration, &'static str> {

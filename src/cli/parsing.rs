@@ -1,14 +1,12 @@
 //! What the command line, scripts and the shell share in reading their words.
 
-use clap::builder::RangedU64ValueParser;
-use ringkv_protocol::base::limits::MAX_THREADS;
 use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, Command};
 use ringkv::Error;
-use ringkv_protocol::base::limits::MAX_TIMEOUT;
+use ringkv_protocol::base::limits::{MAX_THREADS, MAX_TIMEOUT};
 use ringkv_protocol::base::settings::{check_capacity, check_name};
 
 use super::failure::Failure;
@@ -89,6 +87,7 @@ pub fn capacity(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|&it| check_capacity(it).is_ok()).ok_or("give a positive number")
 }
 
-pub fn thread_count() -> RangedU64ValueParser<usize> {
-    RangedU64ValueParser::new().range(1..=MAX_THREADS as u64)
+pub fn thread_count(text: &str) -> Result<usize, String> {
+    let count = text.parse().ok().filter(|count| (1..=MAX_THREADS).contains(count));
+    count.ok_or_else(|| format!("give a whole number from 1 to {MAX_THREADS}"))
 }

@@ -62,7 +62,7 @@ pub struct TortureCommand {
     #[arg(value_parser = value_parser!(u64).range(1..=MAX_STORAGE_FACTOR))]
     storage_factor: u64,
     /// The threads of every node [default: 1, 2 or 3, by turns]
-    #[arg(long, value_name = "N", value_parser = parsing::thread_count())]
+    #[arg(long, value_name = "N", value_parser = parsing::thread_count)]
     threads: Option<usize>,
     /// Keep logs and data in this new or empty folder [default: kept only after a failure]
     #[arg(long, value_name = "DIR")]

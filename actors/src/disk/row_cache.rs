@@ -21,7 +21,8 @@ use smallvec::SmallVec;
 
 /// There are more in a larger cache, so that none takes long to grow or to drop.
 const MIN_SHARDS: usize = 16;
-const MAX_SHARD_BYTES: usize = 4 << 20;
+const MAX_SHARDS: usize = 4096;
+const USUAL_SHARD_BYTES: usize = 4 << 20;
 /// A row takes at most one part in this many of a half.
 const MIN_ROWS_PER_HALF: usize = 4;
 
@@ -73,7 +74,7 @@ impl Shard {
 
 impl RowCache {
     pub fn new(bytes: usize) -> Self {
-        let count = MIN_SHARDS.max(bytes / MAX_SHARD_BYTES);
+        let count = (bytes / USUAL_SHARD_BYTES).clamp(MIN_SHARDS, MAX_SHARDS);
         let half_bytes = bytes / count / 2;
         let shard = || Shard { newer: Changes::default(), older: Changes::default(), half_bytes };
         Self { shards: (0..count).map(|_| shard().into()).collect(), hasher: Default::default() }
@@ -145,6 +146,11 @@ mod tests {
             }
             assert!(hits > 100, "{hits}");
         }
+    }
+
+    #[test]
+    fn an_empty_cache_takes_little_however_large_it_may_grow() {
+        assert!(size_of_val(&*RowCache::new(usize::MAX).shards) < 2 << 20);
     }
 
     #[test]
