@@ -121,7 +121,27 @@ mod tests {
     use super::*;
 
     #[test]
-    fn no_old_value_outlasts_a_checkpoint_and_the_cache_keeps_its_size() {
+    fn no_old_value_outlasts_a_checkpoint_however_full_the_cache_is() {
+        for bytes in [4 << 10, 1 << 20] {
+            let (cache, mut layer) = (RowCache::new(bytes), Layer::default());
+            let new = |key: u8| {
+                [None, Some(1), Some(2 * REWRITTEN_ROW_BYTES)][usize::from(key % 3)]
+                    .map(|it| vec![1; it].into())
+            };
+            for key in 0..=u8::MAX {
+                cache.keep(7, &[key], &"old".into());
+                layer.insert(&[key], new(key));
+            }
+            cache.follow(7, &layer);
+            let cached = (0..=u8::MAX).filter_map(|key| Some((key, cache.get(7, &[key])?)));
+            let count =
+                cached.inspect(|(key, value)| assert_eq!(Some(value), new(*key).as_ref())).count();
+            assert!(bytes < 1 << 20 || count == 85);
+        }
+    }
+
+    #[test]
+    fn it_agrees_with_the_store_and_keeps_its_size_through_reads_and_checkpoints() {
         for bytes in [4 << 10, 64 << 10, 1 << 20] {
             let (cache, mut store) = (RowCache::new(bytes), HashMap::new());
             let (mut rng, mut hits) = (fastrand::Rng::with_seed(1), 0);

@@ -58,7 +58,7 @@ impl<S: Service, W> Group<S, W> {
         let mut decoded = VecDeque::new();
         while !self.holds_writes() {
             let is_spent = self.slice_bytes >= APPLY_SLICE_BYTES;
-            let has_run = self.unapplied.len() > 1 && !self.writes.has_proposals();
+            let has_run = self.unapplied.len() > 1 && self.writes.oldest_proposed_at().is_none();
             if decoded.is_empty() && has_run && !is_spent && cx.memory.has_room(Use::Buffers) {
                 self.decode_ahead(&mut decoded);
             }

@@ -89,10 +89,6 @@ impl<Command, W> Writes<Command, W> {
         self.proposed.front().map(|proposal| proposal.since)
     }
 
-    pub fn has_proposals(&self) -> bool {
-        !self.proposed.is_empty()
-    }
-
     /// `None` unless it has proposed the entry. Call it only for one that is then applied.
     pub fn take_own_batch(&mut self, entry: &Entry) -> Option<Option<Batch<Command>>> {
         let mut proposals = self.proposed.iter_mut();

@@ -293,7 +293,7 @@ impl<'a> Access<'a> {
             .is_some_and(|deadline| deadline <= self.now().max(self.keyspace.expired_through.0))
     }
 
-    fn is_flushed<V>(&self, record: &Record<V>) -> bool {
+    fn is_flushed(&self, record: &Record) -> bool {
         record.version < self.keyspace.flushed_at
     }
 

@@ -110,7 +110,7 @@ impl Table {
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
         if let Some(buffered) = self.buffered(key) {
-            return Ok(buffered.map(Value::to_bytes));
+            return Ok(owned(buffered));
         }
         let stored = self.store.get(key)?;
         let is_small = stored.as_ref().is_none_or(|value| value.len() < LARGE_VALUE_BYTES);
@@ -120,17 +120,16 @@ impl Table {
 
     /// For a row that is read, and not about to be written.
     pub fn get_and_keep(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        self.buffered(key)
-            .map_or_else(|| self.store.get_and_keep(key), |it| Ok(it.map(Value::to_bytes)))
+        self.buffered(key).map_or_else(|| self.store.get_and_keep(key), |it| Ok(owned(it)))
     }
 
     /// The row, if it exists and finding it needs no disk.
     pub(crate) fn get_from_memory(&self, key: &[u8]) -> Option<Bytes> {
-        self.buffered(key).map_or_else(|| self.store.get_cached(key), |it| it.map(Value::to_bytes))
+        self.buffered(key).map_or_else(|| self.store.get_cached(key), owned)
     }
 
     pub(crate) fn length(&self, key: &[u8]) -> Result<usize, Fault> {
-        let of = |value: Change<'_>| Ok(value.map_or(0, |it| it.as_slice().len()));
+        let of = |value: Change<'_>| Ok(length_of(value).unwrap_or(0));
         self.buffered(key).map_or_else(|| self.store.length(key), of)
     }
 
