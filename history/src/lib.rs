@@ -1,5 +1,6 @@
 //! What clients asked and were told, and whether one copy of the data could have told them so.
 
+pub mod lists;
 mod model;
 pub mod whole_ring;
 
