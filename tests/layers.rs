@@ -118,8 +118,10 @@ fn upward_calls(order: &str, sources: &[Source]) -> Vec<String> {
         for (owner, name) in source.functions() {
             let at = lowest.entry(name).or_insert(rank(source));
             *at = rank(source).min(*at);
-            let is_from_below =
-                |owner| sources.iter().any(|it| rank(it) < rank(source) && it.declares(owner));
+            let is_from_below = |owner| {
+                !source.declares(owner)
+                    && sources.iter().any(|it| rank(it) < rank(source) && it.declares(owner))
+            };
             added.extend(owner.is_some_and(is_from_below).then_some(name));
         }
     }

@@ -6,7 +6,8 @@ use std::time::Duration;
 use ractor::{Actor, ActorProcessingErr, ActorRef};
 use ringkv_protocol::Error;
 use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
-use ringkv_protocol::controller::{Call, Context, Controller, Done, Effect, Input};
+use ringkv_protocol::base::time::Now;
+use ringkv_protocol::controller::{Call, Context, Controller, Done, Effect, Input, batch};
 use ringkv_protocol::format::{Admin, Message, Op, Question, RingMap};
 use ringkv_protocol::link::LinkEvent;
 use ringkv_protocol::ring::directory::Directory;
@@ -19,7 +20,7 @@ use crate::router::Router;
 use crate::system;
 
 impl ControllerMessage {
-    /// `None` if it only says that inputs wait at the desk.
+    /// `None` if it only says that inputs wait at the desk, or has been answered.
     fn into_input(self) -> Option<Input<Completion>> {
         let keyed = |op, port| {
             let call = Call::Keyed { ops: vec![op], owner: None, via: None };
@@ -36,6 +37,10 @@ impl ControllerMessage {
             Self::CompareAndSwap(key, expected, new, port) => {
                 keyed(Op::CompareAndSwap { key, expected, new }, port)
             }
+            Self::Apply(batch, port) => match batch::call_for(batch) {
+                Ok((call, applied)) => to_port(call, port, applied),
+                Err(error) => return port.send(Err(error)).ok().and(None),
+            },
             Self::FirstKey(port) => to_port(ask(Question::FirstKey), port, key),
             Self::LastKey(port) => to_port(ask(Question::LastKey), port, key),
             Self::NumKeys(port) => {
@@ -54,11 +59,15 @@ impl ControllerMessage {
 fn to_port<T: Send + 'static>(
     call: Call,
     port: ReplyPort<T>,
-    convert: fn(Done) -> Result<T, Error>,
+    convert: impl FnOnce(Done) -> Result<T, Error> + Send + 'static,
 ) -> Input<Completion> {
     // A little short of the port's own limit, so that the caller gets the cause and not a timeout.
     let timeout = port.get_timeout().map_or(DEFAULT_TIMEOUT, |timeout: Duration| timeout / 10 * 9);
     Input::Call(Completion::new(move |done| drop(port.send(done.and_then(convert)))), call, timeout)
+}
+
+fn context(now: Now, effects: &mut Vec<Effect<Completion>>) -> Context<'_, Completion> {
+    Context { now: now.mono, wall: now.wall, effects }
 }
 
 pub(crate) struct ControllerActor {
@@ -114,17 +123,10 @@ impl Actor for ControllerActor {
     ) -> Result<ControllerState, ActorProcessingErr> {
         self.router.controllers.all[self.number].open(myself);
         let mut effects = Vec::new();
-        let mut cx = Context { now: clock::moment(), effects: &mut effects };
+        let mut cx = context(clock::now(), &mut effects);
         let first_call = Desks::first_call(self.number, system::random()?);
-        let machine = Controller::new(
-            &mut cx,
-            self.router.me,
-            self.is_of_node,
-            seeds,
-            map,
-            first_call,
-            clock::now().wall,
-        );
+        let machine =
+            Controller::new(&mut cx, self.router.me, self.is_of_node, seeds, map, first_call);
         let mut state =
             ControllerState { machine, inputs: Vec::new(), effects, alarm: Alarm::default() };
         self.carry_out(&mut state);
@@ -142,7 +144,7 @@ impl Actor for ControllerActor {
             Some(input) => inputs.push(input),
             None => self.router.controllers.all[self.number].take(&mut inputs),
         }
-        let now = clock::moment();
+        let now = clock::now();
         for mut input in inputs.drain(..) {
             match &mut input {
                 Input::Timer => state.alarm.clear(),
@@ -152,7 +154,7 @@ impl Actor for ControllerActor {
                 }
                 Input::Message(..) | Input::Link(_) => {}
             }
-            state.machine.handle(&mut Context { now, effects: &mut state.effects }, input);
+            state.machine.handle(&mut context(now, &mut state.effects), input);
             self.carry_out(state);
         }
         state.inputs = inputs;
@@ -166,7 +168,7 @@ impl Actor for ControllerActor {
         _: ActorRef<Self::Msg>,
         state: &mut ControllerState,
     ) -> Result<(), ActorProcessingErr> {
-        state.machine.abandon(&mut Context { now: clock::moment(), effects: &mut state.effects });
+        state.machine.abandon(&mut context(clock::now(), &mut state.effects));
         self.carry_out(state);
         Ok(())
     }

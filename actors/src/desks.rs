@@ -1,11 +1,14 @@
 //! A peer's controllers. A node has one for each of its threads, which share the Redis ports' calls
-//! by process. The first takes all other calls. Each hears all that is said about the ring.
+//! by process, and take transactions in turn. The first takes all other calls. Each hears all that is said about the ring.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use ringkv_protocol::PeerId;
 use ringkv_protocol::controller::{Call, Input};
-use ringkv_protocol::format::{Message, Response};
+use ringkv_protocol::format::{Message, Response, Ticket};
 use ringkv_protocol::link::LinkEvent;
 
 use crate::mail::Desk;
@@ -18,12 +21,13 @@ pub(crate) struct Desks {
     pub all: Box<[Desk]>,
     /// For each closing node, a bit for each controller that awaits nothing more from there.
     released: Mutex<HashMap<PeerId, u8>>,
+    transactions: AtomicUsize,
 }
 
 impl Desks {
     pub fn new(count: usize) -> Self {
         let all = (0..count.min(MAX_CONTROLLERS)).map(|_| Desk::default()).collect();
-        Self { all, released: Mutex::default() }
+        Self { all, released: Mutex::default(), transactions: AtomicUsize::new(0) }
     }
 
     /// It leaves room for more calls than any controller will make.
@@ -32,16 +36,20 @@ impl Desks {
     }
 
     pub fn for_call(&self, call: &Call) -> &Desk {
-        let owner = if let Call::Keyed { owner: Some(owner), .. } = call { *owner } else { 0 };
-        &self.all[owner as usize % self.all.len()]
+        let number = match call {
+            Call::Keyed { owner: Some(owner), .. } => *owner as usize,
+            Call::Transact(_) => self.transactions.fetch_add(1, Relaxed),
+            _ => 0,
+        };
+        &self.all[number % self.all.len()]
     }
 
     pub fn deliver(&self, from: PeerId, message: Message) {
         let desk = match &message {
-            Message::Response(Response { ticket, .. }) => {
-                (ticket.call >> CONTROLLER_SHIFT) as usize
-            }
-            Message::Report { .. } | Message::ProgramReport { .. } | Message::Page(..) => 0,
+            Message::Response(Response { ticket: Ticket { call, .. }, .. })
+            | Message::Report { call, .. }
+            | Message::ProgramReport { call, .. } => (call >> CONTROLLER_SHIFT) as usize,
+            Message::Page(..) => 0,
             _ => {
                 self.all[1..].iter().for_each(|it| it.put(Input::Message(from, message.clone())));
                 0

@@ -77,7 +77,7 @@ impl Host {
         for effect in effects.drain(..) {
             disk.metrics.note(&effect);
             match effect {
-                Effect::Count(_) => {}
+                Effect::Count(_) | Effect::Note(_) => {}
                 Effect::Send(to, message) => self.router.send(to, message),
                 Effect::Log(write) => disk.write_log(tenant.replica, write, mailbox()),
                 Effect::Data(write) => disk.write_data(tenant.replica, write, Some(mailbox())),

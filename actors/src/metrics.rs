@@ -7,7 +7,7 @@ use prometheus::{
 };
 use ringkv_protocol::base::memory::{Memory, Use};
 use ringkv_protocol::format::{Message, Response, Summary};
-use ringkv_protocol::group::replica::Effect;
+use ringkv_protocol::group::replica::{Effect, Event};
 use ringkv_protocol::ring::view::View;
 use ringkv_protocol::storage::disk::DataWrite;
 use ringkv_protocol::{Error, GroupId};
@@ -22,6 +22,10 @@ pub(crate) struct Metrics {
     refusals: IntCounter,
     pub elections: IntCounter,
     copies: IntCounter,
+    commits: IntCounter,
+    conflicts: IntCounter,
+    decided_by_ring: IntCounter,
+    lock_wait_seconds: Histogram,
     pub log_fsync_seconds: Histogram,
     pub checkpoint_seconds: Histogram,
 }
@@ -82,6 +86,22 @@ impl Metrics {
             )?,
             elections: counter("elections_total", "Times that a replica here began to lead.")?,
             copies: counter("moves_total", "Whole copies of a process that this node received.")?,
+            commits: counter(
+                "transaction_commits_total",
+                "Transactions that were committed, each at one of its leaders.",
+            )?,
+            conflicts: counter(
+                "transaction_conflicts_total",
+                "Parts of transactions that were turned away, and so tried again.",
+            )?,
+            decided_by_ring: counter(
+                "transactions_recovered_total",
+                "Transactions that were ended without word from their controller.",
+            )?,
+            lock_wait_seconds: histogram(timing(
+                "lock_wait_seconds",
+                "A request's wait for keys that a transaction had.",
+            ))?,
             log_fsync_seconds: histogram(timing(
                 "fsync_seconds",
                 "One write of the log, with its fsync.",
@@ -104,6 +124,12 @@ impl Metrics {
             }
             Effect::Send(_, Message::Response(Response { result: Err(_), .. })) => {
                 self.refusals.inc()
+            }
+            Effect::Note(Event::Commit) => self.commits.inc(),
+            Effect::Note(Event::Conflict) => self.conflicts.inc(),
+            Effect::Note(Event::DecidedByRing) => self.decided_by_ring.inc(),
+            Effect::Note(Event::LockWait(wait)) => {
+                self.lock_wait_seconds.observe(wait.as_secs_f64())
             }
             Effect::Data(DataWrite::Install(_)) => self.copies.inc(),
             _ => {}

@@ -8,12 +8,15 @@ use crate::base::time::Moment;
 use crate::controller::{Call, Context, Controller, Input};
 use crate::format::codec::{decode, encode};
 use crate::format::{
-    Applicant, Command, Contact, Keyspace, Message, Request, RingMap, Version, Work,
+    Applicant, Command, Conclusion, Contact, Keyspace, Message, Notice, Request, RingMap, Version,
+    Work,
 };
 use crate::link::Channel;
 use crate::storage::service::{Service, Stamp};
 use crate::storage::table::Table;
 use crate::{Partition, PeerId, RingId};
+
+const STAMP: Stamp = Stamp { index: 1, wall: 1000 };
 
 /// Panics on a fault.
 pub fn run(mut bytes: &[u8]) {
@@ -29,8 +32,8 @@ pub fn run(mut bytes: &[u8]) {
     let map = RingMap::found(RingId(1), &founder, Version::NEWEST).expect("the settings are sound");
     let (mut keyspace, settings) = (Keyspace::founding(&map, 0), map.settings);
     let mut table = Table::new(Box::new(BTreeMap::new()));
-    let cx = &mut Context { now: Moment::ZERO, effects: &mut Vec::new() };
-    let mut controller = Controller::new(cx, PeerId(2), false, Vec::new(), Some(map.into()), 0, 1);
+    let cx = &mut Context { now: Moment::ZERO, wall: 1, effects: &mut Vec::new() };
+    let mut controller = Controller::new(cx, PeerId(2), false, Vec::new(), Some(map.into()), 0);
     controller.handle(cx, Input::Call((), Call::Status, Duration::from_secs(1)));
 
     while let Ok((message, rest)) = postcard::take_from_bytes::<Message>(bytes) {
@@ -44,10 +47,31 @@ pub fn run(mut bytes: &[u8]) {
                 settings.check_ops(&keyed.ops).ok().map(|_| Command::Once(once.tag, keyed.ops))
             }
             Message::Offer(_, parcel) => Some(Command::Decide(parcel)),
+            Message::OfferWithVersions(_, parcel, versions) => {
+                Some(Command::DecideWithVersions(parcel, versions))
+            }
+            Message::Request(Request { work: Work::Prepare { prepare, .. }, .. }) => {
+                let checked = settings
+                    .check_transaction(&prepare.ops, prepare.premises.iter().map(|it| &it.0));
+                checked.ok().map(|_| Command::Prepare(prepare))
+            }
+            Message::Request(Request { work: Work::Look(look), .. }) => {
+                if settings.check_transaction(&look.ops, look.keys.iter().map(|it| &it.0)).is_ok() {
+                    let _ = keyspace.look(&mut table, STAMP, &look).expect("no fault");
+                }
+                None
+            }
+            Message::Notice(_, Notice::Commit(id)) => {
+                Some(Command::Conclude(vec![(id, Conclusion::Commit)]))
+            }
+            Message::Notice(_, Notice::Abort(id)) => {
+                Some(Command::Conclude(vec![(id, Conclusion::Abort)]))
+            }
+            Message::Notice(_, Notice::Alive(id)) => Some(Command::Fence(id)),
             _ => None,
         };
         if let Some(command) = command {
-            keyspace.apply(&mut table, Stamp { index: 1, wall: 1000 }, command).expect("no fault");
+            keyspace.apply(&mut table, STAMP, command).expect("no fault");
         }
         controller.handle(cx, Input::Message(node, message));
     }

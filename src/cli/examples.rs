@@ -16,6 +16,7 @@ const EXAMPLES: &[(&str, &str)] = &[
         up --nodes 5 --partition ordered",
     ),
     ("run", "run examples/tour.ring"),
+    ("txn", "txn examples/accounts.txn"),
     ("shell", "shell --node 127.0.0.1:7401"),
     ("certs", "certs tls --host kv1.example.com,192.0.2.1"),
     ("completions", "completions bash > /etc/bash_completion.d/ringkv"),

@@ -57,6 +57,8 @@ enum Command {
     Up(up::UpCommand),
     /// Run a script of verbs
     Run(script::RunCommand),
+    /// Run lines of verbs as one transaction, and print the values that they retrieve
+    Txn(script::TxnCommand),
     /// Type verbs at a prompt, with history and completion
     Shell,
     /// Build a new ring from the folders that survive of one that lost its majority
@@ -152,6 +154,7 @@ fn run(CommandLine { options, command }: CommandLine) -> Result<(), Failure> {
             Command::Node(node) => node.run(&options).await,
             Command::Up(up) => up.run(&options).await,
             Command::Run(script) => script.run(options).await,
+            Command::Txn(txn) => txn.run(&options).await,
             Command::Shell => shell::run(options).await,
             Command::Recover(recover) => recover.run(&options).await,
             Command::Torture(torture) => torture.run().await,

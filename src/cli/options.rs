@@ -10,7 +10,7 @@ use super::parsing;
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7400";
 
-#[derive(Args, Clone, Debug, Default)]
+#[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(about = None, long_about = None)]
 pub struct Options {
     /// Nodes to reach the ring through [default: 127.0.0.1:7400]

@@ -31,7 +31,8 @@ pub async fn run(options: Options) -> Result<(), Failure> {
     let (mut grammar, mut runner) = (Grammar::new(), Runner::new(options, None));
     for number in 1.. {
         // On another thread, so that the connection stays alive while the user thinks.
-        let reading = tokio::task::spawn_blocking(move || (editor.readline("ringkv> "), editor));
+        let prompt = if runner.block.is_open() { "   ...> " } else { "ringkv> " };
+        let reading = tokio::task::spawn_blocking(move || (editor.readline(prompt), editor));
         let line;
         (line, editor) = reading.await.map_err(unreadable)?;
         let line = match line {
@@ -47,16 +48,22 @@ pub async fn run(options: Options) -> Result<(), Failure> {
         }
         let done = Signals::ctrl_c()?.interrupt(work).await;
         let interrupted = || Err(Failure::failed("interrupted; it may still take effect"));
-        let _ = done.unwrap_or_else(interrupted).inspect_err(Failure::report);
+        if let Err(failure) = done.unwrap_or_else(interrupted) {
+            failure.report();
+            runner.block.spoil(&line).iter().for_each(Failure::report);
+        }
         let _ = editor.add_history_entry(line);
         let _ = history.as_ref().map(|file| editor.append_history(file));
     }
-    Ok(())
+    runner.block.check_closed()
 }
 
 async fn obey(line: &str, grammar: &mut Grammar, runner: &mut Runner) -> Result<(), Failure> {
     let mut step = match grammar.parse(line)? {
         Parsed::Nothing => return Ok(()),
+        Parsed::Help(_) if runner.block.is_open() && !line.trim_start().starts_with("help") => {
+            return Err(Failure::usage("this line asks for help; put `--` before such a value"));
+        }
         Parsed::Help(text) => return print_line(text.trim_end()),
         Parsed::Step(step) => step,
     };
@@ -71,7 +78,10 @@ async fn obey(line: &str, grammar: &mut Grammar, runner: &mut Runner) -> Result<
     let (answers, result) = runner.run(&step).await;
     let verdict = step.judge(&answers, result);
     answers.into_iter().try_for_each(|answer| output.put(answer))?;
-    verdict?.inspect(Failure::report);
+    if let Some(expected) = verdict? {
+        expected.report();
+        runner.block.spoil(line).iter().for_each(Failure::report);
+    }
     Ok(())
 }
 

@@ -10,9 +10,11 @@ use ringkv_protocol::base::limits::{
 };
 use ringkv_protocol::controller::Done;
 use ringkv_protocol::format::{Op, Outcome};
+use ringkv_protocol::ring::retry::met_locked_keys;
 use ringkv_protocol::{PeerId, ProcessId};
 use smallvec::SmallVec;
 
+use super::crossings::Crossed;
 use super::server::Server;
 use crate::Error;
 
@@ -30,11 +32,12 @@ pub(super) struct Settled {
 
 pub(super) enum Ended {
     Batch(Settled),
+    Crossing(Box<Crossed>),
     /// The node that was peeked at, and what it gave.
     Peek(PeerId, Vec<Option<Outcome>>),
 }
 
-/// Where a connection's batches and peeks come back to.
+/// Where a connection's batches, crossings and peeks come back to.
 pub(super) type Inbox = ringkv_actors::Inbox<Ended>;
 
 /// What a connection says of its batch.
@@ -88,13 +91,20 @@ impl Members {
     }
 
     fn settle(&mut self, result: Result<Vec<Outcome>, Error>) {
+        // One batch's locked key must not fail the others. Without outcomes, each goes on alone.
+        let splits = self.inboxes.len() > 1 && result.as_ref().is_err_and(met_locked_keys);
+        let result = if splits { Ok(Vec::new()) } else { result };
         let mut result = result.map(|outcomes| outcomes.into_iter().skip(1));
         for (place, (inbox, count)) in self.inboxes.drain(..).enumerate() {
             let result = match &mut result {
                 Ok(outcomes) => Ok(outcomes.take(count).collect()),
                 Err(error) => Err(error.clone()),
             };
-            inbox.put(Ended::Batch(Settled { process: self.process, result, followed: place > 0 }));
+            inbox.put(Ended::Batch(Settled {
+                process: self.process,
+                result,
+                followed: place > 0 || splits,
+            }));
         }
     }
 }

@@ -2,11 +2,13 @@
 //!
 //! A `connection` parses each `request`, and its `session` looks it up in the table of `commands`.
 //! Commands on keys become operations, which the `pipeline` sorts by process and the `bundler` sends.
+//! Those on keys of several processes are sent as `crossings`.
 //! Whatever a connection holds on the way, from its `input` to its `output`, needs `room`.
 
 mod bundler;
 mod commands;
 mod connection;
+mod crossings;
 mod cursors;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;

@@ -1,5 +1,6 @@
 //! A connection's unanswered commands. Each storage process has a lane, with one batch in flight,
 //! so a key's commands keep their order through any retry, and processes work side by side.
+//! A command that needs several processes is a `crossing` of their lanes.
 //!
 //! On an ordered ring, lanes follow one map until the pipeline has run dry, so that a key stays in
 //! its lane. What a process finds to be no longer its own is sent again.
@@ -7,6 +8,7 @@
 //! Only the oldest command may read values of any size. The others read ahead within a bound, and
 //! what does not fit waits for its turn.
 
+mod crossing;
 mod peeking;
 mod sending;
 mod settling;
@@ -24,6 +26,7 @@ use ringkv_protocol::format::{Op, Outcome, RingMap};
 use smallvec::{SmallVec, smallvec};
 use tokio::time::Instant;
 
+use self::crossing::Crossings;
 use self::peeking::{Peeks, Way};
 use super::bundler::{Ended, Inbox};
 use super::output::Output;
@@ -64,7 +67,8 @@ pub(super) struct Pipeline {
     /// The lanes with no batch in flight.
     ready: Vec<ProcessId>,
     peeks: Peeks,
-    /// Batches and peeks.
+    crossings: Crossings,
+    /// Batches, peeks and crossings.
     in_flight: usize,
     inbox: Arc<Inbox>,
     /// Empty between calls, and kept for its room.
@@ -96,6 +100,7 @@ struct Command {
     buffer_bytes: usize,
     read_bytes: usize,
     writes: bool,
+    /// It goes key by key, as on a ring that is too old for transactions.
     divided: bool,
     /// No other had come yet when it was begun.
     ends_run: bool,
@@ -124,6 +129,13 @@ struct Piece {
     op: Op,
 }
 
+/// A bit for each process, modulo 64.
+type Processes = u64;
+
+fn bit_of(process: ProcessId) -> Processes {
+    1 << (process % Processes::BITS)
+}
+
 impl Command {
     fn new(protocol: Protocol, shape: Shape, request_bytes: usize) -> Self {
         Self {
@@ -146,12 +158,12 @@ impl Command {
     }
 
     /// Whether a write may have happened depends on the command, not on its batch.
-    fn fail(&mut self, process: ProcessId, error: &Error) {
+    fn fail(&mut self, error: &Error) {
         self.reply.get_or_insert_with(|| match error {
             Error::Unknown(cause) if !self.writes => Reply::error(format!("TRYAGAIN {cause}")),
-            _ if self.writes && self.divided => Reply::error(format!(
-                "UNKNOWN some of the keys may be changed, but process {process} failed: {error}"
-            )),
+            _ if self.writes && self.divided => {
+                Reply::error(format!("UNKNOWN some of the keys may be changed: {error}"))
+            }
             _ => error.clone().into(),
         });
     }
@@ -176,6 +188,7 @@ impl Pipeline {
             spare_lanes: Vec::new(),
             ready: Vec::new(),
             peeks: Peeks::default(),
+            crossings: Crossings::default(),
             in_flight: 0,
             inbox: Arc::default(),
             settled: Vec::new(),
@@ -204,7 +217,8 @@ impl Pipeline {
     pub fn held(&self) -> usize {
         let tables = self.commands.capacity() * size_of::<Command>()
             + (self.lanes.capacity() + self.spare_lanes.capacity()) * size_of::<Lane>()
-            + self.spare_pieces * size_of::<Piece>();
+            + self.spare_pieces * size_of::<Piece>()
+            + self.crossings.held();
         self.command_bytes + self.read_bytes + self.allowed_bytes + tables + self.peeks.held()
     }
 
@@ -213,6 +227,7 @@ impl Pipeline {
         self.commands.shrink_to(2 * self.commands.len());
         self.lanes.shrink_to_fit();
         self.peeks.trim();
+        self.crossings.trim();
         (self.spare_lanes, self.spare_pieces, self.settled) = Default::default();
     }
 
@@ -245,7 +260,7 @@ impl Pipeline {
     }
 
     fn has_run_dry(&self) -> bool {
-        self.lanes.is_empty() && self.peeks.is_empty()
+        self.lanes.is_empty() && self.peeks.is_empty() && self.crossings.is_empty()
     }
 
     /// Call before a run of pushes.
@@ -264,9 +279,11 @@ impl Pipeline {
         self.admit(Command { reply: Some(reply), ..command });
     }
 
-    /// Unless the command is divisible, its keys must share a process.
     pub fn push(&mut self, keyed: Keyed, protocol: Protocol, turn: &mut Turn<'_>) {
-        let [op] = &keyed.ops[..] else { return self.push_several(keyed, protocol) };
+        let op = match &keyed.ops[..] {
+            [op] if !op.may_have_several_keys() => op,
+            _ => return self.push_several(keyed, protocol),
+        };
         let by_key = || op.keys().next().map_or(0, |key| self.map.process_of(key));
         let process = keyed.process.unwrap_or_else(by_key);
         let way = self.way_for(process, op, turn);
@@ -303,7 +320,14 @@ impl Pipeline {
         command.writes = ops.iter().any(Op::writes);
         let piece = |(place, op)| Piece { command: number, place: Some(place), op };
 
-        if !divisible {
+        let is_together = map.has_together(ops.iter().flat_map(Op::keys))
+            // Only a transaction keeps the reads of an ordered ring together.
+            && !(divisible && map.settings.is_ordered());
+        if !is_together && (!divisible || self.server.has_transactions()) {
+            let keys = ops.iter().flat_map(Op::keys);
+            let processes = keys.fold(0, |all, key| all | bit_of(map.process_of(key)));
+            self.crossings.add(number, ops.into_vec(), processes);
+        } else if !divisible {
             let process = ops.iter().find_map(process_of).unwrap_or(0);
             self.lane(process).extend(ops.into_iter().enumerate().map(piece));
         } else {

@@ -125,7 +125,7 @@ impl From<Error> for Reply {
     fn from(error: Error) -> Self {
         let code = match error {
             Error::Unknown(_) => "UNKNOWN",
-            Error::Busy => "TRYAGAIN",
+            Error::Busy | Error::Conflict => "TRYAGAIN",
             Error::Unavailable { .. } | Error::Unreachable(_) | Error::Stopped => "CLUSTERDOWN",
             _ => "ERR",
         };

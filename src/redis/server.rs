@@ -9,7 +9,7 @@ use ringkv_actors::{Lobby, Stay, accept};
 use ringkv_protocol::base::limits::{
     REDIS_BUSY_PAUSE, REDIS_DRAIN_PATIENCE, REDIS_LOGIN_PATIENCE, REDIS_MAX_CLIENTS,
 };
-use ringkv_protocol::controller::Call;
+use ringkv_protocol::controller::{Call, Transact};
 use ringkv_protocol::format::{Op, Outcome, RingMap};
 use ringkv_protocol::{ProcessId, Settings};
 use tokio::io::AsyncWriteExt;
@@ -19,6 +19,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::bundler::Bundles;
+use super::crossings::SharedReads;
 use super::cursors::Cursors;
 use super::layout::Surveyor;
 use super::room::Room;
@@ -45,6 +46,7 @@ pub(super) struct Server {
     /// Only the cluster port has one.
     pub surveyor: Option<Arc<Surveyor>>,
     pub bundles: Bundles,
+    pub shared_reads: SharedReads,
     pub cursors: Mutex<Cursors>,
     pub clients: Mutex<BTreeMap<u64, Client>>,
 }
@@ -83,6 +85,7 @@ impl Server {
             cursors: Mutex::new(Cursors::new(ringkv_actors::random()?, &room.memory)),
             clients: Mutex::default(),
             bundles: Bundles::new(ringkv_actors::threads()),
+            shared_reads: SharedReads::default(),
             ring,
             room,
         }))
@@ -95,6 +98,10 @@ impl Server {
     /// The newest that the node has.
     pub fn map(&self) -> Arc<RingMap> {
         self.ring.endpoint().directory().map_or_else(|| self.first_map.clone(), |it| it.map.clone())
+    }
+
+    pub fn has_transactions(&self) -> bool {
+        self.first_map.version >= Transact::SINCE || self.map().version >= Transact::SINCE
     }
 
     /// On an ordered ring, operations on keys go to wherever the first of those is now.

@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use itertools::Itertools;
 use ringkv_protocol::base::limits::{MAX_REQUEST_BYTES, REDIS_LOGIN_COMMANDS};
 use ringkv_protocol::base::partition::slot;
 use ringkv_protocol::format::Op;
@@ -17,7 +16,6 @@ use super::reply::{Answer, Protocol, Reply};
 use super::room::Holding;
 use super::server::{Client, Server};
 use super::shape::Keyed;
-use crate::Partition;
 
 /// Room for the two operations that the pipeline may put before a command's own.
 const PREAMBLE_BYTES: usize = 64;
@@ -129,7 +127,7 @@ impl Session {
         }
     }
 
-    /// Refuses what is over a limit, or could not be done atomically.
+    /// Refuses what is over a limit.
     pub fn check(&self, keyed: &Keyed) -> Answer<()> {
         let bytes = self.server.settings.check_ops(&keyed.ops)?;
         if bytes + PREAMBLE_BYTES > MAX_REQUEST_BYTES {
@@ -137,31 +135,12 @@ impl Session {
                 "ERR the request is too near its limit of {MAX_REQUEST_BYTES} bytes; split it"
             )));
         }
-        if keyed.is_divisible() || self.share_a_process(keyed) {
-            return Ok(());
-        }
-        Err(Reply::fixed_error(match self.server.settings.partition {
-            Partition::Hash => {
-                "CROSSSLOT Keys in request don't hash to the same slot; only keys of one storage \
-                 process change atomically, so give them one {tag}, as in {user1}:name"
-            }
-            Partition::Ordered => {
-                "CROSSSLOT Keys in request don't hash to the same slot; on an ordered ring any two \
-                 keys may be parted, whatever their {tag}, so only one key changes atomically"
-            }
-            _ => {
-                "CROSSSLOT Keys in request don't hash to the same slot; only keys of one storage \
-                 process change atomically, and a {tag} joins keys only with --partition hash"
-            }
-        }))
+        Ok(())
     }
 
     fn share_a_process(&self, keyed: &Keyed) -> bool {
-        let keys = || keyed.ops.iter().flat_map(Op::keys);
-        let map = &self.server.first_map;
         matches!(&keyed.ops[..], [op] if !op.may_have_several_keys())
-            || keys().all_equal()
-            || (!map.settings.is_ordered() && keys().map(|key| map.process_of(key)).all_equal())
+            || self.server.first_map.has_together(keyed.ops.iter().flat_map(Op::keys))
     }
 
     fn moved(&self, keyed: &mut Keyed) -> Option<Reply> {

@@ -43,7 +43,7 @@ impl Keyed {
         Self { ops, shape, process: None }
     }
 
-    /// Whether it may span storage processes, key by key.
+    /// Whether it can go key by key, on a ring that is too old for transactions.
     pub fn is_divisible(&self) -> bool {
         matches!(self.shape, Shape::Sum | Shape::List)
     }
@@ -90,7 +90,7 @@ fn plain(outcome: Outcome) -> Reply {
     }
 }
 
-fn refused(refusal: Refusal) -> Reply {
+pub(super) fn refused(refusal: Refusal) -> Reply {
     Reply::fixed_error(match refusal {
         Refusal::NotAnInteger => return NOT_AN_INTEGER,
         Refusal::Overflow => "ERR increment or decrement would overflow",
@@ -98,7 +98,7 @@ fn refused(refusal: Refusal) -> Reply {
         Refusal::NotFinite => "ERR increment would produce NaN or Infinity",
         Refusal::ValueTooLong => "ERR string exceeds maximum allowed size (proto-max-bulk-len)",
         Refusal::NoSuchKey => "ERR no such key",
-        Refusal::Elsewhere => return UNFITTING_OUTCOME,
+        Refusal::Elsewhere | Refusal::NotAsExpected => return UNFITTING_OUTCOME,
         Refusal::WatchedKeyChanged => return Reply::NilArray,
         Refusal::TransactionTooLarge => {
             let Rules { reply_bytes, transaction_bytes, .. } = Rules::NEWEST;

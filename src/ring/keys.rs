@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use itertools::Itertools;
-use ringkv_protocol::controller::Call;
+use ringkv_protocol::controller::{Call, batch};
 use ringkv_protocol::format::{Op, Outcome, Refusal};
 
 use super::Ring;
@@ -37,7 +37,7 @@ pub struct Traced<T> {
 #[derive(Clone, Copy, Debug)]
 pub struct Tracer<'a>(&'a Ring);
 
-fn copied(bytes: impl AsRef<[u8]>) -> Bytes {
+pub(super) fn copied(bytes: impl AsRef<[u8]>) -> Bytes {
     Bytes::copy_from_slice(bytes.as_ref())
 }
 
@@ -162,14 +162,7 @@ impl Tracer<'_> {
         value: impl AsRef<[u8]>,
         ttl: Duration,
     ) -> Result<Traced<Option<Bytes>>, Error> {
-        // No deadline may pass what Redis clients can be told: a signed count of milliseconds.
-        let millis = u64::try_from(ttl.as_nanos().div_ceil(1_000_000)).ok();
-        let ttl_millis = millis.filter(|millis| (1..1 << 62).contains(millis));
-        if ttl_millis.is_none() {
-            return Err(Error::Invalid(format!(
-                "a time to live of {ttl:?} is out of range; give 1ms or more"
-            )));
-        }
+        let ttl_millis = Some(batch::ttl_millis(ttl)?.unsigned_abs());
         self.run(Op::Store { key: copied(key), value: copied(value), ttl_millis }).await
     }
 

@@ -4,6 +4,7 @@ mod connect;
 mod entries;
 mod keys;
 mod nodes;
+mod transactions;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,6 +19,7 @@ pub use self::connect::Connector;
 pub(crate) use self::connect::check_address;
 pub use self::entries::Entries;
 pub use self::keys::{Swap, Traced, Tracer};
+pub use self::transactions::Transaction;
 use crate::{Bytes, ControllerMessage, Error};
 
 /// A handle to a ring. Clones share one connection, and may be used from many tasks at once.

@@ -8,6 +8,7 @@ mod plan;
 mod runner;
 mod source;
 mod step;
+mod transaction;
 mod transcript;
 
 use std::path::PathBuf;
@@ -18,6 +19,7 @@ use clap::Args;
 pub use self::grammar::{Grammar, Parsed};
 use self::plan::Line;
 pub use self::runner::Runner;
+pub use self::transaction::TxnCommand;
 use self::transcript::Transcript;
 use crate::cli::failure::Failure;
 use crate::cli::options::Options;

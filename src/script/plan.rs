@@ -6,6 +6,7 @@ use std::path::Path;
 use super::grammar::{Grammar, Parsed};
 use super::source;
 use super::step::{Action, Step};
+use super::transaction::Block;
 use crate::cli::failure::Failure;
 use crate::cli::options::Options;
 use crate::cli::verbs::Verb;
@@ -33,10 +34,11 @@ pub fn check<'a>(
     let mut steps = lines.iter().filter_map(|line| line.step.as_ref());
     let starts_nodes = steps.any(|step| matches!(step.action, Action::Start { .. }));
     let mut nodes = Nodes { starts_nodes, ..Nodes::default() };
-    let mut reader = None;
+    let (mut reader, mut block, mut begun_at) = (None, Block::default(), 0);
     for Line { number, step, .. } in &mut lines {
         let Some(step) = step else { continue };
-        nodes.follow(step).map_err(at(*number))?;
+        begun_at = if block.is_open() { begun_at } else { *number };
+        block.take(step).and_then(|_| nodes.follow(step)).map_err(at(*number))?;
         if let Some(verb) = step.verb_mut()
             && verb.input().is_some()
             && reader.replace((*number, verb)).is_some()
@@ -45,6 +47,7 @@ pub fn check<'a>(
             return Err(at(*number)(Failure::usage(advice)));
         }
     }
+    block.check_closed().map_err(at(begun_at))?;
     if let Some((number, verb)) = reader {
         verb.read_input().map_err(at(number))?;
     }
@@ -89,7 +92,7 @@ impl Nodes {
             | Action::Restart { name }
             | Action::Pause { name }
             | Action::Resume { name } => self.check_started(name)?,
-            Action::Verb(_) | Action::Fill { .. } | Action::Verify
+            Action::Verb(_) | Action::Fill { .. } | Action::Verify | Action::Begin
                 if self.starts_nodes && self.started.is_empty() =>
             {
                 return mistake("no node is started yet; move this line below a `start`".into());

@@ -9,6 +9,7 @@ use serde_json::json;
 
 use super::ledger::{Ledger, Write};
 use super::step::{Action, Step};
+use super::transaction::{self, Block, Taken, Transaction};
 use crate::cli::failure::Failure;
 use crate::cli::local::LocalRing;
 use crate::cli::options::Options;
@@ -21,11 +22,19 @@ pub struct Runner {
     session: Session,
     ledger: Ledger,
     local: Option<LocalRing>,
+    pub block: Block,
 }
 
 impl Runner {
     pub fn new(options: Options, logs: Option<PathBuf>) -> Self {
-        Self { options, logs, session: Session::default(), ledger: Ledger::default(), local: None }
+        Self {
+            options,
+            logs,
+            session: Session::default(),
+            ledger: Ledger::default(),
+            local: None,
+            block: Block::default(),
+        }
     }
 
     pub fn options(&self) -> &Options {
@@ -45,6 +54,11 @@ impl Runner {
     }
 
     pub async fn carry_out(&mut self, step: &Step, output: &mut Output) -> Result<(), Failure> {
+        match self.block.take(step)? {
+            Taken::No => {}
+            Taken::Yes => return Ok(()),
+            Taken::ToCommit(transaction) => return self.commit(step, transaction, output).await,
+        }
         // The run's own --timeout is for requests, and far too short for a node to join.
         let patience = step.options.timeout;
         match &step.action {
@@ -56,6 +70,11 @@ impl Runner {
                 }
                 result
             }
+            Action::Begin
+            | Action::Expect { .. }
+            | Action::ExpectMissing { .. }
+            | Action::Commit
+            | Action::Abort => Err(transaction::outside()),
             Action::Fill { count } => {
                 let ring = self.session.ring(&self.aim(step)?).await?;
                 self.ledger.fill(&ring, *count).await?;
@@ -93,6 +112,19 @@ impl Runner {
                 output.text(format!("{name} is running"), json!({ "resumed": name }))
             }
         }
+    }
+
+    async fn commit(
+        &mut self,
+        step: &Step,
+        mut transaction: Transaction,
+        output: &mut Output,
+    ) -> Result<(), Failure> {
+        let (ring, writes) =
+            (self.session.ring(&self.aim(step)?).await?, std::mem::take(&mut transaction.writes));
+        let result = transaction.commit(&ring, output).await;
+        writes.into_iter().for_each(|write| self.ledger.record(write, &result));
+        result.inspect_err(|_| self.session.disconnect())
     }
 
     /// The step's flags, pointed at the started nodes if there are any.

@@ -1,7 +1,7 @@
 //! A script's text, however an editor saved it.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 use std::path::Path;
 
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
@@ -10,18 +10,27 @@ use crate::cli::failure::Failure;
 
 const MAX_SCRIPT_BYTES: u64 = 64 << 20;
 
+pub const STANDARD_INPUT: &str = "standard input";
+
 pub fn place(script: &Path, line: usize) -> String {
     format!("{}:{line}", script.display())
 }
 
 /// Every line of the result ends in a plain `\n`, or in nothing.
 pub fn read(script: &Path) -> Result<String, Failure> {
+    read_from(File::open(script), script)
+}
+
+pub fn read_standard_input() -> Result<String, Failure> {
+    read_from(Ok(io::stdin()), STANDARD_INPUT.as_ref())
+}
+
+fn read_from(source: io::Result<impl Read>, script: &Path) -> Result<String, Failure> {
     let unreadable = |cause: &dyn std::fmt::Display| {
         Failure::usage(format!("cannot read the script {}: {cause}", script.display()))
     };
     let mut bytes = Vec::new();
-    let read =
-        File::open(script).and_then(|it| it.take(MAX_SCRIPT_BYTES + 1).read_to_end(&mut bytes));
+    let read = source.and_then(|it| it.take(MAX_SCRIPT_BYTES + 1).read_to_end(&mut bytes));
     if read.map_err(|error| unreadable(&error))? as u64 > MAX_SCRIPT_BYTES {
         return Err(unreadable(&format_args!("it is over {MAX_SCRIPT_BYTES} bytes; split it")));
     }

@@ -28,6 +28,18 @@ pub struct Step {
 pub enum Action {
     #[command(flatten)]
     Verb(Verb),
+    /// Keep the lines up to `commit`, to run them as one transaction
+    Begin,
+    /// In a transaction: change nothing unless the key holds this value
+    #[command(allow_negative_numbers = true)]
+    Expect { key: OsString, value: OsString },
+    /// In a transaction: change nothing unless the key is missing
+    #[command(allow_negative_numbers = true)]
+    ExpectMissing { key: OsString },
+    /// Run the lines since `begin`, and print the values that they retrieve
+    Commit,
+    /// Forget the lines since `begin`
+    Abort,
     /// Start a node in a temporary folder, joined to those started before
     Start {
         #[arg(value_parser = parsing::node_name)]
@@ -93,7 +105,7 @@ impl Step {
     pub fn interrupted(&self) -> Failure {
         let writes = match &self.action {
             Action::Verb(verb) => verb.writes(),
-            other => matches!(other, Action::Fill { .. }),
+            other => matches!(other, Action::Fill { .. } | Action::Commit),
         };
         match writes {
             true => Error::Unknown("the write was interrupted".into()).into(),

@@ -29,7 +29,7 @@ impl Audit {
     /// The ring has settled, so every client must be served, and no write is still on its way.
     pub async fn close(
         &mut self,
-        round: Round,
+        mut round: Round,
         clients: &[Ring],
         report: &mut Report,
     ) -> Result<(), Failure> {
@@ -42,7 +42,14 @@ impl Audit {
             self.kept.extend(found.clone().map(|value| (key.clone(), value)));
             round.seen.borrow_mut().history.add(key.clone(), record);
         }
-        let (ring, start) = (&clients[report.rounds % clients.len()], round.now());
+        let ring = &clients[report.rounds % clients.len()];
+        let (books, left) = match round.transactions.take() {
+            Some(transactions) => transactions.close(ring).await?,
+            None => Default::default(),
+        };
+        self.kept.extend(left);
+        report.count_transactions(&books.history);
+        let start = round.now();
         let entries = ring.range(Range::all()).map_ok(|entry| (entry.key, entry.value));
         let entries: Vec<_> = entries.try_collect().await?;
         let keys = entries.iter().map(|(key, _)| key.clone()).collect();
@@ -52,7 +59,7 @@ impl Audit {
         report.count_calls(&seen);
 
         // Off this thread, which the proxies need.
-        let checked = tokio::task::spawn_blocking(move || check(&seen)).await;
+        let checked = tokio::task::spawn_blocking(move || books.check().and(check(&seen))).await;
         report.inexact += checked.map_err(|error| Failure::failed(error.to_string()))??;
         let (mut spent, others): (BTreeMap<_, _>, _) =
             entries.into_iter().partition(|(key, _)| key.starts_with(PREFIX.as_bytes()));

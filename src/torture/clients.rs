@@ -16,10 +16,12 @@ use tokio::time::sleep;
 use super::report::Outcomes;
 use super::schedule::CLIENTS;
 use super::service::{Call, Service};
+use super::transactions::Transactions;
 use crate::cli::failure::Failure;
 
 const SHARED_KEYS: usize = 24;
 const SHARERS_PER_CLIENT: usize = 3;
+const TELLERS_PER_CLIENT: usize = 2;
 /// In milliseconds. They keep a run at about half a core.
 const SHARER_PAUSE: RangeInclusive<u64> = 0..=60;
 const WALKER_PAUSE: RangeInclusive<u64> = 0..=200;
@@ -31,6 +33,7 @@ const TIMEOUT: RangeInclusive<u64> = 300..=3000;
 pub struct Round {
     /// The keys that all clients contend for.
     pub shared_keys: Vec<Bytes>,
+    pub transactions: Option<Transactions>,
     pub seen: RefCell<Seen>,
     other_keys: RangeInclusive<u64>,
     m: u32,
@@ -62,10 +65,14 @@ impl Round {
         // the seed puts them before or after the walkers' keys.
         let count = if number % 4 == 1 { 0 } else { SHARED_KEYS };
         let side = if seed.is_multiple_of(2) { 'a' } else { 'z' };
+        let transactions =
+            (count > 0).then(|| Transactions::new(format!("{side}:{number:08}:t"), clock));
+        let most_keys = count + transactions.as_ref().map_or(0, |_| Transactions::KEYS);
         Self {
             shared_keys: (0..count).map(|key| format!("{side}:{number:08}:{key}").into()).collect(),
+            transactions,
             seen: RefCell::default(),
-            other_keys: keys_kept..=keys_kept + count as u64,
+            other_keys: keys_kept..=keys_kept + most_keys as u64,
             m,
             clock,
             is_over: Cell::new(false),
@@ -86,6 +93,9 @@ impl Round {
             let client = Client { name, ring, service };
             work.extend(
                 (0..SHARERS_PER_CLIENT).map(|_| self.share(client, rng.fork()).boxed_local()),
+            );
+            work.extend(
+                (0..TELLERS_PER_CLIENT).map(|_| self.transact(ring, rng.fork()).boxed_local()),
             );
             work.push(self.walk(client, rng.fork()).boxed_local());
             work.push(self.ask(ring, rng.fork()).boxed_local());
@@ -148,6 +158,13 @@ impl Round {
                 self.seen.borrow_mut().history.add(key.clone(), record);
                 pause(&mut rng, SHARER_PAUSE).await;
             }
+        }
+    }
+
+    async fn transact(&self, ring: &Ring, mut rng: Rng) {
+        while let Some(transactions) = self.transactions.as_ref().filter(|_| !self.is_over.get()) {
+            transactions.run(&self.vary(ring, &mut rng).0, &mut rng).await;
+            pause(&mut rng, SHARER_PAUSE).await;
         }
     }
 

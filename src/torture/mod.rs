@@ -12,6 +12,7 @@ mod report;
 mod schedule;
 mod service;
 mod timeline;
+mod transactions;
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -5,6 +5,7 @@ use std::fmt;
 use std::time::Duration;
 
 use ringkv_history::Fate;
+use ringkv_history::lists::{Ending, Transaction};
 
 use super::clients::Seen;
 use super::schedule::{Change, Episode, Outage};
@@ -17,6 +18,7 @@ pub struct Report {
     pub inexact: usize,
     faults: BTreeMap<&'static str, usize>,
     operations: Outcomes,
+    transactions: Outcomes,
     exact: usize,
     relaxed: usize,
     unanswered: usize,
@@ -68,6 +70,16 @@ impl Report {
         self.unanswered += seen.unanswered;
     }
 
+    pub fn count_transactions(&mut self, history: &[Transaction]) {
+        for transaction in history {
+            self.transactions.count(&match transaction.ending {
+                Ending::Committed => Fate::Done(None),
+                Ending::Failed => Fate::Failed,
+                Ending::Unknown => Fate::Unknown,
+            });
+        }
+    }
+
     pub fn progress(&self, elapsed: Duration) -> String {
         format!(
             "round {} passed at {}: {} and {} so far",
@@ -88,6 +100,8 @@ impl fmt::Display for Report {
         let faults = if faults.is_empty() { "none".to_owned() } else { faults.join(", ") };
         writeln!(f, "faults:     {faults}")?;
         writeln!(f, "operations: {done} done, {failed} failed, {unknown} unknown")?;
+        let Outcomes { done, failed, unknown } = self.transactions;
+        writeln!(f, "transactions: {done} done, {failed} failed, {unknown} unknown")?;
         write!(
             f,
             "questions:  {exact} exact, {relaxed} relaxed ({inexact} of them seen not to be \

@@ -60,6 +60,7 @@ fn every_program_runs() {
             Process::spawn(ring.program(built(name)).arg(ring.address("a"))).finish().text();
         let ending = match name {
             "actor" => "welcome back, fox\nvisitors: 2",
+            "bank" => "total: 400",
             "client" => "this is run 1",
             "embedded" => "apple: Some(b\"green\")\nkeys: 1",
             _ => panic!("state here what the example {name} prints"),

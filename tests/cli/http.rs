@@ -52,6 +52,20 @@ fn metrics_count_what_was_done() {
 }
 
 #[test]
+fn a_transaction_counts_once_however_many_processes_it_changes() {
+    let mut ring = Cluster::of(&["a"], WITH_HTTP);
+    let http = ring.process("a").word_after("HTTP at ");
+    std::fs::write(ring.path("three.txn"), "expect-missing a\nstore a 1\nstore b 2\nstore c 3")
+        .unwrap();
+    assert_eq!(ring.run("txn three.txn").text(), "committed");
+    ring.run("txn three.txn").assert_error(1, "does not hold");
+    assert_eq!(ring.run("num-keys").text(), "3");
+    assert_eq!(metric(&http, "transaction_commits_total"), 1.0);
+    // The program told of the conclusion before it ended.
+    assert_eq!(metric(&http, "transactions_recovered_total"), 0.0);
+}
+
+#[test]
 fn a_flush_is_one_write_however_many_keys_it_leaves_to_be_swept() {
     let mut ring = Cluster::of(&["a"], "--m 0 --http 127.0.0.1:0 --redis 127.0.0.1:0");
     let http = ring.process("a").word_after("HTTP at ");

@@ -9,5 +9,6 @@ mod http;
 mod open_files;
 mod scripts;
 mod security;
+mod transactions;
 mod verbs;
 mod whole_ring;

@@ -6,6 +6,7 @@ mod contents;
 mod damage;
 mod snapshots;
 mod supervision;
+mod transactions;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

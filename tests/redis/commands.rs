@@ -40,33 +40,6 @@ async fn locks_need_no_scripts_and_the_library_sees_the_same_keys() {
 }
 
 #[tokio::test]
-async fn what_must_be_atomic_is_refused_across_processes() {
-    let node = with_ports("crossing").m(3).start().await.unwrap();
-    let script = "
-        SET a 1 => +OK
-        MSET a 2 b 2 => -CROSSSLOT Keys in request don't hash to the same slot; ...
-        MSETNX b 2 d 2 => -CROSSSLOT...
-        RENAME a b => -CROSSSLOT...
-        COPY a b => -CROSSSLOT...
-        MULTI => +OK
-        INCR a => +QUEUED
-        INCR b => +QUEUED
-        EXEC => -CROSSSLOT...
-        WATCH b => +OK
-        MULTI => +OK
-        INCR a => +QUEUED
-        EXEC => -CROSSSLOT...
-        MULTI => +OK
-        INCR a => +QUEUED
-        FLUSHALL => -CROSSSLOT...
-        EXEC => -EXECABORT...
-        MGET b a d a => [$-1 1 $-1 1]
-        DEL a b a => :1";
-    Client::plain(&node).await.expect(script).await;
-    node.stop().await.unwrap();
-}
-
-#[tokio::test]
 async fn a_watch_notices_every_kind_of_change() {
     let node = with_ports("watching").m(0).start().await.unwrap();
     let (mut watcher, mut other) = (Client::plain(&node).await, Client::plain(&node).await);

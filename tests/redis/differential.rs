@@ -5,11 +5,12 @@ use std::net::{SocketAddr, TcpListener};
 use std::process::Stdio;
 
 use itertools::Itertools;
+use ringkv::{Node, NodeBuilder, Partition};
 use tokio::io::{AsyncBufReadExt, BufReader};
-use tokio::process::{Child, Command};
+use tokio::process::Child;
 
 use crate::client::{Client, Value, frame};
-use crate::sequences::Sequences;
+use crate::sequences::{Command, Sequences};
 use crate::{ANY_PORT, with_ports};
 
 const SEQUENCES: u64 = 2000;
@@ -26,7 +27,7 @@ impl Redis {
         for _ in 0..10 {
             let address = TcpListener::bind(ANY_PORT).unwrap().local_addr().unwrap();
             let folder = tempfile::tempdir().unwrap();
-            let spawned = Command::new("redis-server")
+            let spawned = tokio::process::Command::new("redis-server")
                 .args(["--bind", "127.0.0.1", "--port", &address.port().to_string()])
                 .args(["--save", "", "--databases", "1", "--proto-max-bulk-len", "8mb"])
                 .current_dir(&folder)
@@ -78,11 +79,32 @@ fn agree(name: &[u8], ours: &Value, theirs: &Value) -> bool {
 
 #[tokio::test]
 async fn random_sequences_get_the_replies_of_redis() {
+    compare(with_ports("differential").m(3), (0..SEQUENCES).map(Sequences::make)).await;
+}
+
+#[tokio::test]
+async fn so_they_do_on_an_ordered_ring_whose_keys_move() {
+    let node = Node::builder("differential-ordered").temporary().redis(ANY_PORT).m(3);
+    let sequences = (0..SEQUENCES / 4).map(Sequences::make).map(watching_present_keys);
+    compare(node.partition(Partition::Ordered).storage_factor(1), sequences).await;
+}
+
+/// A handover may end the watch on a missing key, and never that on a present one.
+fn watching_present_keys(commands: Vec<Command>) -> Vec<Command> {
+    let mut all = Vec::new();
+    for command in commands {
+        let watched = command[1..].iter().filter(|_| command[0].eq_ignore_ascii_case(b"WATCH"));
+        all.extend(watched.map(|key| vec![b"SETNX".to_vec(), key.clone(), b"1".to_vec()]));
+        all.push(command);
+    }
+    all
+}
+
+async fn compare(node: NodeBuilder, sequences: impl Iterator<Item = Vec<Command>>) {
     let Some(redis) = Redis::start().await else { return };
-    let node = with_ports("differential").m(2).start().await.unwrap();
+    let node = node.start().await.unwrap();
     let (mut ours, mut theirs) = (Client::plain(&node).await, Client::connect(redis.address).await);
-    for seed in 0..SEQUENCES {
-        let commands = Sequences::make(seed);
+    for (seed, commands) in sequences.enumerate() {
         let bytes = commands.iter().flat_map(frame).collect_vec();
         ours.write(&bytes).await;
         theirs.write(&bytes).await;

@@ -8,6 +8,7 @@ mod limits;
 mod ordered;
 mod ring;
 mod sequences;
+mod transactions;
 
 use std::time::Duration;
 

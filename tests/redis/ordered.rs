@@ -44,8 +44,9 @@ async fn ring_wide_commands_follow_the_keys() {
             DEL key:00000 key:02999 nothing => :2
             FIRSTKEY => key:00001
             LASTKEY => key:02998
-            MSET {tag}a 1 {tag}b 2 => -CROSSSLOT Keys in request don't hash to the same slot; on an ordered ring...
-            RENAME key:00001 key:00002 => -CROSSSLOT...
+            MSET {tag}a 1 {tag}b 2 => +OK
+            RENAME key:00001 key:02000 => +OK
+            MGET key:00001 key:02000 {tag}b => [$-1 key:00001 2]
             WATCH key:00005 => +OK
             MULTI => +OK
             APPEND key:00005 ! => +QUEUED

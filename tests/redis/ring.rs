@@ -9,7 +9,7 @@ use ringkv::Node;
 use crate::client::{Client, Value};
 use crate::{eventually, networked};
 
-async fn three_nodes(name: &str) -> [Node; 3] {
+pub async fn three_nodes(name: &str) -> [Node; 3] {
     let a = networked(&format!("{name}-a")).m(3).start().await.unwrap();
     let b = networked(&format!("{name}-b")).join(a.address()).start().await.unwrap();
     let c = networked(&format!("{name}-c")).join(a.address()).start().await.unwrap();

@@ -60,15 +60,15 @@ const MANY_KEYS: &[&str] = &[
     "UNLINK k k k",
     "EXISTS k k k",
     "TOUCH k k",
-    "MSET t v t v",
-    "MSET t v t",
-    "MSETNX t v t v",
-    "RENAME t t",
-    "RENAMENX t t",
-    "COPY t t",
-    "COPY t t REPLACE",
-    "COPY t t DB i",
-    "COPY t t DB",
+    "MSET k v k v",
+    "MSET k v k",
+    "MSETNX k v k v",
+    "RENAME k k",
+    "RENAMENX k k",
+    "COPY k k",
+    "COPY k k REPLACE",
+    "COPY k k DB i",
+    "COPY k k DB",
     "PING",
     "PING v",
     "ECHO v",
@@ -108,6 +108,8 @@ const OUTSIDE_MULTI: &[&str] = &[
 pub struct Sequences {
     rng: Rng,
     commands: Vec<Command>,
+    /// Most sequences have keys all over the ring, and some keep to one process.
+    is_tagged: bool,
     watching: bool,
     in_multi: bool,
 }
@@ -115,7 +117,13 @@ pub struct Sequences {
 impl Sequences {
     pub fn make(seed: u64) -> Vec<Command> {
         let rng = Rng::with_seed(seed);
-        let mut it = Self { rng, commands: Vec::new(), watching: false, in_multi: false };
+        let mut it = Self {
+            rng,
+            commands: Vec::new(),
+            is_tagged: seed.is_multiple_of(5),
+            watching: false,
+            in_multi: false,
+        };
         it.add("RESET");
         it.add_one_of(&["HELLO 2", "HELLO 3"]);
         if it.rng.u8(..20) == 0 {
@@ -123,7 +131,7 @@ impl Sequences {
         }
         it.watching = it.rng.u8(..4) == 0;
         if it.watching {
-            it.add_one_of(&["WATCH t", "WATCH t t"]);
+            it.add_one_of(&["WATCH k", "WATCH k k"]);
         }
         it.add_some(if it.watching { 5 } else { 20 });
         if it.watching || it.rng.u8(..4) == 0 {
@@ -143,8 +151,8 @@ impl Sequences {
         for _ in 0..self.rng.usize(..most) {
             match self.rng.u8(..20) {
                 0..3 if !self.in_multi => self.add_one_of(OUTSIDE_MULTI),
-                0 => self.add_one_of(&["MULTI", "WATCH t"]),
-                3..7 => self.add_one_of(MANY_KEYS),
+                0 => self.add_one_of(&["MULTI", "WATCH k"]),
+                3..9 => self.add_one_of(MANY_KEYS),
                 _ => self.add_one_of(ONE_KEY),
             }
             let last = self.commands.last_mut().unwrap();
@@ -195,8 +203,8 @@ impl Sequences {
     fn word(&mut self, word: &str) -> Vec<u8> {
         let roll = self.rng.u8(..10);
         let text = match word {
-            "k" if roll < 5 && !self.in_multi => self.rng.choice(SCATTERED).unwrap().to_string(),
-            "k" | "t" => self.rng.choice(TAGGED).unwrap().to_string(),
+            "k" if !self.is_tagged => self.rng.choice(SCATTERED).unwrap().to_string(),
+            "k" => self.rng.choice(TAGGED).unwrap().to_string(),
             "v" if roll < 3 => return (0..self.rng.usize(..9)).map(|_| self.rng.u8(1..)).collect(),
             "v" if roll < 5 => self.rng.choice(["", " 1", "1 ", "a\r\nb"]).unwrap().into(),
             "v" | "i" => self.pick(INTEGERS),

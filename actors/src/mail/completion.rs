@@ -20,6 +20,7 @@ impl Completion {
     pub fn begin(&mut self, call: &Call) {
         self.may_take_effect = match call {
             Call::Keyed { ops, .. } => ops.iter().any(Op::writes),
+            Call::Transact(call) => call.writes(),
             Call::Admin(admin) => *admin != Admin::Read,
             Call::Connect
             | Call::Question { .. }

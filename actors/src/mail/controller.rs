@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use ractor::RpcReplyPort;
 use ringkv_protocol::Error;
+use ringkv_protocol::controller::batch::{Applied, Batch};
 use ringkv_protocol::ring::status::{NodeInfo, Status};
 
 /// Where the controller sends the result of a [`ControllerMessage`].
@@ -34,6 +35,8 @@ pub enum ControllerMessage {
     NodeList(ReplyPort<Vec<NodeInfo>>),
     /// Answers with the state of every node and storage process.
     Status(ReplyPort<Status>),
+    /// Runs the batch's steps as one transaction, whichever processes have their keys.
+    Apply(Batch, ReplyPort<Applied>),
     #[doc(hidden)]
     Internal(Internal),
 }

@@ -64,6 +64,9 @@ pub enum Error {
     /// The node or the connection behind this handle has stopped.
     #[error("the node or connection behind this handle has stopped")]
     Stopped,
+    /// A transaction met others on its keys in every attempt, until its time was up.
+    #[error("other writers kept changing the transaction's keys; try again, or allow more time")]
+    Conflict,
 }
 
 impl Error {

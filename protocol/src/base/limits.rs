@@ -151,6 +151,48 @@ pub const BACKGROUND_TURN_PATIENCE: Duration = ms(500);
 /// A reply of this size waits for room in the links. Smaller ones only stop at twice their bound.
 pub const LARGE_REPLY_BYTES: usize = 256 * KIB;
 
+// Transactions.
+/// The values that one read of several keys, or one run of a closure, may read.
+pub const MAX_READ_BYTES: usize = 256 * MIB;
+/// Those that hold locks at one process, or wait for them.
+pub const MAX_CLAIMS: usize = 8192;
+/// What one locked key counts for in a node's memory.
+pub const LOCK_BYTES: usize = 64;
+/// The committed transactions that a process remembers for others before it refuses new ones.
+pub const MAX_REMEMBERED_COMMITS: usize = 65_536;
+/// A request waits this long for locks, and is then sent again.
+pub const LOCK_PATIENCE: Duration = ms(500);
+/// A lock that is not prepared lapses after the first of these, doubled for each attempt that was lost.
+pub const MIN_LOCK_HOLD: Duration = ms(100);
+pub const MAX_LOCK_HOLD: Duration = ms(1000);
+/// A leader with transactions looks at their timers this often, and for this long after the last.
+pub const TEND_TRANSACTIONS_EVERY: Duration = ms(50);
+pub const TEND_TRANSACTIONS_FOR: Duration = ms(1000);
+/// A conclusion that nobody waits for waits this long for another write to share an entry with.
+pub const LOG_CONCLUSIONS_AFTER: Duration = ms(50);
+pub const LOG_FORGETTING_AFTER: Duration = ms(1000);
+/// A prepared transaction is asked about after the first of these if others wait, and after the
+/// second in any case. Then a part that has not come is shut out.
+pub const INQUIRE_AFTER: Duration = ms(50);
+pub const OVERDUE_AFTER: Duration = ms(1000);
+pub const INQUIRE_EVERY: Duration = ms(100);
+/// While a controller waits for votes, it says so this often to those who have given theirs.
+/// It soon stops, since it may be the only one that cannot reach the others.
+pub const SAY_ALIVE_EVERY: Duration = ms(300);
+pub const SAY_ALIVE_FOR: Duration = ms(2000);
+/// A part that no leader has taken by then is given up, so that the other parts free their keys.
+pub const PREPARE_PATIENCE: Duration = ms(250);
+/// A decider asks this often whether its commits may be forgotten.
+pub const COMPARE_COMMITS_EVERY: Duration = ms(1000);
+/// A leader takes a transaction's time for its own if they differ by no more than this.
+pub const CLOCKS_AGREE_WITHIN: Duration = ms(1000);
+/// A handover that has waited for locks in vain leaves the transactions alone for this long.
+pub const SEAL_AGAIN_AFTER: Duration = ms(1000);
+/// Cuts begin with a drain for this long after one has met a transaction.
+pub const DRAIN_CUTS_FOR: Duration = ms(10_000);
+/// What a controller remembers of keys that are no longer where its map says.
+pub const DETOUR_BYTES: usize = 2 * MAX_REQUEST_BYTES;
+
 // Cuts.
 /// A red process turns white by itself after a time between these, by how long waves take.
 pub const MIN_RED: Duration = ms(100);
@@ -331,6 +373,12 @@ pub const REDIS_BUNDLE_BYTES: usize = 64 * KIB;
 pub const REDIS_UNBUNDLED_BATCHES: u32 = 64;
 /// A bundle is also full once its batches may read this much.
 pub const REDIS_BUNDLE_READ_BYTES: usize = MIB;
+/// The same two for reads of several processes that share a transaction. A larger one is more
+/// likely to meet a write.
+pub const REDIS_SHARED_CROSSING_BYTES: usize = 64 * KIB;
+pub const REDIS_SHARED_CROSSING_READ_BYTES: usize = 4 * MIB;
+/// After this they go alone, so that a process that is down holds up only those that need it.
+pub const REDIS_SHARED_CROSSING_PATIENCE: Duration = ms(250);
 /// A peek is given up after one to two times this, and its reads become requests.
 pub const PEEK_PATIENCE: Duration = ms(100);
 /// Its node then gets no other for this long.

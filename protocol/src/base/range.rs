@@ -68,6 +68,10 @@ impl Range {
         if self.reverse { Order::Descending } else { Order::Ascending }
     }
 
+    pub(crate) fn contains(&self, key: &[u8]) -> bool {
+        self.start <= key && self.end.as_ref().is_none_or(|end| key < end)
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.limit == Some(0) || self.end.as_ref().is_some_and(|end| *end <= self.start)
     }

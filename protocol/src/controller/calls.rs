@@ -1,6 +1,7 @@
 //! The attempts of one request. A write in doubt is sent again under its number, to the same
 //! process. A ring of the first version has no numbers, and its outcome is then unknown.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use itertools::Itertools;
@@ -11,20 +12,22 @@ use super::session::Numbered;
 use super::walk::Walk;
 use super::{Call, Context, Controller, Done};
 use crate::base::limits::{
-    BUSY_MARGIN, BUSY_RESEND_RATE, LAST_TRY_MARGIN, MAX_CALL_BYTES, MAX_WALK_PROCESSES,
-    RENEW_NEED_EVERY, RESEND_AFTER, RESEND_BY_FINGERS_AFTER, RESEND_RATE, RESEND_WRITE_AFTER,
+    BUSY_MARGIN, BUSY_RESEND_RATE, LAST_TRY_MARGIN, LOCK_PATIENCE, MAX_CALL_BYTES,
+    MAX_WALK_PROCESSES, PREPARE_PATIENCE, RENEW_NEED_EVERY, RESEND_AFTER, RESEND_BY_FINGERS_AFTER,
+    RESEND_RATE, RESEND_WRITE_AFTER,
 };
 use crate::base::time::Moment;
 use crate::format::{
     Message, Once, Question, Rejection, Reply, Request, Response, Ticket, Version,
 };
-use crate::{Error, GroupId, PeerId};
+use crate::{Error, GroupId, PeerId, ProcessId};
 
 /// Who gets a request's result.
 pub(super) enum Caller<T> {
     Outside(T),
     /// A walk, by the id of its round.
     Walk(u64),
+    Transaction(u64, ProcessId),
 }
 
 pub(super) struct Pending<T> {
@@ -33,9 +36,9 @@ pub(super) struct Pending<T> {
     pub group: GroupId,
     size: usize,
     deadline: Moment,
-    /// After this, a write that was told "busy" is not sent again.
+    /// After this, a write that was told "busy" is not sent again, nor is a part that was rejected.
     busy_until: Moment,
-    wake_at: Moment,
+    wake_at: Option<Moment>,
     attempts: u32,
     doubt: Doubt,
     /// Set while a copy of a write may be under way. A write with none holds no receipts up.
@@ -63,6 +66,12 @@ impl<T> Pending<T> {
 
     fn is_in_doubt(&self) -> bool {
         self.doubt.remains() && self.job.changes_something()
+    }
+
+    fn set_timer(&mut self, timers: &mut BTreeSet<(Moment, u64)>, call: u64, at: Moment) {
+        let at = at.min(self.deadline);
+        self.wake_at.replace(at).map(|old| timers.remove(&(old, call)));
+        timers.insert((at, call));
     }
 
     /// For losses that nothing announces. A slow write is no quicker for being sent twice.
@@ -115,8 +124,9 @@ impl<T> Controller<T> {
         group: GroupId,
         deadline: Moment,
     ) {
-        let (call, size) = (self.new_id(), job.size());
+        let (call, size, numbered) = (self.new_id(), job.size(), job.number());
         if self.call_bytes + size > MAX_CALL_BYTES {
+            self.session.end(numbered);
             return self.answer(cx, caller, Err(Error::Busy));
         }
         self.call_bytes += size;
@@ -126,11 +136,14 @@ impl<T> Controller<T> {
             group,
             size,
             deadline,
-            busy_until: deadline - BUSY_MARGIN.min(deadline.saturating_sub(cx.now) / 2),
-            wake_at: deadline,
+            busy_until: match numbered {
+                Some(_) => cx.now + PREPARE_PATIENCE,
+                None => deadline - BUSY_MARGIN.min(deadline.saturating_sub(cx.now) / 2),
+            },
+            wake_at: None,
             attempts: 0,
             doubt: Doubt::default(),
-            numbered: None,
+            numbered,
             numbered_from: 0,
             sent: None,
             last_rejection: None,
@@ -148,9 +161,7 @@ impl<T> Controller<T> {
 
     pub(super) fn schedule(&mut self, call: u64, at: Moment) {
         if let Some(pending) = self.calls.get_mut(&call) {
-            self.timers.remove(&(pending.wake_at, call));
-            pending.wake_at = at.min(pending.deadline);
-            self.timers.insert((pending.wake_at, call));
+            pending.set_timer(&mut self.timers, call, at);
         }
     }
 
@@ -178,9 +189,15 @@ impl<T> Controller<T> {
         if was_busy && !pending.job.is_safe_to_repeat() && now > pending.busy_until {
             return self.fail(cx, call, Error::Busy);
         }
-        let is_late_retry = pending.last_rejection.is_some()
-            && pending.attempts > 3
-            && now + LAST_TRY_MARGIN > deadline;
+        if can_fail_cleanly && pending.job.number().is_some() && now > pending.busy_until {
+            let error = Error::unavailable(pending.group, pending.last_rejection.as_ref());
+            return self.fail(cx, call, error);
+        }
+        let is_late_retry = match pending.last_rejection {
+            Some(Rejection::Locked) => now + LOCK_PATIENCE + LAST_TRY_MARGIN > deadline,
+            Some(_) => pending.attempts > 3 && now + LAST_TRY_MARGIN > deadline,
+            None => false,
+        };
         if is_late_retry && can_fail_cleanly {
             return self.schedule(call, deadline);
         }
@@ -217,8 +234,7 @@ impl<T> Controller<T> {
         let (at, work) = (first, pending.job.work(group, leader, deadline - now, once));
         let ticket = Ticket { controller: self.me, entry, call, attempt: pending.attempts };
         cx.send(entry, Message::Request(Request { ticket, at, work }));
-        let pause = pending.resend_after();
-        self.schedule(call, now + pause);
+        pending.set_timer(&mut self.timers, call, now + pending.resend_after());
     }
 
     /// For when the first try has not reached a group's leader, perhaps for want of a link.
@@ -281,14 +297,25 @@ impl<T> Controller<T> {
         } else if rejection != Rejection::Unknown {
             pending.doubt.clear(pending.attempts.wrapping_sub(attempt));
         }
-        if !pending.doubt.remains() {
+        let is_part = pending.job.number().is_some();
+        if !pending.doubt.remains() && !is_part {
             self.session.end(pending.numbered.take());
+        }
+        match rejection {
+            Rejection::Conflict(wall) => self.transactions.hear_clock(cx.wall, wall),
+            Rejection::Forgotten(through) if is_part => self.session.skip_past(through, cx.now),
+            _ => {}
         }
         let rejection = match rejection {
             Rejection::Failed(error) if pending.numbered.is_some() => {
                 return self.fail(cx, call, error);
             }
             Rejection::Failed(error) => return self.finish(cx, call, Err(error)),
+            Rejection::Conflict(_) | Rejection::Forgotten(_)
+                if is_part && !pending.is_in_doubt() =>
+            {
+                return self.finish(cx, call, Err(Error::Conflict));
+            }
             _ if !is_latest && !is_for_good => return,
             Rejection::Forgotten(_) if pending.is_in_doubt() => {
                 let cause = format!("{} no longer remembers writes of that time", pending.group);
@@ -313,7 +340,7 @@ impl<T> Controller<T> {
             Rejection::Busy => {
                 retry_at += Duration::from_secs_f64(pending.size as f64 / BUSY_RESEND_RATE as f64)
             }
-            Rejection::Elsewhere(_) => {}
+            Rejection::Elsewhere(_) | Rejection::Locked | Rejection::Conflict(_) => {}
             _ => drop(self.leaders.remove(&pending.group)),
         }
         let is_misplaced = matches!(rejection, Rejection::NotHere | Rejection::Elsewhere(_));
@@ -345,7 +372,7 @@ impl<T> Controller<T> {
         result: Result<Done, Error>,
     ) {
         if let Some(pending) = self.calls.remove(&call) {
-            self.timers.remove(&(pending.wake_at, call));
+            pending.wake_at.map(|at| self.timers.remove(&(at, call)));
             self.call_bytes -= pending.size;
             self.session.end(pending.numbered);
             self.answer(cx, pending.caller, result);
@@ -356,6 +383,9 @@ impl<T> Controller<T> {
         match caller {
             Caller::Outside(token) => cx.complete(token, result),
             Caller::Walk(round) => self.on_walk_step(cx, round, result),
+            Caller::Transaction(id, process) => {
+                self.transactions.results.push_back((id, process, result))
+            }
         }
     }
 }

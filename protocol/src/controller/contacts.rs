@@ -123,6 +123,9 @@ impl Contacts {
     }
 
     pub fn take_releasable(&mut self, may_go: impl Fn(&Self, PeerId, u64) -> bool) -> Vec<PeerId> {
+        if self.closing.is_empty() {
+            return Vec::new();
+        }
         let closing = self.closing.iter().filter(|&(&node, &epoch)| may_go(self, node, epoch));
         let released: Vec<_> = closing.map(|(&node, _)| node).collect();
         self.closing.retain(|node, _| !released.contains(node));

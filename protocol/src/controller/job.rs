@@ -3,17 +3,43 @@
 use std::time::Duration;
 
 use super::Call;
-use crate::format::{Admin, COORDINATOR, Keyed, Once, Op, Question, RingMap, Visit, Work};
+use super::session::Numbered;
+use crate::format::{
+    Admin, COORDINATOR, Keyed, Look, Once, Op, Prepare, Question, Rank, RingMap, Visit, Work,
+};
+use crate::keyspace::OP_OVERHEAD;
 use crate::{Error, GroupId, PeerId, ProcessId};
 
 /// Without `via`, it enters the ring at the group that it is for.
 pub(super) enum Job {
-    Keyed { ops: Vec<Op>, via: Option<ProcessId>, writes: bool },
-    Question { question: Question, via: Option<ProcessId> },
-    Cut { question: Question, via: Option<ProcessId> },
-    Visit { visit: Box<Visit>, via: Option<ProcessId> },
-    LetGo { proof: u64 },
+    Keyed {
+        ops: Vec<Op>,
+        via: Option<ProcessId>,
+        writes: bool,
+    },
+    Question {
+        question: Question,
+        via: Option<ProcessId>,
+    },
+    Cut {
+        question: Question,
+        via: Option<ProcessId>,
+    },
+    Visit {
+        visit: Box<Visit>,
+        via: Option<ProcessId>,
+    },
+    LetGo {
+        proof: u64,
+    },
     Admin(Admin),
+    Look(Box<Look>),
+    /// It keeps its number through all attempts, since the other parts have the same.
+    Prepare {
+        prepare: Box<Prepare>,
+        rank: Rank,
+        numbered: Numbered,
+    },
 }
 
 impl Job {
@@ -41,9 +67,11 @@ impl Job {
                 Ok((Self::Cut { question, via: checked(via)? }, GroupId::Process(COORDINATOR)))
             }
             Call::Admin(admin) => Ok((Self::Admin(admin), GroupId::Map)),
-            Call::Connect | Call::Status | Call::Require(_) | Call::Scan(..) => {
-                Err(Error::Invalid("this call is not a request".into()))
-            }
+            Call::Connect
+            | Call::Status
+            | Call::Require(_)
+            | Call::Scan(..)
+            | Call::Transact(_) => Err(Error::Invalid("this call is not a request".into())),
         }
     }
 
@@ -53,7 +81,7 @@ impl Job {
             | Self::Question { via, .. }
             | Self::Cut { via, .. }
             | Self::Visit { via, .. } => via,
-            Self::LetGo { .. } | Self::Admin(_) => None,
+            Self::LetGo { .. } | Self::Admin(_) | Self::Look(_) | Self::Prepare { .. } => None,
         }
     }
 
@@ -80,21 +108,37 @@ impl Job {
         matches!(self, Self::Keyed { .. })
     }
 
+    /// That of a part of a transaction.
+    pub fn number(&self) -> Option<Numbered> {
+        if let Self::Prepare { numbered, .. } = *self { Some(numbered) } else { None }
+    }
+
     /// Whether it may be sent again without a number.
     pub fn is_safe_to_repeat(&self) -> bool {
-        !matches!(self, Self::Keyed { writes: true, .. })
+        !matches!(self, Self::Keyed { writes: true, .. } | Self::Prepare { .. })
     }
 
     pub fn changes_something(&self) -> bool {
         match self {
             Self::Keyed { writes, .. } => *writes,
+            Self::Prepare { .. } => true,
             Self::Admin(admin) => *admin != Admin::Read,
             _ => false,
         }
     }
 
     pub fn size(&self) -> usize {
-        if let Self::Keyed { ops, .. } = self { ops.iter().map(Op::size).sum() } else { 0 }
+        let (ops, keys) = match self {
+            Self::Keyed { ops, .. } => (ops, 0),
+            Self::Look(look) => {
+                (&look.ops, look.keys.iter().map(|it| OP_OVERHEAD + it.0.len()).sum())
+            }
+            Self::Prepare { prepare, .. } => {
+                (&prepare.ops, prepare.premises.iter().map(|it| OP_OVERHEAD + it.0.len()).sum())
+            }
+            _ => return 0,
+        };
+        keys + ops.iter().map(Op::size).sum::<usize>()
     }
 
     /// One attempt, at the group whose leader is taken to be on the node `leader`.
@@ -119,6 +163,13 @@ impl Job {
             Self::Visit { visit, .. } => Work::Visit { visit: visit.clone(), owner, leader },
             &Self::LetGo { proof } => Work::LetGo { proof },
             Self::Admin(admin) => Work::Admin(admin.clone()),
+            Self::Look(look) => Work::Look(look.clone()),
+            Self::Prepare { prepare, rank, .. } => {
+                let (tag, is_repeat) =
+                    once.map_or((prepare.tag, true), |it| (it.tag, it.is_repeat));
+                let prepare = Box::new(Prepare { tag, ..Prepare::clone(prepare) });
+                Work::Prepare { prepare, rank: *rank, is_repeat }
+            }
         }
     }
 }

@@ -11,6 +11,7 @@ mod report;
 mod scans;
 mod session;
 mod survey;
+mod transactions;
 mod walk;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -25,7 +26,9 @@ use self::links::NodeLinks;
 pub use self::scans::ScanStep;
 use self::scans::Scans;
 use self::session::Session;
-use self::survey::{Details, Survey};
+use self::survey::{Details, Survey, Wanted};
+use self::transactions::Transactions;
+pub use self::transactions::{Interactive, Transact, Transacted, batch};
 use self::walk::Walk;
 use crate::base::limits::{MAX_CALLS, MAX_TIMEOUT};
 use crate::base::time::{Moment, Now, WallMillis, earliest};
@@ -49,6 +52,7 @@ pub enum Call {
         owner: Option<ProcessId>,
         via: Option<ProcessId>,
     },
+    Transact(Box<Transact>),
     /// Answered by a single wave from `via`, which holds no writer.
     Question {
         question: Question,
@@ -79,6 +83,7 @@ pub enum Done {
     Reply(Reply),
     Status(Box<Status>),
     Entries { entries: Vec<Entry>, more: bool },
+    Transacted(Transacted),
 }
 
 impl Done {
@@ -95,6 +100,13 @@ impl Done {
         let (mut outcomes, path) = self.into_outcomes()?;
         match outcomes.pop() {
             Some(Outcome::Value(value)) => Ok((value, path)),
+            _ => Err(Self::mismatch()),
+        }
+    }
+
+    pub fn into_transacted(self) -> Result<Transacted, Error> {
+        match self {
+            Self::Transacted(transacted) => Ok(transacted),
             _ => Err(Self::mismatch()),
         }
     }
@@ -152,6 +164,7 @@ pub enum Effect<T> {
 
 pub struct Context<'a, T> {
     pub now: Moment,
+    pub wall: WallMillis,
     pub effects: &'a mut Vec<Effect<T>>,
 }
 
@@ -182,6 +195,7 @@ pub struct Controller<T> {
     surveys: BTreeMap<u64, Survey<T>>,
     scans: Scans<T>,
     walks: BTreeMap<u64, Walk<T>>,
+    transactions: Transactions<T>,
 }
 
 impl<T> Controller<T> {
@@ -194,7 +208,6 @@ impl<T> Controller<T> {
         seeds: Vec<String>,
         map: Option<Arc<RingMap>>,
         first_call: u64,
-        wall: WallMillis,
     ) -> Self {
         let mut controller = Self {
             me,
@@ -202,7 +215,7 @@ impl<T> Controller<T> {
             contacts: Contacts::new(me, seeds),
             node_links: is_of_node.then(NodeLinks::default),
             leaders: BTreeMap::new(),
-            session: Session::new(first_call, Now { mono: cx.now, wall }),
+            session: Session::new(first_call, Now { mono: cx.now, wall: cx.wall }),
             next_call: first_call,
             calls: BTreeMap::new(),
             call_bytes: 0,
@@ -211,6 +224,7 @@ impl<T> Controller<T> {
             surveys: BTreeMap::new(),
             scans: Scans::default(),
             walks: BTreeMap::new(),
+            transactions: Transactions::default(),
         };
         controller.reach(cx);
         controller
@@ -229,6 +243,7 @@ impl<T> Controller<T> {
             self.need_all(cx);
         }
         self.run_timers(cx);
+        self.tend_transactions(cx);
         self.tend_connecting(cx);
         self.tend_surveys(cx);
         self.release_closing_nodes(cx);
@@ -240,6 +255,7 @@ impl<T> Controller<T> {
             self.connecting.iter().map(|&(_, deadline)| deadline).min(),
             self.surveys.values().map(Survey::wake_at).min(),
             self.scans.wake_at(),
+            self.transactions.wake_at(),
         ])
     }
 
@@ -253,6 +269,7 @@ impl<T> Controller<T> {
         while let Some(&call) = self.calls.keys().next() {
             self.fail(cx, call, Error::Stopped);
         }
+        self.abandon_transactions(cx);
         self.scans.abandon(cx);
         let surveys = std::mem::take(&mut self.surveys).into_values().map(|survey| survey.token);
         for token in self.connecting.drain(..).map(|(token, _)| token).chain(surveys) {
@@ -264,13 +281,17 @@ impl<T> Controller<T> {
         if let Call::Scan(scan, step) = call {
             return self.scans.step(cx, token, scan, step, deadline);
         }
-        if self.calls.len() + self.surveys.len() + self.connecting.len() >= MAX_CALLS {
+        let others = self.surveys.len() + self.connecting.len() + self.transactions.len();
+        if self.calls.len() + others >= MAX_CALLS {
             return cx.complete(token, Err(Error::Busy));
         }
         match call {
             Call::Connect => self.connecting.push((token, deadline)),
-            Call::Status => self.start_survey(cx, token, None, deadline),
-            Call::Require(feature) => self.start_survey(cx, token, Some(feature), deadline),
+            Call::Status => self.start_survey(cx, token, Wanted::Status, deadline),
+            Call::Require(feature) => {
+                self.start_survey(cx, token, Wanted::Feature(feature), deadline)
+            }
+            Call::Transact(call) => self.start_transaction(cx, token, *call, deadline),
             call => self.start_request(cx, token, call, deadline),
         }
     }

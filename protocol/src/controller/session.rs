@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::ProcessId;
 use crate::base::time::{Moment, Now, WallMillis};
-use crate::format::Tag;
+use crate::format::{Tag, TransactionId};
 
 pub(super) struct Session {
     id: u64,
@@ -23,6 +23,12 @@ pub(super) struct Numbered {
     begun_at: WallMillis,
 }
 
+impl Numbered {
+    pub fn at(self, process: ProcessId) -> Self {
+        Self { process, ..self }
+    }
+}
+
 impl Session {
     pub fn new(id: u64, now: Now) -> Self {
         Self { id, last_number: 0, open: BTreeSet::new(), clock: now }
@@ -33,9 +39,18 @@ impl Session {
     }
 
     pub fn begin(&mut self, process: ProcessId, now: Moment) -> Numbered {
+        self.begin_all(&[process], now).at(process)
+    }
+
+    /// The parts of a transaction share a number. Each must be ended.
+    pub fn begin_all(&mut self, processes: &[ProcessId], now: Moment) -> Numbered {
         self.last_number += 1;
-        self.open.insert((process, self.last_number));
-        Numbered { process, number: self.last_number, begun_at: self.time(now) }
+        self.open.extend(processes.iter().map(|&process| (process, self.last_number)));
+        Numbered { process: 0, number: self.last_number, begun_at: self.time(now) }
+    }
+
+    pub fn transaction(&self, Numbered { number, begun_at, .. }: Numbered) -> TransactionId {
+        TransactionId { session: self.id, number, begun_at }
     }
 
     /// The next write to its process confirms it.

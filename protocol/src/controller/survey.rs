@@ -1,7 +1,6 @@
 //! Asks every node for its report. It needs no majority, so it works when the ring does not.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use itertools::Itertools;
 
@@ -14,14 +13,22 @@ use crate::{Error, PeerId};
 
 pub(super) struct Survey<T> {
     pub token: T,
-    /// Set if it is only to find the nodes that keep the ring from having this.
-    feature: Option<Feature>,
+    wanted: Wanted,
     asked: BTreeSet<PeerId>,
     reports: BTreeMap<PeerId, Report>,
     details: BTreeMap<PeerId, Details>,
     /// Until then it waits for nodes to which the link is still being made.
     dialling_until: Option<Moment>,
     deadline: Moment,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Wanted {
+    Status,
+    /// The map if the ring has this, or else the nodes that keep it from having it.
+    Feature(Feature),
+    /// Only those nodes, for a call that needed it.
+    Refusal(Feature),
 }
 
 /// What a node says of itself beside its report.
@@ -51,18 +58,18 @@ impl<T> Controller<T> {
         &mut self,
         cx: &mut Context<'_, T>,
         token: T,
-        feature: Option<Feature>,
+        wanted: Wanted,
         deadline: Moment,
     ) {
         let Some(Directory { map, .. }) = &self.directory else {
             return cx.complete(token, Err(self.contacts.why_unreachable()));
         };
-        if feature.is_some_and(|feature| feature.since <= map.version) {
+        if matches!(wanted, Wanted::Feature(feature) if feature.since <= map.version) {
             return cx.complete(token, Ok(Done::Reply(Reply::Map(map.clone()))));
         }
         let survey = Survey {
             token,
-            feature,
+            wanted,
             asked: BTreeSet::new(),
             reports: BTreeMap::new(),
             details: BTreeMap::new(),
@@ -74,7 +81,9 @@ impl<T> Controller<T> {
     }
 
     pub(super) fn tend_surveys(&mut self, cx: &mut Context<'_, T>) {
-        let Some(directory) = &self.directory else { return };
+        let Some(directory) = self.directory.as_ref().filter(|_| !self.surveys.is_empty()) else {
+            return;
+        };
         let (contacts, now) = (&self.contacts, cx.now);
         let mut questions = Vec::new();
         let is_over = |&call: &u64, survey: &mut Survey<T>| {
@@ -93,11 +102,19 @@ impl<T> Controller<T> {
             !waits || now >= survey.deadline
         };
         for (_, survey) in self.surveys.extract_if(.., is_over) {
-            let Survey { feature, reports, details, .. } = &survey;
-            let result = match feature {
+            let Survey { wanted, reports, details, .. } = &survey;
+            let map = &directory.map;
+            let result = match *wanted {
                 _ if reports.is_empty() => Err(contacts.why_unreachable()),
-                Some(feature) => feature.check(&directory.map, details),
-                None => Ok(Done::Status(Box::new(report::status(directory, reports, details)))),
+                Wanted::Feature(feature) if feature.since <= map.version => {
+                    Ok(Done::Reply(Reply::Map(map.clone())))
+                }
+                Wanted::Feature(feature) | Wanted::Refusal(feature) => {
+                    Err(feature.refusal(map, details))
+                }
+                Wanted::Status => {
+                    Ok(Done::Status(Box::new(report::status(directory, reports, details))))
+                }
             };
             cx.complete(survey.token, result);
         }
@@ -106,17 +123,14 @@ impl<T> Controller<T> {
 }
 
 impl Feature {
-    fn check(self, map: &Arc<RingMap>, details: &BTreeMap<PeerId, Details>) -> Result<Done, Error> {
+    fn refusal(self, map: &RingMap, details: &BTreeMap<PeerId, Details>) -> Error {
         let Self { name, since } = self;
-        if since <= map.version {
-            return Ok(Done::Reply(Reply::Map(map.clone())));
-        }
         let awaited = map.in_id_order().filter_map(|(node, member)| match details.get(&node) {
             None => Some(format!("{} (down)", member.name)),
             Some(it) => (it.program.version < since).then(|| member.name.clone()),
         });
         let need = format!("{name} needs ring version {since}, and the ring has {}", map.version);
-        Err(match awaited.format(", ").to_string() {
+        match awaited.format(", ").to_string() {
             nobody if nobody.is_empty() => Error::Unavailable {
                 process: None,
                 cause: format!("{need} until the map has risen; try again"),
@@ -124,6 +138,6 @@ impl Feature {
             names => Error::Refused(format!(
                 "{need}; it waits for these nodes to run a newer ringkv: {names}"
             )),
-        })
+        }
     }
 }

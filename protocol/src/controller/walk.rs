@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::calls::Caller;
 use super::job::Job;
-use super::{Context, Controller, Done};
+use super::{Context, Controller, Done, Transact};
 use crate::base::limits::{MAX_PAGE_BYTES, MAX_RED, MIN_RED, MIN_WALK_PAGE_BYTES};
 use crate::base::range::Order;
 use crate::base::range::Range;
@@ -19,6 +19,8 @@ use crate::format::{
 };
 use crate::{Error, GroupId, ProcessId};
 
+const MOST_FAILED_ROUNDS: u32 = 3;
+
 pub(super) struct Walk<T> {
     token: T,
     range: Range,
@@ -27,6 +29,7 @@ pub(super) struct Walk<T> {
     deadline: Moment,
     /// How long the processes are to hold. It grows with each round that fails.
     span: Duration,
+    failed_rounds: u32,
     round: Round,
 }
 
@@ -53,7 +56,16 @@ impl<T> Walk<T> {
         is_exact: bool,
         deadline: Moment,
     ) -> Self {
-        Self { token, range, via, is_exact, deadline, span: MIN_RED, round: Round::default() }
+        Self {
+            token,
+            range,
+            via,
+            is_exact,
+            deadline,
+            span: MIN_RED,
+            failed_rounds: 0,
+            round: Round::default(),
+        }
     }
 }
 
@@ -105,7 +117,10 @@ impl<T> Controller<T> {
         if walk.is_exact && !walk.round.holds {
             close_views(cx, walk.round.parts.drain(..));
             walk.span = walk.span.max(2 * cx.now.saturating_sub(walk.round.began_at));
-            return match walk.span <= MAX_RED {
+            // Only a cut can keep transactions back, which may be what fails its rounds.
+            let is_hopeless = walk.failed_rounds >= MOST_FAILED_ROUNDS
+                && self.directory.as_ref().is_some_and(|it| it.map.version >= Transact::SINCE);
+            return match walk.span <= MAX_RED && !is_hopeless {
                 true => self.begin_round(cx, walk, true),
                 false => self.cut_instead(cx, walk),
             };
@@ -120,7 +135,7 @@ impl<T> Controller<T> {
         self.let_go(cx, id, proofs, deadline);
     }
 
-    /// For a walk that is too slow for any process to hold still. The tree asks them side by side.
+    /// For a walk for which the processes cannot hold still. The tree asks them side by side.
     fn cut_instead(&mut self, cx: &mut Context<'_, T>, walk: Walk<T>) {
         let Walk { token, range, via, deadline, .. } = walk;
         let job = Job::Cut { question: Question::Range(Box::new(range)), via };
@@ -171,7 +186,7 @@ impl<T> Controller<T> {
         close_views(cx, parts.into_iter().chain(in_transit.and_then(|piece| piece.part)));
         self.let_go(cx, id, proofs, cx.now + walk.span);
         if holds && cx.now < walk.deadline && matches!(error, Error::Unavailable { .. }) {
-            walk.span = MAX_RED.min(2 * walk.span);
+            (walk.span, walk.failed_rounds) = (MAX_RED.min(2 * walk.span), walk.failed_rounds + 1);
             self.begin_round(cx, walk, false);
         } else {
             cx.complete(walk.token, Err(error));

@@ -1,13 +1,17 @@
 //! What a storage process keeps in its checkpoints and its log.
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{Handover, Op, Parcel, ParcelId, Rules, Sessions, Tag, Tenure, Version};
+use super::{
+    Conclusion, Handover, Ledger, Op, Parcel, ParcelId, Prepare, Rules, Sessions, Tag, Tenure,
+    TransactionId, Version,
+};
 use crate::ProcessId;
 use crate::base::time::WallMillis;
 
@@ -23,12 +27,14 @@ pub struct Keyspace {
     pub(crate) sweep_from: Option<Bytes>,
     /// Only on an ordered ring.
     pub(crate) tenure: Option<Box<Tenure>>,
-    /// This field and the next two come last, because in the first version they take no bytes.
+    /// This field and those after it come last, because in the first version they take no bytes.
     pub(crate) rules: Rules,
     pub(crate) expired_through: Horizon,
     /// Shared, because a transaction copies all of this to be able to roll back.
     #[serde(deserialize_with = "none_if_absent")]
     pub(crate) sessions: Arc<Sessions>,
+    #[serde(deserialize_with = "none_if_absent")]
+    pub(crate) ledger: Arc<Ledger>,
 }
 
 impl Serialize for Keyspace {
@@ -42,9 +48,12 @@ impl Serialize for Keyspace {
             rules,
             expired_through,
             sessions,
+            ledger,
         } = self;
         let front = (count, version, flushed_at, sweep_from, tenure, rules);
-        if **sessions == Sessions::default() {
+        if **ledger != Ledger::default() {
+            (front, expired_through.0, true, sessions, true, ledger).serialize(serializer)
+        } else if **sessions == Sessions::default() {
             (front, expired_through).serialize(serializer)
         } else {
             (front, expired_through.0, true, sessions).serialize(serializer)
@@ -52,15 +61,17 @@ impl Serialize for Keyspace {
     }
 }
 
-/// The flag tells sessions that are absent from ones that cannot be read.
-fn none_if_absent<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Arc<Sessions>, D::Error> {
-    struct Flagged;
+/// The flag tells a field that is absent from one that cannot be read.
+fn none_if_absent<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
+    deserializer: D,
+) -> Result<T, D::Error> {
+    struct Flagged<T>(PhantomData<T>);
 
-    impl<'de> Visitor<'de> for Flagged {
-        type Value = Option<Arc<Sessions>>;
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for Flagged<T> {
+        type Value = Option<T>;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.write_str("nothing, or a flag and sessions")
+            f.write_str("nothing, or a flag and a field")
         }
 
         fn visit_seq<A: SeqAccess<'de>>(self, mut fields: A) -> Result<Self::Value, A::Error> {
@@ -68,7 +79,7 @@ fn none_if_absent<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Arc<Sess
         }
     }
 
-    Ok(deserializer.deserialize_tuple(2, Flagged)?.unwrap_or_default())
+    Ok(deserializer.deserialize_tuple(2, Flagged(PhantomData))?.unwrap_or_default())
 }
 
 /// Keys with a deadline up to this one are gone, whatever a later leader's clock says. It is 0, and
@@ -99,11 +110,23 @@ pub enum Command {
     /// The taker accepts or refuses a parcel, for good.
     Decide(Arc<Parcel>),
     /// The giver drops a parcel that was accepted, or takes a refused one back.
-    Settle { id: ParcelId, accepted: bool },
+    Settle {
+        id: ParcelId,
+        accepted: bool,
+    },
     /// The entries after this one follow the rules of this version.
     SwitchRules(Version),
     /// Declares the keys whose deadline has passed gone, and leaves their rows to the reaper.
     DeclareExpired,
     /// Like [`Command::Ops`], unless a write with this tag has been here before.
     Once(Tag, Vec<Op>),
+    /// Votes on this process's part of a transaction. With "yes" it keeps the part's locks and effects.
+    Prepare(Box<Prepare>),
+    /// Votes against a part that has not come yet, so that it never runs.
+    Fence(TransactionId),
+    Conclude(Vec<(TransactionId, Conclusion)>),
+    /// Removes those of the keys whose deadline has passed by this time.
+    RemoveExpired(Vec<Bytes>, WallMillis),
+    /// Like [`Command::Decide`], with the version of each key.
+    DecideWithVersions(Arc<Parcel>, Vec<u64>),
 }

@@ -9,9 +9,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Ailment, Answer, Ask, Count, HandedOver, Heartbeat, News, Op, Outcome, Packet, Page,
-    PageTicket, Parcel, Program, Reach, Report, Request, Response, RingMap, Rumour, Seek, Verdict,
-    Version, ViewId, ViewRequest,
+    Ailment, Answer, Ask, Count, HandedOver, Heartbeat, Inquiry, News, Notice, Op, Outcome, Packet,
+    Page, PageTicket, Parcel, Program, Reach, Report, Request, Response, RingMap, Rumour, Seek,
+    Verdict, Version, ViewId, ViewRequest,
 };
 use crate::{GroupId, PeerId, ProcessId, ReplicaId};
 
@@ -94,6 +94,10 @@ pub enum Message {
         number: u64,
         outcomes: Vec<Option<Outcome>>,
     },
+    Notice(ProcessId, Notice),
+    Inquiry(Inquiry),
+    /// Like [`Message::Offer`], with the version of each key, which it keeps at its next owner.
+    OfferWithVersions(ProcessId, Arc<Parcel>, Vec<u64>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

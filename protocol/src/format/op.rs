@@ -137,6 +137,11 @@ pub enum Op {
     Clear {
         from: Bytes,
     },
+    /// Ends its transaction unless the key holds this. Only a ring with transactions knows it.
+    Expect {
+        key: Bytes,
+        value: Option<Bytes>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -193,4 +198,5 @@ pub enum Refusal {
     TransactionTooLarge,
     /// On an ordered ring: the key has changed process. Send the operation again.
     Elsewhere,
+    NotAsExpected,
 }

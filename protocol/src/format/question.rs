@@ -32,6 +32,8 @@ pub enum Task {
     Mark { cut: u64, red_for: Duration, questions: Arc<[Question]> },
     /// Turn white, and vouch for having stayed red.
     Release { cut: u64 },
+    /// Prepare no transaction until the release, or for `span` at most, and answer when none is left.
+    Drain { cut: u64, span: Duration },
 }
 
 /// One question's answer for a run of processes.
@@ -52,7 +54,7 @@ pub struct Findings {
     /// Each process draws a random number as it turns red, and gives it again on release only if it
     /// has been red ever since. These are their sum, so one lapse anywhere shows at the root.
     pub proof: u64,
-    /// Whether any of them has been written to lately.
+    /// Whether any of them has been written to lately. For a drain, only transactions count.
     pub has_writers: bool,
     /// Whether any of them had no room for more read views, and so left the ranges unanswered.
     pub lacks_views: bool,

@@ -3,9 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Admin, Op, Outcome, Question, RingMap, Tag, Tally, Visit, Visited};
+use super::{
+    Admin, Look, Looked, Op, Outcome, Prepare, Question, Rank, RingMap, Tag, Tally, Visit, Visited,
+    Vote,
+};
 use crate::base::time::WallMillis;
 use crate::{Error, GroupId, PeerId, ProcessId};
 
@@ -53,6 +57,13 @@ pub enum Work {
     },
     /// A write that runs once, however often it is sent.
     Once(Keyed, Once),
+    Look(Box<Look>),
+    Prepare {
+        prepare: Box<Prepare>,
+        rank: Rank,
+        /// Whether another copy may have arrived, or may yet.
+        is_repeat: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -74,7 +85,12 @@ impl Keyed {
 impl Work {
     /// Its operations on keys, if it has any.
     pub fn ops(&self) -> &[Op] {
-        if let Self::Keyed(keyed) | Self::Once(keyed, _) = self { &keyed.ops } else { &[] }
+        match self {
+            Self::Keyed(keyed) | Self::Once(keyed, _) => &keyed.ops,
+            Self::Look(look) => &look.ops,
+            Self::Prepare { prepare, .. } => &prepare.ops,
+            _ => &[],
+        }
     }
 }
 
@@ -97,11 +113,18 @@ pub struct Response {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Reply {
-    Outcomes { outcomes: Vec<Outcome>, path: Vec<ProcessId> },
+    Outcomes {
+        outcomes: Vec<Outcome>,
+        path: Vec<ProcessId>,
+    },
     Tally(Tally),
     Map(Arc<RingMap>),
     Visited(Box<Visited>),
     HeldStill,
+    Looked(Box<Looked>),
+    /// On an ordered ring: those of a look's keys that the process lacks, each with a likelier owner.
+    Moved(Vec<(Bytes, ProcessId)>),
+    Voted(Vote),
 }
 
 /// Why a request was not carried out. Except after `Unknown`, this copy certainly had no effect.
@@ -124,4 +147,8 @@ pub enum Rejection {
     ElsewhereForGood(ProcessId),
     /// The process cannot tell whether the write is a repeat. A new one must be begun after this.
     Forgotten(WallMillis),
+    /// A transaction has its keys, and did not end while it waited.
+    Locked,
+    /// A part of a transaction cannot have its locks, and must not wait. With the leader's clock.
+    Conflict(WallMillis),
 }

@@ -7,8 +7,8 @@ use crc::{CRC_32_ISCSI, Crc};
 use serde::Serialize;
 use smallvec::SmallVec;
 
-use super::REMOVAL_BUCKETS;
 use super::codec::decode;
+use super::{REMOVAL_BUCKETS, TransactionId};
 use crate::Fault;
 use crate::base::time::WallMillis;
 
@@ -23,6 +23,9 @@ const REMOVAL: u8 = 2;
 /// Holds what a process has sealed in a handover.
 pub(crate) const PARCEL_ROW: &[u8] = &[3];
 const RECEIPT: u8 = 4;
+/// Holds the versions of the keys in that parcel.
+pub(crate) const PARCEL_VERSIONS_ROW: &[u8] = &[5];
+const EFFECTS: u8 = 6;
 /// No key has this deadline. Its row keeps the reaper at work while flushed keys remain.
 pub(crate) const SWEEP_DUE: WallMillis = 0;
 
@@ -48,6 +51,12 @@ impl Record {
     pub fn without_value(row: &[u8]) -> Result<Self, Fault> {
         let (_, deadline, version): (&[u8], _, _) = postcard::from_bytes(row)?;
         Ok(Self { value: Bytes::new(), deadline, version })
+    }
+
+    /// Cutting the value out of a copy of the whole row would allocate twice.
+    pub fn copied_from(row: &[u8]) -> Result<Self, Fault> {
+        let (value, deadline, version) = postcard::from_bytes(row)?;
+        Ok(Self { value: Bytes::copy_from_slice(value), deadline, version })
     }
 
     /// Its value stays where it is.
@@ -85,6 +94,11 @@ pub(crate) fn removal_row(key: &[u8]) -> RowKey {
 
 pub(crate) fn receipt_row(session: u64, number: u64) -> RowKey {
     row(&[&[RECEIPT], &session.to_be_bytes(), &number.to_be_bytes()])
+}
+
+/// Holds some of the effects of a prepared transaction.
+pub(crate) fn effects_row(id: TransactionId, place: u32) -> RowKey {
+    row(&[&[EFFECTS], &id.session.to_be_bytes(), &id.number.to_be_bytes(), &place.to_be_bytes()])
 }
 
 /// Big-endian, so that these rows sort by deadline.

@@ -38,6 +38,19 @@ pub(crate) const SESSION_RULES: SessionRules = SessionRules {
     grace_millis: 10_000,
 };
 
+/// How one process keeps the effects of prepared transactions.
+pub(crate) struct LedgerRules {
+    /// Those that lie in its checkpoint. Those that do not fit are rows.
+    pub bytes_here: u64,
+    /// A row ends with the effect that takes it past this.
+    pub row_bytes: usize,
+    /// What an effect counts for, beyond its key and value.
+    pub overhead: usize,
+}
+
+pub(crate) const LEDGER_RULES: LedgerRules =
+    LedgerRules { bytes_here: 32 * KIB as u64, row_bytes: 256 * KIB, overhead: 32 };
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rules {
     pub version: Version,
@@ -61,6 +74,8 @@ pub struct Rules {
     pub declares_expiry: bool,
     /// Whether it runs tagged writes once.
     pub keeps_sessions: bool,
+    /// Whether it takes part in transactions, and keys keep their versions through a handover.
+    pub has_transactions: bool,
 }
 
 impl Rules {
@@ -76,12 +91,14 @@ impl Rules {
         parcel_bytes: 256 * KIB,
         declares_expiry: false,
         keeps_sessions: false,
+        has_transactions: false,
     };
     const SECOND: Self = Self {
         version: Version::SECOND,
         reap_keys: 250,
         declares_expiry: true,
         keeps_sessions: true,
+        has_transactions: true,
         ..Self::FIRST
     };
     pub const NEWEST: Self = Self::SECOND;

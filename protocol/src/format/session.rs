@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::Outcome;
+use super::{Outcome, Vote};
 use crate::base::time::WallMillis;
 
 /// Tells one write from all others. Every copy of it has the same session, number and `begun_at`.
@@ -67,4 +67,5 @@ pub(crate) enum Receipt {
     Outcomes(Vec<Outcome>),
     /// It was refused, because this key and all its others belonged to another process.
     Elsewhere(Bytes),
+    Vote(Vote),
 }

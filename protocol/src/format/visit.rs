@@ -25,7 +25,8 @@ pub struct Hold {
     pub walk: u64,
     /// It lapses after this long.
     pub span: Duration,
-    /// How long the visit may wait for held writers to have their turn.
+    /// How long the visit may wait for held writers to have their turn. It is as long as the longest
+    /// hold only if the walk holds no process yet.
     pub patience: Duration,
 }
 

@@ -169,6 +169,10 @@ impl<S: Service, W> Group<S, W> {
         (&mut self.service, &mut self.table)
     }
 
+    pub fn share(&self) -> usize {
+        self.share
+    }
+
     pub fn applied(&self) -> u64 {
         self.applied
     }
@@ -335,7 +339,7 @@ impl<S: Service, W> Group<S, W> {
     }
 
     /// What to tell a caller whom this replica cannot serve.
-    fn redirect(&self, view: &View) -> Rejection {
+    pub fn redirect(&self, view: &View) -> Rejection {
         let raft = &self.raw.raft;
         // Just after a transfer, the replica that got the vote is about to lead.
         let likely = if raft.leader_id == raft::INVALID_ID { raft.vote } else { raft.leader_id };

@@ -12,6 +12,9 @@ use crate::format::Rejection;
 use crate::group::replica::Context;
 use crate::storage::service::Service;
 
+/// A turn seldom has more. Room for them is kept for the next.
+const USUAL_READS: usize = 4;
+
 pub(super) struct Reads<W> {
     /// They arrived after the confirmation under way was sent, so it proves nothing for them.
     fresh: Batch<W>,
@@ -106,8 +109,9 @@ impl<S: Service, W> Group<S, W> {
             return;
         }
         if now < reads.lease_until {
-            self.resolved
-                .extend(take(&mut reads.fresh).waiters.into_iter().map(Resolved::Readable));
+            self.resolved.extend(reads.fresh.waiters.drain(..).map(Resolved::Readable));
+            reads.fresh.waiters.shrink_to(USUAL_READS);
+            reads.fresh.bytes = 0;
         }
         // Renewing at half time means that a steady reader never waits.
         if reads.confirming.is_none() && now + LEASE / 2 >= reads.lease_until {

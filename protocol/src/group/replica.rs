@@ -7,10 +7,12 @@ use crate::base::memory::{Charge, Memory, Use};
 use crate::base::pace::Pace;
 use crate::base::time::{Moment, Now};
 use crate::format::{
-    Message, Op, Outcome, Rejection, Reply, Request, Response, Summary, Tenure, Ticket, entry_bytes,
+    Keyspace, Message, Op, Outcome, Rejection, Reply, Request, Response, Summary, Ticket, Vote,
+    entry_bytes,
 };
 use crate::ring::view::View;
 use crate::storage::disk::{DataWrite, DiskDone, LogWrite};
+use crate::storage::table::Table;
 use crate::{Fault, PeerId};
 
 #[derive(Debug)]
@@ -41,6 +43,18 @@ pub enum Effect {
     Log(LogWrite),
     Data(DataWrite),
     Count(Served),
+    Note(Event),
+}
+
+/// Something that has happened to a transaction, for metrics.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    Commit,
+    /// A part was turned away, so that its transaction is tried again.
+    Conflict,
+    /// Its decider found out its fate by asking.
+    DecidedByRing,
+    LockWait(Duration),
 }
 
 /// A request on keys that was answered, for metrics.
@@ -116,8 +130,8 @@ pub trait Replica: Send {
 
     fn summary(&self) -> Summary;
 
-    /// What a process of an ordered ring owns, as of its summary.
-    fn tenure(&self) -> Option<&Tenure> {
+    /// What a storage process has applied, as of its summary. It is for the simulator's checks.
+    fn state(&mut self) -> Option<(&mut Keyspace, &mut Table)> {
         None
     }
 
@@ -137,9 +151,13 @@ impl Message {
     /// The size of the values that it answers with.
     pub fn reply_bytes(&self) -> usize {
         match self {
-            Self::Response(Response { result: Ok(Reply::Outcomes { outcomes, .. }), .. }) => {
-                outcomes.iter().map(Outcome::size).sum()
-            }
+            Self::Response(Response { result: Ok(reply), .. }) => match reply {
+                Reply::Outcomes { outcomes, .. } | Reply::Voted(Vote::Yes(outcomes)) => {
+                    outcomes.iter().map(Outcome::size).sum()
+                }
+                Reply::Looked(looked) => looked.outcomes.iter().map(Outcome::size).sum(),
+                _ => 0,
+            },
             Self::Page(_, Some(page)) => page.entries.iter().map(entry_bytes).sum(),
             _ => 0,
         }

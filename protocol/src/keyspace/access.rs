@@ -7,13 +7,14 @@ use std::collections::btree_map::Entry;
 use bytes::Bytes;
 use itertools::Itertools;
 
+use super::draft::Draft;
 use super::scan;
 use crate::Fault;
 use crate::base::range::Order;
 use crate::base::time::WallMillis;
-use crate::format::codec::{decode, encode, encode_on_stack};
+use crate::format::codec::{encode, encode_on_stack};
 use crate::format::rows::{self, Record, SWEEP_DUE};
-use crate::format::{self, Horizon, Keyspace, RowKey, Rules, Tenure, Version};
+use crate::format::{self, Horizon, Keyspace, RowKey, Rules, Seen, Tenure, Version};
 use crate::storage::changes::{Change, Value, length_of, owned};
 use crate::storage::service::Stamp;
 use crate::storage::table::Table;
@@ -33,6 +34,15 @@ pub(super) struct Access<'a> {
     changed_bytes: usize,
     /// The record of the one key that is about to be read.
     known: Option<Record>,
+    /// With one, writes go there and leave the table as it is.
+    draft: Option<&'a mut Draft>,
+}
+
+fn record_in(row: Value<'_>) -> Result<Record, Fault> {
+    match row {
+        Value::Inline(row) => Record::copied_from(row),
+        Value::Spilled(row) => Record::decode(row.clone()),
+    }
 }
 
 impl<'a> Access<'a> {
@@ -47,11 +57,21 @@ impl<'a> Access<'a> {
             undo: None,
             changed_bytes: 0,
             known: None,
+            draft: None,
         }
     }
 
     pub fn writing(keyspace: &'a mut Keyspace, table: &'a mut Table, stamp: Stamp) -> Self {
         Self { writing: true, ..Self::reading(keyspace, table, stamp) }
+    }
+
+    pub fn drafting(
+        keyspace: &'a mut Keyspace,
+        table: &'a mut Table,
+        stamp: Stamp,
+        draft: &'a mut Draft,
+    ) -> Self {
+        Self { draft: Some(draft), ..Self::reading(keyspace, table, stamp) }
     }
 
     pub fn now(&self) -> WallMillis {
@@ -96,8 +116,15 @@ impl<'a> Access<'a> {
         if self.known.is_some() {
             return Ok(self.known.take());
         }
+        if let Some(written) = self.draft.as_ref().and_then(|draft| draft.written(key)) {
+            return Ok(written.clone());
+        }
         let stored = self.stored(key)?;
-        self.if_live(key, stored)
+        let live = self.if_live(key, stored)?;
+        if let Some(draft) = &mut self.draft {
+            draft.note_read(key, live.as_ref());
+        }
+        Ok(live)
     }
 
     /// Says whether the record is live. If so, the next [`Self::get`] gives it, and must be for its key.
@@ -111,7 +138,12 @@ impl<'a> Access<'a> {
         match stored.filter(|record| !self.is_flushed(record)) {
             Some(record) if self.has_expired(&record) => {
                 self.met_expired_key = true;
-                if self.writing {
+                if let Some(draft) = &mut self.draft {
+                    draft.overdue.push(Bytes::copy_from_slice(key));
+                } else if self.writing && self.keyspace.ledger.is_locked(key) {
+                    // Only a listing gets here. The key lasts until its transaction has ended.
+                    return Ok(Some(record));
+                } else if self.writing {
                     self.remove(key)?;
                 }
                 Ok(None)
@@ -122,13 +154,16 @@ impl<'a> Access<'a> {
 
     /// A number that changes whenever the key does. For a missing key it may change without that.
     pub fn version(&mut self, key: &[u8]) -> Result<u64, Fault> {
-        if let Some(record) = self.get(key)? {
-            return Ok(record.version);
-        }
-        let removal = self.table.get(&rows::removal_row(key))?;
-        let removed_at = removal.map(|bytes| decode::<u64>(&bytes)).transpose()?;
-        let arrived_at = self.keyspace.tenure().map_or(0, |tenure| tenure.arrived_at);
-        Ok(removed_at.unwrap_or(0).max(self.keyspace.flushed_at).max(arrived_at))
+        self.seen(key).map(|seen| seen.version)
+    }
+
+    pub fn seen(&mut self, key: &[u8]) -> Result<Seen, Fault> {
+        Ok(match self.get(key)? {
+            Some(record) => Seen { version: record.version, is_present: true },
+            None => {
+                Seen { version: self.keyspace.missing_since(self.table, key)?, is_present: false }
+            }
+        })
     }
 
     /// Leaves expired keys out. The first version's rules miss those that one entry does not reap.
@@ -149,7 +184,7 @@ impl<'a> Access<'a> {
         if self.rules().declares_expiry
             && self.keyspace.has_undeclared_expiry(self.table, self.now())?
         {
-            self.keyspace.expired_through = Horizon(self.now());
+            self.keyspace.expired_through = Horizon(self.keyspace.ledger.reaping_time(self.now()));
         }
         Ok(())
     }
@@ -188,19 +223,27 @@ impl<'a> Access<'a> {
         self.replace(key, None, true)
     }
 
-    /// Takes out a key that is going to another process.
-    pub fn release(&mut self, entry: &format::Entry) -> Result<(), Fault> {
+    /// Takes out a key that is going to another process, and gives its version.
+    pub fn release(&mut self, entry: &format::Entry) -> Result<u64, Fault> {
         self.keyspace.count -= 1;
         if let Some(deadline) = entry.expires_at {
             self.mark_deadline(deadline, &entry.key, false)?;
         }
-        self.set_row(rows::key_row(&entry.key), None)
+        let look = |old: Change<'_>| old.map(|row| Record::without_value(row.as_slice()));
+        let old = self.replace_row(rows::key_row(&entry.key), None, look)?.transpose()?;
+        Ok(old.map_or(self.keyspace.version, |record| record.version))
     }
 
-    /// Takes in keys from a process that was at this version, and gives the one that they now have.
-    pub fn adopt(&mut self, version: u64, entries: Vec<format::Entry>) -> Result<u64, Fault> {
+    /// Takes in keys from a process that was at this version, and gives its own after that. A key
+    /// that comes without its version gets that one.
+    pub fn adopt(
+        &mut self,
+        version: u64,
+        entries: Vec<format::Entry>,
+        versions: &[u64],
+    ) -> Result<u64, Fault> {
         self.keyspace.version = self.keyspace.version.max(version);
-        let rows = self.keyspace.rows_for(entries);
+        let rows = self.keyspace.rows_for(entries, versions);
         rows.into_iter().try_for_each(|(row, value)| self.set_row(row[..].into(), Some(value)))?;
         Ok(self.keyspace.version)
     }
@@ -212,13 +255,14 @@ impl<'a> Access<'a> {
         }
         let version = self.keyspace.version + 1;
         let (sweep_from, rules) = (Some(Bytes::new()), self.keyspace.rules);
-        let sessions = self.keyspace.sessions.clone();
+        let (sessions, ledger) = (self.keyspace.sessions.clone(), self.keyspace.ledger.clone());
         *self.keyspace = Keyspace {
             version,
             flushed_at: version,
             sweep_from,
             rules,
             sessions,
+            ledger,
             ..Keyspace::default()
         };
         self.set_row(rows::deadline_row(SWEEP_DUE, &[]), Some(Bytes::new()))
@@ -249,7 +293,7 @@ impl<'a> Access<'a> {
     pub fn reap(&mut self) -> Result<(), Fault> {
         self.sweep()?;
         let declared = self.keyspace.expired_through.0;
-        let now = self.now().max(declared);
+        let now = self.keyspace.ledger.reaping_time(self.now()).max(declared);
         let due: Vec<_> = scan::deadlines(self.table)?
             .take(self.rules().reap_keys)
             .take_while(|row| !matches!(row, Ok((deadline, _)) if *deadline > now))
@@ -283,8 +327,12 @@ impl<'a> Access<'a> {
 
     fn stored(&self, key: &[u8]) -> Result<Option<Record>, Fault> {
         let row = rows::key_row(key);
-        let found = if self.writing { self.table.get(&row) } else { self.table.get_and_keep(&row) };
-        found?.map(Record::decode).transpose()
+        let look = |found: Change<'_>| found.map(record_in).transpose();
+        if self.writing {
+            self.table.look(&row, look)
+        } else {
+            self.table.look_and_keep(&row, look)
+        }?
     }
 
     fn has_expired<V>(&self, record: &Record<V>) -> bool {
@@ -304,12 +352,15 @@ impl<'a> Access<'a> {
         new: Option<Record<&Bytes>>,
         gives_value: bool,
     ) -> Result<Option<Record>, Fault> {
+        if self.draft.is_some() {
+            return self.replace_in_draft(key, new, gives_value);
+        }
         if new.is_none() && self.stored(key)?.is_none() {
             return Ok(None);
         }
         let look = |old: Change<'_>| {
             old.map(|row| match gives_value {
-                true => Record::decode(row.to_bytes()),
+                true => record_in(row),
                 false => Record::without_value(row.as_slice()),
             })
         };
@@ -333,6 +384,21 @@ impl<'a> Access<'a> {
         self.keyspace.count += u64::from(new.is_some());
         self.keyspace.count -= u64::from(old.is_some());
         Ok(old.filter(|record| !self.has_expired(record)))
+    }
+
+    fn replace_in_draft(
+        &mut self,
+        key: &[u8],
+        new: Option<Record<&Bytes>>,
+        gives_value: bool,
+    ) -> Result<Option<Record>, Fault> {
+        let old = if gives_value { self.get(key)? } else { None };
+        if let Some(draft) =
+            self.draft.as_mut().filter(|_| !gives_value || new.is_some() || old.is_some())
+        {
+            self.changed_bytes = draft.write(key, new);
+        }
+        Ok(old)
     }
 
     fn mark_deadline(

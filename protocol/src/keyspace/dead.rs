@@ -58,6 +58,7 @@ impl Keyspace {
 
     /// Whether some key's deadline has come by `now`, and the log has not said so.
     pub fn has_undeclared_expiry(&self, table: &Table, now: WallMillis) -> Result<bool, Fault> {
+        let now = self.ledger.reaping_time(now);
         let next = match self.expired_through.0 {
             0 => scan::deadlines(table)?.next().transpose()?.map(|(deadline, _)| deadline),
             declared if declared >= now => None,
@@ -77,9 +78,10 @@ impl Keyspace {
             return Ok(Some((0, most)));
         }
         let (mut next, mut due) = (None, 0);
+        let due_by = self.ledger.reaping_time(now).max(self.expired_through.0);
         for row in scan::deadlines(table)?.take(most) {
             let deadline = row?.0;
-            if deadline > now.max(self.expired_through.0) {
+            if deadline > due_by {
                 next.get_or_insert(deadline);
                 break;
             }

@@ -5,9 +5,11 @@
 
 mod access;
 mod dead;
+mod draft;
 mod float;
 mod framing;
 mod key;
+mod ledger;
 mod listing;
 mod op;
 mod operation;
@@ -19,27 +21,32 @@ mod scan;
 mod sessions;
 #[cfg(test)]
 mod sessions_tests;
+mod split;
 mod string;
 mod tenure;
 #[cfg(test)]
 mod tests;
 mod weight;
 
+use std::iter::repeat;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use self::access::Access;
 pub use self::dead::Dead;
+pub(crate) use self::ledger::locks_for;
+pub(crate) use self::op::OP_OVERHEAD;
 pub(crate) use self::page::read_page;
 pub use self::string::parse_integer;
+pub(crate) use self::weight::Weight;
 use crate::base::interval::Interval;
 use crate::base::range::Order;
 use crate::base::time::WallMillis;
 use crate::format::codec::encode;
 use crate::format::{
-    Command, Entry, Keyspace, LARGE_VALUE_BYTES, Op, Outcome, Receipt, RingMap, Row, RowKey, Rules,
-    Tenure, rows,
+    Command, Conclusion, Entry, Keyspace, LARGE_VALUE_BYTES, Op, Outcome, Receipt, RingMap, Row,
+    RowKey, Rules, Tenure, Vote, rows,
 };
 use crate::storage::service::{Service, Stamp};
 use crate::storage::table::Table;
@@ -56,6 +63,9 @@ pub enum Output {
     Forgotten(WallMillis),
     /// The write did not run, because there is no room for its receipt.
     Busy,
+    /// The write did not run, because a prepared transaction has its keys.
+    Locked,
+    Vote(Vote),
     Nothing,
 }
 
@@ -64,6 +74,7 @@ impl From<Receipt> for Output {
         match receipt {
             Receipt::Outcomes(outcomes) => Self::Outcomes(outcomes),
             Receipt::Elsewhere(key) => Self::Elsewhere(key),
+            Receipt::Vote(vote) => Self::Vote(vote),
         }
     }
 }
@@ -102,11 +113,19 @@ impl Keyspace {
         })
     }
 
-    /// Counts in keys that it does not have, and gives the rows that they need.
-    pub(crate) fn rows_for(&mut self, entries: impl IntoIterator<Item = Entry>) -> Vec<Row> {
+    /// Counts in keys that it does not have, and gives the rows that they need. Those for which
+    /// `versions` is too short get a new one.
+    pub(crate) fn rows_for(
+        &mut self,
+        entries: impl IntoIterator<Item = Entry>,
+        versions: &[u64],
+    ) -> Vec<Row> {
         self.version += 1;
-        let (mut rows, version) = (Vec::new(), self.version);
-        for Entry { key, value, expires_at: deadline } in entries {
+        let (mut rows, new) = (Vec::new(), self.version);
+        let versions = versions.iter().map(|&it| it.min(new)).chain(repeat(new));
+        for (Entry { key, value, expires_at: deadline }, version) in
+            entries.into_iter().zip(versions)
+        {
             self.count += 1;
             rows.extend(
                 deadline.map(|at| (rows::deadline_row(at, &key).to_vec().into(), Bytes::new())),
@@ -137,14 +156,24 @@ impl Keyspace {
         ops.flat_map(Op::keys).map(|key| rows::key_row(key))
     }
 
-    fn run(&mut self, table: &mut Table, stamp: Stamp, ops: &[Op]) -> Result<Receipt, Fault> {
+    /// `None` if a transaction has their keys. That leaves no receipt, so a repeat may run.
+    fn run(
+        &mut self,
+        table: &mut Table,
+        stamp: Stamp,
+        ops: &[Op],
+    ) -> Result<Option<Receipt>, Fault> {
         if let Some(key) = self.foreign_key(ops) {
-            return Ok(Receipt::Elsewhere(key.clone()));
+            return Ok(Some(Receipt::Elsewhere(key.clone())));
         }
-        request::run(ops, &mut Access::writing(self, table, stamp)).map(Receipt::Outcomes)
+        if self.ledger.shuts_out(ops) {
+            return Ok(None);
+        }
+        let outcomes = request::run(ops, &mut Access::writing(self, table, stamp))?;
+        Ok(Some(Receipt::Outcomes(outcomes)))
     }
 
-    /// Runs operations that only read, without the log.
+    /// Runs operations that only read, without the log. The caller must have looked for locks.
     ///
     /// Gives `None` if one met a key past its deadline. They must then go through the log, which
     /// removes the key, so that no later leader with a slower clock can show it again.
@@ -160,7 +189,7 @@ impl Keyspace {
     }
 
     /// Like [`Self::read`], for one operation, and without the disk. It also gives `None` unless that
-    /// reads one live key of this process, whose value is in memory and not large.
+    /// reads one live key of this process, whose value is in memory, not large, and not about to change.
     pub(crate) fn read_small(
         &mut self,
         table: &mut Table,
@@ -170,7 +199,8 @@ impl Keyspace {
         let shape = op.shape();
         let ([Some(key), None], false) = (shape.keys, shape.writes) else { return Ok(None) };
         let is_own = self.tenure().is_none_or(|tenure| tenure.owns(key));
-        let row = is_own.then(|| table.get_from_memory(&rows::key_row(key))).flatten();
+        let is_current = is_own && !self.ledger.may_change(key);
+        let row = is_current.then(|| table.get_from_memory(&rows::key_row(key))).flatten();
         let Some(row) = row.filter(|row| row.len() < LARGE_VALUE_BYTES) else { return Ok(None) };
         let mut access = Access::reading(self, table, stamp);
         if !access.know(key, rows::Record::decode(row)?)? {
@@ -181,8 +211,12 @@ impl Keyspace {
 }
 
 impl Command {
-    fn ops(&self) -> &[Op] {
-        if let Self::Ops(ops) | Self::Once(_, ops) = self { ops } else { &[] }
+    pub(crate) fn ops(&self) -> &[Op] {
+        match self {
+            Self::Ops(ops) | Self::Once(_, ops) => ops,
+            Self::Prepare(prepare) => &prepare.ops,
+            _ => &[],
+        }
     }
 }
 
@@ -191,7 +225,19 @@ impl Service for Keyspace {
     type Output = Output;
 
     fn weight(&self, table: &Table, command: &Command) -> Result<usize, Fault> {
-        Ok(self.weigh(table, command.ops(), 0)?.bytes)
+        Ok(match command {
+            Command::Prepare(prepare) => {
+                self.weigh_part(table, &prepare.ops, prepare.allowed, 0)?.bytes
+            }
+            Command::Conclude(conclusions) => {
+                let commits = conclusions.iter().filter(|it| it.1 == Conclusion::Commit);
+                commits
+                    .filter_map(|(id, _)| self.ledger.prepared.get(id))
+                    .map(|it| it.bytes as usize)
+                    .sum()
+            }
+            _ => self.weigh(table, command.ops(), 0)?.bytes,
+        })
     }
 
     fn rows_read_by(commands: &[Command]) -> impl Iterator<Item = RowKey> {
@@ -209,10 +255,27 @@ impl Service for Keyspace {
         }
         let access = &mut Access::writing(self, table, stamp);
         match command {
-            Command::Ops(ops) => return self.run(table, stamp, &ops).map(Output::from),
-            Command::Once(tag, ops) => return self.run_once(table, stamp, tag, &ops),
-            Command::Decide(parcel) => {
-                return Ok(tenure::decide(access, parcel)?.map_or(Output::Nothing, Output::Decided));
+            Command::Ops(ops) => {
+                return Ok(self.run(table, stamp, &ops)?.map_or(Output::Locked, Output::from));
+            }
+            Command::Once(tag, ops) => {
+                return self.run_once(table, stamp, tag, |it, table| it.run(table, stamp, &ops));
+            }
+            Command::Prepare(prepare) => {
+                return self.run_once(table, stamp, prepare.tag, |it, table| {
+                    Ok(Some(Receipt::Vote(it.vote(table, stamp, &prepare)?)))
+                });
+            }
+            Command::Fence(id) => return self.fence(table, stamp, id),
+            Command::Conclude(conclusions) => {
+                conclusions.into_iter().try_for_each(|it| self.conclude(table, stamp, it))?
+            }
+            Command::RemoveExpired(keys, wall) => {
+                return self.remove_expired(table, Stamp { wall, ..stamp }, &keys);
+            }
+            Command::Decide(parcel) => return tenure::decide(access, parcel, &[]),
+            Command::DecideWithVersions(parcel, versions) => {
+                return tenure::decide(access, parcel, &versions);
             }
             Command::SwitchRules(version) => access.switch_rules(version)?,
             Command::Reap => access.reap()?,

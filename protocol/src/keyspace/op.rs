@@ -6,11 +6,11 @@ use super::access::Access;
 use super::operation::{Effect, Operation, Shape};
 use super::{framing, key, listing, string};
 use crate::base::limits::{MAX_KEY_BYTES, MAX_REQUEST_BYTES, MAX_VALUE_BYTES};
-use crate::format::{Op, Outcome};
+use crate::format::{Mode, Op, Outcome};
 use crate::{Error, Fault, Settings};
 
 /// What an operation, or an item of its list, costs beyond its keys and values, at most.
-const OP_OVERHEAD: usize = 32;
+pub(crate) const OP_OVERHEAD: usize = 32;
 
 /// What is wanted of an operation.
 trait Purpose<'a> {
@@ -49,6 +49,7 @@ impl Op {
             Self::CompareAndSwap { key, expected, new } => {
                 to.serve(string::compare_and_swap(key, expected.as_ref(), new.as_ref()))
             }
+            Self::Expect { key, value } => to.serve(string::expect(key, value.as_ref())),
             Self::Set { key, value, only_if, expiry, give_old } => {
                 to.serve(string::set(key, value, only_if, *expiry, *give_old))
             }
@@ -98,6 +99,28 @@ impl Op {
         self.shape().all_keys()
     }
 
+    /// Its keys, each with the lock that a transaction needs for it.
+    pub fn locks(&self) -> impl Iterator<Item = (&Bytes, Mode)> {
+        let shape = self.shape();
+        let mode = if shape.writes { Mode::Exclusive } else { Mode::Shared };
+        shape.all_keys().map(move |key| (key, mode))
+    }
+
+    /// Whether its outcome depends on keys that it does not name.
+    pub(crate) fn reads_unnamed_keys(&self) -> bool {
+        matches!(self, Self::List { .. } | Self::Pick { .. } | Self::Count)
+    }
+
+    pub(crate) fn removes_unnamed_keys(&self) -> bool {
+        matches!(self, Self::Flush | Self::Clear { .. })
+    }
+
+    /// For sharing out what may be read. One that is missing here gets its value at a second try.
+    pub fn gives_value(&self) -> bool {
+        matches!(self, Self::Retrieve { .. } | Self::Slice { .. })
+            || self.shape().writes_and_gives_value
+    }
+
     /// The key that decides which process it is for.
     pub fn place(&self) -> Option<&Bytes> {
         let shape = self.shape();
@@ -132,6 +155,21 @@ impl Outcome {
 }
 
 impl Settings {
+    /// Like [`Self::check_ops`], for the operations of a transaction and the other keys that it names.
+    pub(crate) fn check_transaction<'a>(
+        &self,
+        ops: &[Op],
+        keys: impl Iterator<Item = &'a Bytes>,
+    ) -> Result<usize, Error> {
+        if ops.iter().any(|op| op.keys().next().is_none() && !matches!(op, Op::Begin { .. })) {
+            return Err(Error::Invalid("a transaction must name all of its keys".into()));
+        }
+        let sizes = keys.map(|key| self.check_key(key).map(|()| OP_OVERHEAD + key.len()));
+        let keys_size = sizes.sum::<Result<usize, _>>()?;
+        Error::check_size("request", keys_size, MAX_REQUEST_BYTES)?;
+        Ok(self.check_ops(ops)? + keys_size)
+    }
+
     /// Refuses a request that is over a limit, and gives the size of any other.
     pub fn check_ops(&self, ops: &[Op]) -> Result<usize, Error> {
         if self.is_ordered() {

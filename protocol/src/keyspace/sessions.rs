@@ -11,7 +11,9 @@ use crate::Fault;
 use crate::base::time::WallMillis;
 use crate::format::codec::{decode, encode_into, encoded_size};
 use crate::format::rows::receipt_row;
-use crate::format::{Held, Keyspace, Op, Place, Receipt, SESSION_RULES, Session, Sessions, Tag};
+use crate::format::{
+    Held, Keyspace, Place, Receipt, SESSION_RULES, Session, Sessions, Tag, TransactionId, Vote,
+};
 use crate::storage::service::Stamp;
 use crate::storage::table::Table;
 
@@ -22,14 +24,34 @@ impl Keyspace {
         table: &mut Table,
         stamp: Stamp,
         tag: Tag,
-        ops: &[Op],
+        run: impl FnOnce(&mut Self, &mut Table) -> Result<Option<Receipt>, Fault>,
     ) -> Result<Output, Fault> {
         if let Some(answer) = Arc::make_mut(&mut self.sessions).admit(table, stamp.wall, tag)? {
             return Ok(answer);
         }
-        let receipt = self.run(table, stamp, ops)?;
+        let Some(receipt) = run(self, table)? else { return Ok(Output::Locked) };
         Arc::make_mut(&mut self.sessions).keep(table, tag, &receipt)?;
         Ok(receipt.into())
+    }
+
+    /// Gives the part's vote, if it has had one. It works even when receipts are at their bound,
+    /// because other processes keep keys locked until it has.
+    pub(super) fn fence(
+        &mut self,
+        table: &mut Table,
+        stamp: Stamp,
+        TransactionId { session, number, begun_at }: TransactionId,
+    ) -> Result<Output, Fault> {
+        let tag = Tag { session, number, confirmed: 0, begun_at, patience_seconds: 0 };
+        let sessions = Arc::make_mut(&mut self.sessions);
+        let answer = sessions.admit(table, stamp.wall, tag)?;
+        // So it stays shut out after its session has been dropped.
+        sessions.by_id.entry(session).and_modify(|it| it.latest = it.latest.max(begun_at));
+        if let Some(answer) = answer.filter(|answer| *answer != Output::Busy) {
+            return Ok(answer);
+        }
+        sessions.keep(table, tag, &Receipt::Vote(Vote::Again))?;
+        Ok(Output::Vote(Vote::Again))
     }
 
     /// How many receipts it holds.
@@ -39,6 +61,18 @@ impl Keyspace {
 }
 
 impl Sessions {
+    /// Whether the part would not run if it came, now or at any later time.
+    pub(super) fn shuts_out(
+        &self,
+        TransactionId { session, number, begun_at }: TransactionId,
+    ) -> bool {
+        self.by_id.get(&session).map_or(begun_at <= self.forgotten_through, |session| {
+            session.position_of(number).is_ok()
+                || begun_at <= session.forgotten_through
+                || (number < session.confirmed && begun_at <= session.latest)
+        })
+    }
+
     /// Gives the answer to a write that must not run.
     fn admit(
         &mut self,

@@ -44,6 +44,13 @@ pub(super) fn compare_and_swap<'a>(
     })
 }
 
+pub(super) fn expect<'a>(key: &'a Bytes, value: Option<&'a Bytes>) -> Operation<'a, impl Effect> {
+    Shape::reading(key).carrying([value, None]).with_effect(move |access| {
+        let holds = access.get(key)?.map(|record| record.value).as_ref() == value;
+        Ok(if holds { flag(true) } else { Outcome::Refused(Refusal::NotAsExpected) })
+    })
+}
+
 pub(super) fn set<'a>(
     key: &'a Bytes,
     value: &'a Bytes,

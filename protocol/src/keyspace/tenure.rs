@@ -7,14 +7,17 @@
 
 use std::sync::Arc;
 
-use super::Dead;
+use itertools::Itertools;
+
 use super::access::Access;
 use super::page::read_page;
+use super::{Dead, Output};
 use crate::base::interval::Interval;
 use crate::base::range::Range;
 use crate::format::codec::{decode, encode};
 use crate::format::{
-    Allowance, Giving, Handover, Keyspace, Parcel, ParcelId, Rest, Sealed, Side, Tenure, rows,
+    Allowance, Entry, Giving, Handover, Keyspace, Parcel, ParcelId, Rest, Sealed, Side, Tenure,
+    rows,
 };
 use crate::storage::table::Table;
 use crate::{Fault, ProcessId};
@@ -40,24 +43,32 @@ impl Parcel {
         Ok(table.get(rows::PARCEL_ROW)?.map(|bytes| decode(&bytes)).transpose()?)
     }
 
+    /// Those of the sealed keys. There are none if they were sealed under the first version's rules.
+    pub fn versions_in(table: &Table) -> Result<Vec<u64>, Fault> {
+        Ok(table.get(rows::PARCEL_VERSIONS_ROW)?.map_or(Ok(Vec::new()), |bytes| decode(&bytes))?)
+    }
+
     pub fn size(&self) -> usize {
         self.entries.iter().map(|entry| entry.key.len() + entry.value.len()).sum()
     }
 
     /// Its keys as a table of their own, for questions.
     pub fn to_table(&self) -> Table {
-        let rows = Keyspace::default().rows_for(self.entries.iter().cloned());
+        let rows = Keyspace::default().rows_for(self.entries.iter().cloned(), &[]);
         Table::new(Box::new(rows.into_iter().collect::<std::collections::BTreeMap<_, _>>()))
     }
 }
 
-/// Seals the order's next parcel, or notes that there is none. `from` is this process.
+/// Seals the order's next parcel, or notes that there is none. `from` is this process. It does
+/// nothing while a transaction is prepared, whose keys, present or not, must stay until it ends.
 pub(super) fn seal(
     access: &mut Access<'_>,
     from: ProcessId,
     order: &Handover,
 ) -> Result<(), Fault> {
-    let Some(mut tenure) = access.keyspace().tenure().cloned() else { return Ok(()) };
+    let tenure =
+        access.keyspace().tenure().filter(|_| access.keyspace().ledger.prepared.is_empty());
+    let Some(mut tenure) = tenure.cloned() else { return Ok(()) };
     if order.order > tenure.giving.order && tenure.sealed.is_none() {
         tenure.giving = Giving { order: order.order, ..Giving::default() };
     }
@@ -87,8 +98,8 @@ pub(super) fn seal(
         }
         _ => (own, None),
     };
-    let mut entries = page.entries;
-    entries.iter().try_for_each(|entry| access.release(entry))?;
+    let entries = page.entries;
+    let versions: Vec<_> = entries.iter().map(|entry| access.release(entry)).try_collect()?;
     tenure.giving.parcels += 1;
     tenure.giving.keys += entries.len() as u64;
     let (id, is_last) =
@@ -101,14 +112,24 @@ pub(super) fn seal(
     access.set_tenure(tenure);
     let (version, most) = (access.keyspace().version, order.storage_factor.saturating_mul(2));
     // Their next owner's clock might show them again.
-    entries.retain(|it| it.expires_at.is_none_or(|at| at > access.keyspace().expired_through.0));
+    let is_live =
+        |it: &Entry| it.expires_at.is_none_or(|at| at > access.keyspace().expired_through.0);
+    let (entries, versions): (_, Vec<u64>) =
+        entries.into_iter().zip(versions).filter(|(entry, _)| is_live(entry)).unzip();
+    if access.rules().has_transactions {
+        access.set_row(rows::PARCEL_VERSIONS_ROW.into(), Some(encode(&versions)))?;
+    }
     let parcel = Parcel { id, from, interval, successor, version, most, entries };
     access.set_row(rows::PARCEL_ROW.into(), Some(encode(&parcel)))
 }
 
-/// Says whether it accepted, now or when first offered. `None` for a parcel of long ago.
-pub(super) fn decide(access: &mut Access<'_>, parcel: Arc<Parcel>) -> Result<Option<bool>, Fault> {
-    let Some(mut tenure) = access.keyspace().tenure().cloned() else { return Ok(None) };
+/// Says whether it accepted, now or when first offered, and nothing for a parcel of long ago.
+pub(super) fn decide(
+    access: &mut Access<'_>,
+    parcel: Arc<Parcel>,
+    versions: &[u64],
+) -> Result<Output, Fault> {
+    let Some(mut tenure) = access.keyspace().tenure().cloned() else { return Ok(Output::Nothing) };
     let id = parcel.id;
     if id > tenure.decided.0 {
         let total = access.keyspace().count + parcel.entries.len() as u64;
@@ -121,11 +142,11 @@ pub(super) fn decide(access: &mut Access<'_>, parcel: Arc<Parcel>) -> Result<Opt
             }
             tenure.interval = Some(joined);
             tenure.arrived_at =
-                access.adopt(parcel.version, Arc::unwrap_or_clone(parcel).entries)?;
+                access.adopt(parcel.version, Arc::unwrap_or_clone(parcel).entries, versions)?;
         }
         access.set_tenure(tenure.clone());
     }
-    Ok((tenure.decided.0 == id).then_some(tenure.decided.1))
+    Ok(if tenure.decided.0 == id { Output::Decided(tenure.decided.1) } else { Output::Nothing })
 }
 
 pub(super) fn settle(access: &mut Access<'_>, id: ParcelId, accepted: bool) -> Result<(), Fault> {
@@ -143,12 +164,16 @@ pub(super) fn settle(access: &mut Access<'_>, id: ParcelId, accepted: bool) -> R
         let lost = || Fault("a sealed parcel is missing, or does not fit its process".into());
         let parcel = Parcel::sealed_in(access.table())?.ok_or_else(lost)?;
         tenure.interval = Some(tenure.joined(&sealed.interval).ok_or_else(lost)?);
-        let version = access.adopt(parcel.version, parcel.entries)?;
+        let versions = Parcel::versions_in(access.table())?;
+        let version = access.adopt(parcel.version, parcel.entries, &versions)?;
         // Expired keys were left out of the parcel, and whoever watches one must see a change.
         if access.rules().declares_expiry {
             tenure.arrived_at = version;
         }
     }
     access.set_tenure(tenure);
+    if access.rules().has_transactions {
+        access.set_row(rows::PARCEL_VERSIONS_ROW.into(), None)?;
+    }
     access.set_row(rows::PARCEL_ROW.into(), None)
 }

@@ -22,6 +22,34 @@ impl Keyspace {
         ops: &[Op],
         in_flight: usize,
     ) -> Result<Weight, Fault> {
+        let is_transaction = ops.iter().any(|op| matches!(op, Op::Begin { .. }));
+        let allowed = match ops.first() {
+            Some(&Op::Allow { bytes, .. }) if !is_transaction => bytes,
+            _ => u32::MAX,
+        };
+        let most_made =
+            if is_transaction { self.rules.transaction_bytes } else { self.rules.value_bytes };
+        self.weigh_within(table, ops, (most_made, allowed), in_flight)
+    }
+
+    /// The same for this process's part of a transaction.
+    pub(crate) fn weigh_part(
+        &self,
+        table: &Table,
+        ops: &[Op],
+        allowed: u32,
+        in_flight: usize,
+    ) -> Result<Weight, Fault> {
+        self.weigh_within(table, ops, (self.rules.transaction_bytes, allowed), in_flight)
+    }
+
+    fn weigh_within(
+        &self,
+        table: &Table,
+        ops: &[Op],
+        (most_made, allowed): (usize, u32),
+        in_flight: usize,
+    ) -> Result<Weight, Fault> {
         let (size, rules) = (table.size(), &self.rules);
         let usual = size.bytes.checked_div(size.rows).unwrap_or(0) as usize;
         let (mut made, mut answered, mut largest_value) = (0, 0, 0);
@@ -45,14 +73,7 @@ impl Keyspace {
                 largest_value.max(carried.max(if shape.outgrows_its_request { value } else { 0 }));
         }
         // A request ends early past these, with at most one more value.
-        let is_transaction = ops.iter().any(|op| matches!(op, Op::Begin { .. }));
-        let most_made = if is_transaction { rules.transaction_bytes } else { rules.value_bytes };
-        let most_answered = match ops.first() {
-            Some(&Op::Allow { bytes, .. }) if !is_transaction => {
-                rules.reply_bytes.min(bytes as usize)
-            }
-            _ => rules.reply_bytes,
-        };
+        let most_answered = rules.reply_bytes.min(allowed as usize);
         let bytes = made.min(most_made + rules.value_bytes)
             + answered.min(most_answered + rules.value_bytes);
         Ok(Weight { bytes, largest_value })

@@ -4,7 +4,8 @@ use std::mem::replace;
 use std::sync::Arc;
 
 use crate::format::{
-    ABRIDGED, Admin, Message, News, Rejection, Reply, Request, Response, RingMap, Version, Work,
+    ABRIDGED, Admin, Answer, Ask, Message, News, Rejection, Reply, Request, Response, RingMap,
+    Task, Version, Work,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +42,9 @@ impl Agreement {
         if self.agreed == Version::FIRST {
             *message = match replace(message, Message::Released) {
                 Message::ProgramReport { call, report, .. } => Message::Report { call, report },
+                Message::Response(Response { ticket, result: Err(Rejection::Locked) }) => {
+                    Message::Response(Response { ticket, result: Err(Rejection::Busy) })
+                }
                 other => other,
             };
         }
@@ -65,8 +69,20 @@ impl Message {
             | Self::Leads(_)
             | Self::Peek { .. }
             | Self::Peeked { .. }
+            | Self::Notice(..)
+            | Self::Inquiry(_)
+            | Self::OfferWithVersions(..)
+            | Self::Ask(Ask { task: Task::Drain { .. }, .. })
+            | Self::Answer(Answer { result: Err(Rejection::Locked), .. })
             | Self::Response(Response {
-                result: Err(Rejection::ElsewhereForGood(_) | Rejection::Forgotten(_)),
+                result:
+                    Ok(Reply::Looked(_) | Reply::Moved(_) | Reply::Voted(_))
+                    | Err(
+                        Rejection::ElsewhereForGood(_)
+                        | Rejection::Forgotten(_)
+                        | Rejection::Locked
+                        | Rejection::Conflict(_),
+                    ),
                 ..
             }) => Version::SECOND,
             Self::Request(Request { work, .. }) => work.since(),
@@ -111,7 +127,10 @@ impl Message {
 impl Work {
     fn since(&self) -> Version {
         match self {
-            Self::Admin(Admin::JoinAs(..)) | Self::Once(..) => Version::SECOND,
+            Self::Admin(Admin::JoinAs(..))
+            | Self::Once(..)
+            | Self::Look(_)
+            | Self::Prepare { .. } => Version::SECOND,
             Self::Admin(
                 Admin::Read
                 | Admin::Join(..)

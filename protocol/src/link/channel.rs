@@ -13,6 +13,7 @@ use crate::format::codec::{decode, encode_into, encoded_size};
 use crate::format::{Frame, Message};
 
 const LENGTH_BYTES: usize = size_of::<u32>();
+const MOST_COUNTED_MESSAGES: usize = 256;
 
 #[derive(Debug, thiserror::Error)]
 #[error("the peer sent something that is not a message")]
@@ -122,7 +123,7 @@ impl Channel {
         } else {
             self.incoming.put_slice(&frame.stream);
         }
-        let mut messages = Vec::new();
+        let mut messages = Vec::with_capacity(count_messages(&self.incoming));
         while let Ok(length) = (&self.incoming[..]).try_get_u32_le() {
             let end = LENGTH_BYTES + length as usize;
             if length as usize > MAX_MESSAGE_BYTES {
@@ -141,6 +142,15 @@ impl Channel {
         messages.retain_mut(|message| self.agreement.admits(message));
         Ok(messages)
     }
+}
+
+/// Only so far, since their lengths may be nonsense.
+fn count_messages(mut stream: &[u8]) -> usize {
+    let skip_one = || {
+        let length = stream.try_get_u32_le().ok()?;
+        stream.get(length as usize..).map(|rest| stream = rest)
+    };
+    std::iter::from_fn(skip_one).take(MOST_COUNTED_MESSAGES).count()
 }
 
 /// An idle link should not keep the buffer of its largest message.

@@ -1,7 +1,7 @@
 //! Which actor each message is for, and what becomes of one that cannot get there.
 
 use crate::format::{
-    Answer, Ask, Message, Rejection, Request, Response, Ticket, Verdict, ViewRequest,
+    Answer, Ask, Inquiry, Message, Rejection, Request, Response, Ticket, Verdict, ViewRequest,
 };
 use crate::{GroupId, PeerId};
 
@@ -27,6 +27,9 @@ impl Message {
             Self::Ask(Ask { to, .. })
             | Self::Answer(Answer { to, .. })
             | Self::Offer(to, _)
+            | Self::OfferWithVersions(to, ..)
+            | Self::Notice(to, _)
+            | Self::Inquiry(Inquiry { to, .. })
             | Self::Verdict(Verdict { to, .. }) => Recipient::Replica(GroupId::Process(*to)),
             Self::View(view, _) => Recipient::Replica(GroupId::Process(view.process)),
             Self::MoveDone { .. } | Self::Census(_) | Self::HandedOver(_) | Self::Knows(_) => {
@@ -77,7 +80,7 @@ impl Message {
                 Some((from, Self::Peeked { number, outcomes: Vec::new() }))
             }
             Self::Ask(ask) => Some((from, Self::Answer(ask.answer(Err(Rejection::NotHere))))),
-            Self::Offer(_, parcel) => {
+            Self::Offer(_, parcel) | Self::OfferWithVersions(_, parcel, _) => {
                 let (to, id, result) = (parcel.from, parcel.id, Err(Rejection::NotHere));
                 Some((from, Self::Verdict(Verdict { to, id, result })))
             }

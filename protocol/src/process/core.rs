@@ -1,12 +1,16 @@
-//! What the features of a storage process share: its group, its read views, and the hold on writes.
+//! What the features of a storage process share: its group, its read views, its locks, and the hold
+//! on writes.
 
+use super::queue::Queue;
 use super::views::Views;
-use super::{keys, ordered};
+use super::{keys, ordered, transactions};
+use crate::base::limits::{LARGE_REPLY_BYTES, SLOW_WRITE_AFTER};
 use crate::base::range::Range;
 use crate::base::time::{Moment, WallMillis};
-use crate::format::{Command, Keyspace, Parcel, Wave};
+use crate::format::{Command, Conclusion, Keyspace, Parcel, Ticket, TransactionId, Wave};
 use crate::group::Group;
 use crate::group::replica::Context;
+use crate::keyspace::Weight;
 use crate::storage::table::Table;
 use crate::{Fault, ProcessId};
 
@@ -15,6 +19,8 @@ pub(super) enum Waiter {
     Keys(keys::Waiter),
     Question(Wave),
     Ordered(ordered::Waiter),
+    Transaction(transactions::Waiter),
+    Concluded(Vec<(TransactionId, Conclusion)>),
     Upgrade,
 }
 
@@ -29,10 +35,12 @@ pub(super) struct Core {
     pub id: ProcessId,
     pub group: Group<Keyspace, Waiter>,
     pub views: Views,
-    /// When a caller last wrote.
+    pub queue: Queue,
+    /// When a caller last wrote, and when one last asked for a transaction's locks.
     pub written_at: Option<Moment>,
+    pub transacted_at: Option<Moment>,
     /// The largest value that recent writes may leave behind, and until when they count as recent.
-    pub largest_write: (usize, Moment),
+    largest_write: (usize, Moment),
     held: [bool; 2],
 }
 
@@ -42,10 +50,33 @@ impl Core {
             id,
             group,
             views: Views::default(),
+            queue: Queue::default(),
             written_at: None,
+            transacted_at: None,
             largest_write: Default::default(),
             held: [false; 2],
         }
+    }
+
+    pub fn note_transaction(&mut self, now: Moment) {
+        (self.written_at, self.transacted_at) = (Some(now), Some(now));
+    }
+
+    pub fn largest_write_under_way(&self, now: Moment) -> usize {
+        if now < self.largest_write.1 { self.largest_write.0 } else { 0 }
+    }
+
+    /// A write's reply cannot be refused once it has been applied, so its room is looked for here.
+    pub fn admits_write(&mut self, cx: &Context<'_>, ticket: Ticket, weight: Weight) -> bool {
+        let now = cx.now.mono;
+        if self.group.is_leader() && cx.room_for_reply(ticket.controller, weight.bytes).is_none() {
+            return false;
+        }
+        if weight.largest_value > self.largest_write_under_way(now).max(LARGE_REPLY_BYTES) {
+            self.largest_write = (weight.largest_value, now + SLOW_WRITE_AFTER);
+        }
+        self.written_at = Some(now);
+        true
     }
 
     /// Writes are applied again when no reason to hold them is left.
@@ -65,6 +96,10 @@ impl Core {
         let command =
             if keyspace.rules().declares_expiry { Command::DeclareExpired } else { Command::Reap };
         Ok(keyspace.has_undeclared_expiry(self.group.table(), due_by)?.then_some(command))
+    }
+
+    pub fn owner_of(&self, cx: &Context<'_>, key: &[u8]) -> ProcessId {
+        self.whereabouts(cx, &Range::all().from(key))
     }
 
     /// Who most likely owns the place where a range begins. For a sealed one it names itself.

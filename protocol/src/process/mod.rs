@@ -2,9 +2,12 @@
 
 mod core;
 mod keys;
+mod locks;
 mod ordered;
 mod questions;
+mod queue;
 mod route;
+mod transactions;
 mod upgrade;
 mod views;
 
@@ -12,15 +15,17 @@ use self::core::{Core, Waiter};
 use self::keys::Reaper;
 use self::ordered::Ordered;
 use self::questions::Questions;
+use self::transactions::Transactions;
 use self::upgrade::Upgrade;
 use crate::base::time::{Moment, Now, earliest};
 use crate::format::{
-    COORDINATOR, Message, Op, Outcome, Rejection, Request, Summary, Tenure, Ticket, Work,
+    COORDINATOR, Keyspace, Locking, Message, Op, Outcome, Rejection, Request, Summary, Ticket, Work,
 };
 use crate::group::replica::{Context, Flushed, Input, Replica};
 use crate::group::{Group, Resolved};
 use crate::keyspace::Output;
 use crate::storage::disk::Stored;
+use crate::storage::table::Table;
 use crate::{Fault, GroupId, ProcessId, ReplicaId};
 
 pub(crate) struct StorageProcess {
@@ -28,6 +33,7 @@ pub(crate) struct StorageProcess {
     reaper: Reaper,
     questions: Questions,
     ordered: Ordered,
+    transactions: Transactions,
     upgrade: Upgrade,
     /// As of the last full turn.
     applied: u64,
@@ -45,6 +51,7 @@ impl StorageProcess {
             reaper: Reaper::default(),
             questions: Questions::default(),
             ordered: Ordered::default(),
+            transactions: Transactions::default(),
             upgrade: Upgrade::default(),
             applied: 0,
         })
@@ -60,6 +67,10 @@ impl StorageProcess {
         match work {
             Work::Keyed(keyed) => keys::on_request(cx, core, ticket, keyed, None)?,
             Work::Once(keyed, once) => keys::on_request(cx, core, ticket, keyed, Some(once))?,
+            Work::Look(look) => transactions::on_look(cx, core, ticket, *look)?,
+            Work::Prepare { prepare, rank, is_repeat } => {
+                transactions::on_prepare(cx, core, ticket, (prepare, rank), is_repeat)?
+            }
             Work::Question { question, patience } => {
                 questions.waves.on_question(cx, core, ticket, question, patience);
             }
@@ -98,6 +109,11 @@ impl StorageProcess {
                 self.questions.waves.resolve(cx, core, wave, result.map(drop))
             }
             Waiter::Ordered(waiter) => self.ordered.resolve(cx, core, waiter, result),
+            Waiter::Transaction(waiter) => self.transactions.resolve(cx, core, waiter, result),
+            Waiter::Concluded(conclusions) => {
+                core.on_concluded(cx, conclusions, result.is_ok());
+                Ok(())
+            }
             Waiter::Upgrade => {
                 self.upgrade.logged(cx.now.mono, result.is_ok());
                 Ok(())
@@ -118,6 +134,7 @@ impl StorageProcess {
             let mut resolved = std::mem::take(resolved);
             keys::prefetch(&self.core, &resolved);
             resolved.drain(..).try_for_each(|resolved| self.resolve(cx, resolved))?;
+            self.core.dispatch(cx);
             // Its room serves the next turn.
             resolved.append(self.core.group.resolved());
             *self.core.group.resolved() = resolved;
@@ -128,30 +145,37 @@ impl StorageProcess {
     /// Says whether some feature gave the group something to do.
     fn tend(&mut self, cx: &mut Context<'_>) -> Result<bool, Fault> {
         let core = &mut self.core;
-        Ok(self.ordered.visits.resume_parked(cx, core)
+        Ok(self.transactions.tend(cx, core)
+            || self.ordered.visits.resume_parked(cx, core)
             || self.upgrade.tend(cx, core)
             || self.reaper.tend(cx, core)?
             || self.ordered.handovers.tend(cx, core)?
             || self.questions.tend(cx, core))
     }
-}
 
-fn is_for_keys_or_group(input: &Input) -> bool {
-    match input {
-        Input::Message(_, Message::Request(Request { work, .. })) => {
-            matches!(work, Work::Keyed(_) | Work::Once(..))
+    /// An input that may need a timer needs a full turn, unless a tick is coming anyway.
+    fn keeps_routine(&self, input: &Input) -> bool {
+        let Input::Message(_, message) = input else { return true };
+        match message {
+            Message::Packet(..) => true,
+            Message::Request(Request { work, .. }) => match work {
+                Work::Keyed(_) | Work::Once(..) => true,
+                Work::Look(look) if !matches!(look.locking, Locking::Take(..)) => true,
+                Work::Look(_) | Work::Prepare { .. } => self.transactions.is_ticking(),
+                _ => false,
+            },
+            Message::Notice(..) | Message::Inquiry(_) => self.transactions.is_ticking(),
+            _ => false,
         }
-        Input::Message(_, message) => matches!(message, Message::Packet(..)),
-        _ => true,
     }
 }
 
 impl Replica for StorageProcess {
     fn handle(&mut self, cx: &mut Context<'_>, input: Input) -> Result<(), Fault> {
-        let Self { core, questions, ordered, .. } = self;
-        if !is_for_keys_or_group(&input) {
-            core.group.end_routine();
+        if !self.keeps_routine(&input) {
+            self.core.group.end_routine();
         }
+        let Self { core, questions, ordered, transactions, .. } = self;
         match input {
             Input::Message(_, Message::Request(Request { ticket, work, .. })) => {
                 self.on_request(cx, ticket, work)?
@@ -164,7 +188,16 @@ impl Replica for StorageProcess {
                 core.views.serve(cx, reader, view.number, request)?;
             }
             Input::Message(node, Message::Offer(_, parcel)) => {
-                ordered.handovers.on_offer(cx, core, node, parcel)
+                ordered.handovers.on_offer(cx, core, node, parcel, Vec::new())
+            }
+            Input::Message(node, Message::OfferWithVersions(_, parcel, versions)) => {
+                ordered.handovers.on_offer(cx, core, node, parcel, versions)
+            }
+            Input::Message(_, Message::Notice(_, notice)) => {
+                transactions.on_notice(cx, core, notice)
+            }
+            Input::Message(node, Message::Inquiry(inquiry)) => {
+                transactions.on_inquiry(cx, core, node, inquiry)
             }
             Input::Message(_, Message::Verdict(verdict)) => {
                 ordered.handovers.on_verdict(cx, core, verdict)
@@ -215,6 +248,7 @@ impl Replica for StorageProcess {
             self.reaper.wake_at(),
             self.questions.wake_at(),
             self.ordered.wake_at(),
+            self.transactions.wake_at(),
             self.upgrade.wake_at(),
         ])
     }
@@ -225,12 +259,13 @@ impl Replica for StorageProcess {
             keys: self.core.group.service().count(),
             open_views: self.core.views.len(),
             copied_bytes: group.copied_bytes + self.ordered.handovers.offered_bytes,
+            owes_answers: group.owes_answers || self.core.queue.locks.has_waiters(),
             ..group
         }
     }
 
-    fn tenure(&self) -> Option<&Tenure> {
-        self.core.group.service().tenure()
+    fn state(&mut self) -> Option<(&mut Keyspace, &mut Table)> {
+        Some(self.core.group.state())
     }
 
     fn has_long_work(&self) -> bool {
@@ -242,6 +277,8 @@ impl Replica for StorageProcess {
     }
 
     fn abandon(&mut self, cx: &mut Context<'_>) {
+        self.core.queue.locks.clear(cx.now.mono);
+        self.core.dispatch(cx);
         for resolved in self.core.group.abandon() {
             if matches!(resolved, Resolved::Rejected(..)) {
                 // A rejection reads nothing, and so meets no fault.

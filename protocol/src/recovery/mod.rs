@@ -1,11 +1,13 @@
 //! Builds a new ring of one node from the folders that survive of a ring that cannot go on.
 
 mod salvage;
+mod transactions;
 
 use std::sync::Arc;
 
 pub use self::salvage::Completeness;
 use self::salvage::{Candidate, Reunion, Salvage};
+use self::transactions::Ledgers;
 use crate::format::{Applicant, Contact, Identity, RingMap, Seat, Version};
 use crate::launch::{founding_writes, lacks_map};
 use crate::storage::disk::{DataWrite, Stored};
@@ -101,29 +103,42 @@ impl Recovery {
         Ok(Self { map: Arc::new(RingMap::found(ring, &founder, Version::NEWEST)?), survivors })
     }
 
-    pub fn copy(&self, disks: &mut impl Disks) -> Result<Recovered, Error> {
+    pub fn copy<D: Disks>(&self, disks: &mut D) -> Result<Recovered, Error> {
         let settings = &self.map.settings;
         disks.write(founding_writes(&self.map).collect())?;
+        let processes = vec![Completeness::Lost; settings.processes() as usize];
         let (mut report, mut ordered) =
-            (Recovered { keys: 0, processes: Vec::new(), losses: Vec::new() }, Vec::new());
+            (Recovered { keys: 0, processes, losses: Vec::new() }, Vec::new());
+        let (mut ledgers, mut undecided) = (Ledgers::default(), Vec::new());
         let seat = |process| self.map.plan(GroupId::Process(process)).seats[0];
-        for process in 0..settings.processes() {
-            let group = GroupId::Process(process);
-            let salvage = self.salvage(disks, group);
-            let Some(mut salvage) =
-                salvage.map_err(|it| unreadable(Fault(format!("{group}: {it}"))))?
-            else {
-                report.processes.push(Completeness::Lost);
-                continue;
-            };
-            report.processes.push(salvage.completeness);
+        let mut keep = |disks: &mut D, process, mut salvage: Salvage, ledgers: &Ledgers| {
+            salvage.conclude(process, ledgers).map_err(unreadable)?;
+            report.processes[process as usize] = salvage.completeness;
             if settings.is_ordered() {
                 ordered.push(salvage);
             } else {
                 copy_to(disks, seat(process), |seat| salvage.next_writes(seat))?;
                 report.keys += salvage.keys();
             }
+            Ok::<_, Error>(())
+        };
+        for process in 0..settings.processes() {
+            let group = GroupId::Process(process);
+            let salvage = self.salvage(disks, group);
+            let Some(salvage) =
+                salvage.map_err(|it| unreadable(Fault(format!("{group}: {it}"))))?
+            else {
+                continue;
+            };
+            let ledger = salvage.ledger();
+            let must_wait = !ledger.prepared.is_empty();
+            ledgers.0.insert(process, (ledger, salvage.completeness));
+            match must_wait {
+                true => undecided.push((process, salvage)),
+                false => keep(disks, process, salvage, &ledgers)?,
+            }
         }
+        undecided.into_iter().try_for_each(|(process, it)| keep(disks, process, it, &ledgers))?;
         if settings.is_ordered() {
             let mut reunion = Reunion::new(&self.map, ordered).map_err(unreadable)?;
             copy_to(disks, seat(0), |seat| reunion.next_writes(seat))?;

@@ -1,18 +1,22 @@
 //! What can be saved of a storage process whose majority is gone for good.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use itertools::Itertools;
 use raft::eraftpb::{Entry, EntryType};
 
+use super::transactions::Ledgers;
 use crate::base::limits::COPY_CHUNK_BYTES;
 use crate::base::range::Range;
 use crate::format::codec::{decode, encode};
-use crate::format::{Allowance, Checkpoint, Keyspace, Parcel, Rest, RingMap, Row, Seat};
+use crate::format::{Allowance, Checkpoint, Keyspace, Ledger, Parcel, Rest, RingMap, Row, Seat};
 use crate::group::{continuing_entries, replay};
 use crate::keyspace::{Dead, read_page};
 use crate::storage::disk::{DataWrite, Stored};
+use crate::storage::service::Stamp;
 use crate::storage::table::{Store, Table};
-use crate::{Fault, ReplicaId};
+use crate::{Fault, ProcessId, ReplicaId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Completeness {
@@ -90,6 +94,25 @@ impl Salvage {
         self.keyspace.count()
     }
 
+    pub fn ledger(&self) -> Arc<Ledger> {
+        self.keyspace.ledger.clone()
+    }
+
+    /// Ends its transactions. The new ring has none, so nobody there asks about a commit.
+    pub fn conclude(&mut self, process: ProcessId, ledgers: &Ledgers) -> Result<(), Fault> {
+        for (&id, prepared) in &self.ledger().prepared {
+            let (conclusion, is_certain) = ledgers.conclusion(id, process, &prepared.role);
+            // No deadline has passed at this time, so the new ring's clock decides.
+            let stamp = Stamp { index: 0, wall: 0 };
+            self.keyspace.conclude(&mut self.table, stamp, (id, conclusion))?;
+            if !is_certain {
+                self.completeness = Completeness::MayLackWrites;
+            }
+        }
+        self.keyspace.ledger = Arc::default();
+        Ok(())
+    }
+
     /// Writes that copy more of it to the sole replica of a new ring. The last of them is an install.
     pub fn next_writes(&mut self, seat: &Seat) -> Result<Vec<DataWrite>, Fault> {
         let first = self.copied_through.is_none();
@@ -153,7 +176,8 @@ impl Reunion {
             }
             entries = page.entries;
         }
-        let (first, rows) = (std::mem::take(&mut self.is_first), self.keyspace.rows_for(entries));
+        let (first, rows) =
+            (std::mem::take(&mut self.is_first), self.keyspace.rows_for(entries, &[]));
         Ok(writes(seat, first, rows, self.pieces.is_empty().then_some(&self.keyspace)))
     }
 }

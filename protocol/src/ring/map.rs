@@ -1,5 +1,6 @@
 //! What can be read off the ring map.
 
+use bytes::Bytes;
 use itertools::Itertools;
 
 use crate::base::limits::MAX_M;
@@ -87,6 +88,14 @@ impl RingMap {
             (Some(intervals), _) => intervals.owner(key),
             (None, Partition::Sum) => partition::by_sum(key, self.settings.m),
             (None, _) => partition::by_slot(key, self.settings.m),
+        }
+    }
+
+    /// Whether the keys lie in one process, now and after any handover.
+    pub fn has_together<'a>(&self, mut keys: impl Iterator<Item = &'a Bytes>) -> bool {
+        match self.settings.is_ordered() {
+            true => keys.all_equal(),
+            false => keys.map(|key| self.process_of(key)).all_equal(),
         }
     }
 

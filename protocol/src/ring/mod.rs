@@ -3,6 +3,6 @@
 pub mod directory;
 mod intervals;
 mod map;
-mod retry;
+pub mod retry;
 pub mod status;
 pub mod view;

@@ -6,6 +6,14 @@ use crate::base::limits::MAX_RETRY_PAUSE;
 use crate::format::Rejection;
 use crate::{Error, GroupId, PeerId};
 
+const LOCKED: &str = "transactions kept its keys locked; if that lasts, one of them waits for a \
+                      process that is down, so check `status`";
+
+/// Whether a request failed for some of its keys, and not for its process.
+pub fn met_locked_keys(error: &Error) -> bool {
+    matches!(error, Error::Unavailable { cause, .. } if cause == LOCKED)
+}
+
 impl Rejection {
     pub(crate) fn leader(&self) -> Option<PeerId> {
         if let Self::LeaderIs(node) = *self { Some(node) } else { None }
@@ -32,6 +40,7 @@ impl Error {
             Some(Rejection::Elsewhere(_)) => {
                 "keys are on their way to another process, and did not arrive in time; check `status`"
             }
+            Some(Rejection::Locked) => LOCKED,
             Some(Rejection::Forgotten(_)) => {
                 "it refuses the time of this controller's clock; check the clocks"
             }

@@ -109,18 +109,34 @@ impl Table {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
+        self.look(key, owned)
+    }
+
+    /// Like [`Self::get`], but only lends the row.
+    pub(crate) fn look<T>(
+        &self,
+        key: &[u8],
+        look: impl FnOnce(Change<'_>) -> T,
+    ) -> Result<T, Fault> {
         if let Some(buffered) = self.buffered(key) {
-            return Ok(owned(buffered));
+            return Ok(look(buffered));
         }
         let stored = self.store.get(key)?;
         let is_small = stored.as_ref().is_none_or(|value| value.len() < LARGE_VALUE_BYTES);
         self.last_read.replace(is_small.then(|| (key.into(), stored.clone())));
-        Ok(stored)
+        Ok(look(stored.as_ref().map(Value::Spilled)))
     }
 
     /// For a row that is read, and not about to be written.
-    pub fn get_and_keep(&self, key: &[u8]) -> Result<Option<Bytes>, Fault> {
-        self.buffered(key).map_or_else(|| self.store.get_and_keep(key), |it| Ok(owned(it)))
+    pub(crate) fn look_and_keep<T>(
+        &self,
+        key: &[u8],
+        look: impl FnOnce(Change<'_>) -> T,
+    ) -> Result<T, Fault> {
+        Ok(match self.buffered(key) {
+            Some(buffered) => look(buffered),
+            None => look(self.store.get_and_keep(key)?.as_ref().map(Value::Spilled)),
+        })
     }
 
     /// The row, if it exists and finding it needs no disk.
@@ -134,13 +150,14 @@ impl Table {
     }
 
     pub(crate) fn prefetch(&self, mut keys: impl Iterator<Item = RowKey>) {
-        let first: SmallVec<[_; WARMED_ROWS]> = keys.by_ref().take(WARMED_ROWS).collect();
+        // Filled and emptied in place, since moving it copies all its room.
+        let mut first = SmallVec::<[_; WARMED_ROWS]>::new();
+        first.extend(keys.by_ref().take(WARMED_ROWS));
         if let Some(newest) = self.dirty.last().filter(|_| first.len() > 1) {
             newest.warm(&first);
         }
-        self.store.prefetch(
-            &mut first.into_iter().chain(keys).filter(|key| self.buffered(key).is_none()),
-        );
+        self.store
+            .prefetch(&mut first.drain(..).chain(keys).filter(|key| self.buffered(key).is_none()));
     }
 
     pub(crate) fn read_ahead(&self, keys: impl Iterator<Item = RowKey>) {

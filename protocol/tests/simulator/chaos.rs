@@ -10,7 +10,7 @@ use ringkv_protocol::format::{Admin, Program};
 use ringkv_protocol::node::Ending;
 use ringkv_protocol::{Partition, Placement, State};
 
-use crate::workload::{self, Counters, Questions, Registers, Workload, any_caller};
+use crate::workload::{self, Counters, Questions, Registers, Transactions, Workload, any_caller};
 use crate::world::{HostId, Lane, Sabotage, Weather, World, ms, secs};
 
 const MOST_NODES: usize = MAP_REPLICAS + 2;
@@ -59,8 +59,21 @@ fn workloads(world: &mut World) -> Vec<Box<dyn Workload>> {
     let mut registers = Registers::new(world.rng.usize(2..12), ms(world.rng.u64(15..80)));
     registers.impatient = true;
     if world.chance(0.1) {
-        registers.padding = world.rng.choice([400_000, 400_000, 400_000, 2_000_000]).unwrap();
+        // The largest outgrow a replica's share at one stroke.
+        registers.padding = world.rng.choice([400_000, 2_000_000, 6_000_000]).unwrap();
         world.has_large_values = true;
+    }
+    if world.chance(0.5) {
+        let mut transactions = Transactions::new(world.rng.usize(2..9), ms(world.rng.u64(15..80)));
+        transactions.impatient = true;
+        let mut questions = Questions::new(1, ms(world.rng.u64(60..200)));
+        questions.others = 0..=u64::MAX;
+        let other: Box<dyn Workload> = if world.has_large_values || world.rng.bool() {
+            Box::new(registers)
+        } else {
+            Box::new(questions)
+        };
+        return vec![Box::new(transactions), other];
     }
     if world.chance(0.6) {
         let mut counters = Counters::new(world.rng.usize(1..6), ms(world.rng.u64(20..80)));
@@ -300,7 +313,9 @@ impl Nemesis {
             Fault::FullMemory => {
                 let uses: Vec<_> = Use::ALL.into_iter().filter(|_| world.rng.bool()).collect();
                 world.fill_memory(host, &uses);
-                repair(Repair::FreeMemory(host));
+                // Large values take seconds to outgrow a follower's share.
+                let longer = secs(if world.has_large_values { world.rng.u64(..6) } else { 0 });
+                self.repairs.push((until + longer, Repair::FreeMemory(host)));
             }
             Fault::ClockJump => world.hosts[host].clock.wall_error = world.rng.i64(-3000..3000),
             Fault::RestartReplica => {

@@ -23,5 +23,6 @@ mod cases {
     mod seeds;
     mod sick_disks;
     mod support;
+    mod transactions;
     mod versions;
 }

@@ -1,4 +1,4 @@
-//! MULTI, EXEC and WATCH. A transaction is one run of operations in one storage process.
+//! MULTI, EXEC and WATCH. A transaction is one run of operations on named keys.
 
 use std::collections::BTreeMap;
 use std::mem::take;
@@ -85,8 +85,8 @@ impl Transaction {
                 return Ok(Reply::Status("QUEUED"));
             }
             Run::Alone(_) if command.group == "keyspace" => Reply::error(format!(
-                "CROSSSLOT '{}' covers many storage processes, and a transaction only one; send \
-                 it outside MULTI",
+                "CROSSSLOT '{}' covers all keys, and a transaction only those that it names; \
+                 send it outside MULTI",
                 command.name
             )),
             _ => Reply::fixed_error("ERR Command not allowed inside a transaction"),

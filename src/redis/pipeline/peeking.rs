@@ -1,8 +1,8 @@
 //! Reads of one key that need no lane: this node's replica answers at once, or the node that leads
 //! is asked to, in one message for all its processes. What gets no outcome goes to its lane after all.
 //!
-//! A key's commands keep their order because a process never has both a lane and a peek, and no
-//! command is begun while peeks are out.
+//! A key's commands keep their order because a process never has a peek beside a lane or a crossing,
+//! and no command is begun while peeks are out.
 
 use ringkv_protocol::base::limits::{
     PEEK_BYTES, REDIS_IDLE_READ_BYTES, REDIS_READ_AHEAD_BYTES, REDIS_UNPEEKED_READS,
@@ -11,7 +11,7 @@ use ringkv_protocol::format::{Op, Outcome};
 use ringkv_protocol::{PeerId, ProcessId};
 use smallvec::SmallVec;
 
-use super::{Piece, Pipeline, Turn};
+use super::{Piece, Pipeline, Processes, Turn, bit_of};
 use crate::redis::bundler::Ended;
 use crate::redis::room::Holding;
 
@@ -22,8 +22,7 @@ const KEPT_READS: usize = 32;
 pub(super) struct Peeks {
     /// In the order of their commands.
     reads: Vec<Read>,
-    /// A bit for each of their processes, modulo 64.
-    processes: u64,
+    processes: Processes,
     request_bytes: usize,
     /// How many peeks are out, and what they may bring back.
     out: usize,
@@ -44,10 +43,6 @@ pub(super) enum Way {
     Answered(Outcome),
     Peek(PeerId),
     Lane,
-}
-
-fn bit_of(process: ProcessId) -> u64 {
-    1 << (process % u64::BITS)
 }
 
 impl Peeks {
@@ -82,7 +77,7 @@ impl Peeks {
 impl Pipeline {
     pub(super) fn way_for(&mut self, process: ProcessId, op: &Op, turn: &mut Turn<'_>) -> Way {
         let earlier = self.peeks.node_for(process);
-        if op.writes() || self.lanes.contains_key(&process) {
+        if op.writes() || self.lanes.contains_key(&process) || self.crossings.may_need(process) {
             if earlier.is_some() {
                 self.end_peeks();
             }

@@ -13,20 +13,6 @@ use super::{Lane, Piece, Pipeline};
 use crate::redis::bundler::Batch;
 use crate::redis::room::Holding;
 
-/// One that is missing here still gets its value, at a second try.
-fn gives_value(op: &Op) -> bool {
-    matches!(
-        op,
-        Op::Retrieve { .. }
-            | Op::Store { .. }
-            | Op::Delete { .. }
-            | Op::Set { give_old: true, .. }
-            | Op::Slice { .. }
-            | Op::AddFloat { .. }
-            | Op::RetrieveAndExpire { .. }
-    )
-}
-
 impl Lane {
     /// The most that its first operation, or transaction, can read.
     fn largest_reply(&self) -> usize {
@@ -34,7 +20,7 @@ impl Lane {
             Some(Piece { op: Op::Begin { span, .. }, .. }) => *span as usize,
             _ => 0,
         };
-        let values = self.pieces.iter().take(1 + span).filter(|it| gives_value(&it.op)).count();
+        let values = self.pieces.iter().take(1 + span).filter(|it| it.op.gives_value()).count();
         values.max(1).saturating_mul(MAX_VALUE_BYTES).min(Rules::NEWEST.reply_bytes)
     }
 }
@@ -44,6 +30,7 @@ impl Pipeline {
     pub fn send(&mut self, holding: &mut Holding, unsent: usize) {
         self.lacks_room = false;
         self.send_peeks(holding, unsent);
+        self.send_crossings(holding, unsent);
         let mut ready = std::mem::take(&mut self.ready);
         ready.retain(|&process| !self.send_batch(process, holding, unsent));
         self.ready = ready;
@@ -51,7 +38,7 @@ impl Pipeline {
 
     /// Says whether the lane could send.
     fn send_batch(&mut self, process: ProcessId, holding: &mut Holding, unsent: usize) -> bool {
-        let Some(lane) = self.lanes.get_mut(&process) else { return true };
+        let Some(lane) = self.lanes.get(&process) else { return true };
         let has_turn = self.favoured.is_none()
             && lane.pieces.front().is_some_and(|piece| piece.command == self.oldest);
         if !has_turn && (lane.outgrew.is_some() || self.read_bytes >= REDIS_READ_AHEAD_BYTES) {
@@ -59,20 +46,25 @@ impl Pipeline {
         }
         // A batch holds whole commands.
         let (mut bytes, mut values, mut writes, mut last) = (0, 0, false, None);
+        let barrier = self.crossings.barrier(process);
         let fits = |piece: &&Piece| {
             let command = &self.commands[(piece.command - self.oldest) as usize];
             if last != Some(piece.command) {
-                if last.is_some() && bytes + command.request_bytes > REDIS_BATCH_BYTES {
+                let is_full = last.is_some() && bytes + command.request_bytes > REDIS_BATCH_BYTES;
+                if is_full || piece.command > barrier {
                     return false;
                 }
                 bytes += command.request_bytes;
             }
             (last, writes) = (Some(piece.command), writes || command.writes);
-            values += usize::from(gives_value(&piece.op));
+            values += usize::from(piece.op.gives_value());
             true
         };
         let due = if lane.strays > 0 { lane.strays } else { lane.pieces.len() };
         let count = lane.pieces.iter().take(due).take_while(fits).count();
+        if count == 0 {
+            return false;
+        }
 
         let ahead = REDIS_READ_AHEAD_BYTES >> self.server.settings.m;
         let wanted = match lane.outgrew {
@@ -82,21 +74,11 @@ impl Pipeline {
                 .saturating_add(REDIS_IDLE_READ_BYTES)
                 .min(if has_turn { MAX_VALUE_BYTES } else { ahead }),
         };
-        // What was read ahead must not hold up the command that it waits for.
-        let already = match self.commands.front().filter(|_| has_turn) {
-            Some(oldest) => unsent + oldest.read_bytes,
-            None => unsent + self.read_bytes + self.allowed_bytes,
-        };
-        let modest = wanted.min(holding.allowance());
-        let take = if has_turn { Holding::take } else { Holding::take_if_free };
-        let allowed = if wanted == 0 || take(holding, wanted, already) {
-            wanted
-        } else if lane.outgrew < Some(modest) && take(holding, modest, already) {
-            modest
-        } else {
-            self.lacks_room |= has_turn;
+        let outgrew = lane.outgrew;
+        let Some(allowed) = self.room_to_read(holding, unsent, has_turn, wanted, outgrew) else {
             return false;
         };
+        let Some(lane) = self.lanes.get_mut(&process) else { return true };
 
         let at_least_one = lane.outgrew.is_some() && allowed == wanted;
         let may_share = self.unbundled == 0 && lane.strays == 0 && lane.outgrew.is_none();
@@ -111,5 +93,31 @@ impl Pipeline {
         self.unbundled = self.unbundled.saturating_sub(1);
         self.in_flight += 1;
         true
+    }
+
+    /// Gives what is wanted, or else a little, unless the work has outgrown that before.
+    pub(super) fn room_to_read(
+        &mut self,
+        holding: &mut Holding,
+        unsent: usize,
+        has_turn: bool,
+        wanted: usize,
+        outgrew: Option<usize>,
+    ) -> Option<usize> {
+        // What was read ahead must not hold up the command that it waits for.
+        let already = match self.commands.front().filter(|_| has_turn) {
+            Some(oldest) => unsent + oldest.read_bytes,
+            None => unsent + self.read_bytes + self.allowed_bytes,
+        };
+        let modest = wanted.min(holding.allowance());
+        let take = if has_turn { Holding::take } else { Holding::take_if_free };
+        if wanted == 0 || take(holding, wanted, already) {
+            Some(wanted)
+        } else if outgrew < Some(modest) && take(holding, modest, already) {
+            Some(modest)
+        } else {
+            self.lacks_room |= has_turn;
+            None
+        }
     }
 }

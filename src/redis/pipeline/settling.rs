@@ -7,7 +7,7 @@ use ringkv_protocol::base::limits::{REDIS_MAX_REPLY_BYTES, REDIS_UNBUNDLED_BATCH
 use ringkv_protocol::format::{Outcome, Refusal};
 use tokio::time::Instant;
 
-use super::{Command, Lane, Piece, Pipeline, SPARE_ROOM};
+use super::{Command, Lane, Piece, Pipeline, SPARE_ROOM, bit_of};
 use crate::Error;
 use crate::redis::bundler::{Ended, Outcomes, Settled};
 use crate::redis::reply::Reply;
@@ -22,6 +22,7 @@ impl Pipeline {
         let mut settled = std::mem::take(&mut self.settled);
         settled.drain(..).for_each(|ended| match ended {
             Ended::Batch(batch) => self.settle_batch(batch),
+            Ended::Crossing(crossed) => self.settle_crossings(*crossed),
             Ended::Peek(node, outcomes) => self.settle_peek(node, outcomes),
         });
         self.settled = settled;
@@ -31,9 +32,10 @@ impl Pipeline {
     pub fn give_up(&mut self, error: &Error) {
         for process in std::mem::take(&mut self.ready) {
             if let Some(mut lane) = self.lanes.remove(&process) {
-                self.fail(process, lane.pieces.len(), &mut lane, error);
+                self.fail(lane.pieces.len(), &mut lane, error);
             }
         }
+        self.give_up_crossings(error);
         self.lacks_room = false;
     }
 
@@ -44,20 +46,21 @@ impl Pipeline {
         self.allowed_bytes -= lane.allowed;
         let busy_since = lane.busy_since.take();
         match result {
-            Ok(outcomes) => self.take_outcomes(&mut lane, outcomes, followed),
+            Ok(outcomes) => self.take_outcomes(process, &mut lane, outcomes, followed),
             // Each later batch would take as long to be refused, and the port could not drain.
             Err(Error::Busy) if self.server.room.is_closing() => {
-                self.fail(process, lane.pieces.len(), &mut lane, &Error::Busy)
+                self.fail(lane.pieces.len(), &mut lane, &Error::Busy)
             }
             // It had no effect, and is still at the front of its lane.
             Err(Error::Busy) if busy_since.is_none_or(|since| self.server.may_retry(since)) => {
                 lane.busy_since = Some(busy_since.unwrap_or_else(Instant::now));
             }
-            Err(error) => self.fail(process, lane.sent, &mut lane, &error),
+            Err(error) => self.fail(lane.sent, &mut lane, &error),
         }
         // A read that has failed in part need not read on.
         while let Some(piece) = lane.pieces.front()
-            && let command @ Command { reply: Some(_), writes: false, .. } = self.command(piece)
+            && let command @ Command { reply: Some(_), writes: false, .. } =
+                self.command(piece.command)
         {
             command.unsettled -= 1;
             lane.pieces.pop_front();
@@ -72,7 +75,13 @@ impl Pipeline {
         }
     }
 
-    fn take_outcomes(&mut self, lane: &mut Lane, outcomes: Outcomes, followed: bool) {
+    fn take_outcomes(
+        &mut self,
+        process: ProcessId,
+        lane: &mut Lane,
+        outcomes: Outcomes,
+        followed: bool,
+    ) {
         lane.outgrew = (outcomes.is_empty() && !followed).then_some(lane.allowed);
         if followed && outcomes.len() < lane.sent {
             self.unbundled = REDIS_UNBUNDLED_BATCHES;
@@ -87,10 +96,15 @@ impl Pipeline {
                 strays.push(piece);
                 continue;
             }
-            // An MGET too large to read at one instant goes on key by key.
+            // An MGET too large for one reply needs a transaction, or else goes on key by key.
             let unbound = piece.place.is_none() && matches!(outcome, Outcome::Refused(_));
             self.record(&piece, outcome);
             if unbound {
+                if self.server.has_transactions() && !self.command(piece.command).divided {
+                    let own = lane.pieces.iter().take_while(|it| it.command == piece.command);
+                    let ops = lane.pieces.drain(..own.count()).map(|it| it.op).collect();
+                    self.crossings.add(piece.command, ops, bit_of(process));
+                }
                 break;
             }
         }
@@ -98,12 +112,12 @@ impl Pipeline {
         strays.into_iter().rev().for_each(|piece| lane.pieces.push_front(piece));
     }
 
-    fn fail(&mut self, process: ProcessId, count: usize, lane: &mut Lane, error: &Error) {
+    fn fail(&mut self, count: usize, lane: &mut Lane, error: &Error) {
         (lane.strays, lane.outgrew) = (0, None);
         for piece in lane.pieces.drain(..count) {
-            let command = self.command(&piece);
+            let command = self.command(piece.command);
             command.unsettled -= 1;
-            command.fail(process, error);
+            command.fail(error);
         }
     }
 
@@ -114,7 +128,7 @@ impl Pipeline {
     pub(super) fn record(&mut self, piece: &Piece, outcome: Outcome) {
         let size = outcome.size();
         self.recent_value_bytes = self.recent_value_bytes.max(size);
-        let command = self.command(piece);
+        let command = self.command(piece.command);
         command.unsettled -= 1;
         if command.read_bytes + size > REDIS_MAX_REPLY_BYTES {
             command.reply = Some(Reply::too_large());
@@ -126,7 +140,7 @@ impl Pipeline {
         }
     }
 
-    fn command(&mut self, piece: &Piece) -> &mut Command {
-        &mut self.commands[(piece.command - self.oldest) as usize]
+    pub(super) fn command(&mut self, number: u64) -> &mut Command {
+        &mut self.commands[(number - self.oldest) as usize]
     }
 }

@@ -105,7 +105,7 @@ fn tenure() -> Tenure {
         arrived_at: 544,
     }
 }
-fn parcel() -> Parcel {
+pub fn parcel() -> Parcel {
     Parcel {
         id: (550, 551),
         from: 552,
@@ -282,6 +282,7 @@ pub fn keyspace() -> Keyspace {
     Keyspace {
         expired_through: Horizon(0),
         sessions: Default::default(),
+        ledger: Default::default(),
         count: 800,
         version: 801,
         flushed_at: 802,

@@ -83,8 +83,9 @@ fn the_rules_of_each_version_keep_their_numbers() {
             parcel_bytes,
             declares_expiry,
             keeps_sessions,
+            has_transactions,
         } = super::Rules::of(super::Version(version)).unwrap();
-        assert_eq!([declares_expiry, keeps_sessions], [version > 1; 2]);
+        assert_eq!([declares_expiry, keeps_sessions, has_transactions], [version > 1; 3]);
         [
             value_bytes,
             reply_bytes,
@@ -111,6 +112,8 @@ fn the_rules_of_each_version_keep_their_numbers() {
     assert_eq!((sessions, lapsed_sessions, receipts), (1024, 32, 16_384));
     assert_eq!((bytes_here, bytes_in_rows), (16 << 10, 256 << 20));
     assert_eq!((patience_seconds, grace_millis), (600, 10_000));
+    let super::LedgerRules { bytes_here, row_bytes, overhead } = super::LEDGER_RULES;
+    assert_eq!((bytes_here, row_bytes, overhead), (32 << 10, 256 << 10, 32));
 }
 
 #[test]

@@ -1,9 +1,11 @@
 //! Samples of what the second version adds.
 
+use std::time::Duration;
+
 use super::{Sample, first};
 use crate::format::greeting::Nonce;
 use crate::format::*;
-use crate::{GroupId, PeerId};
+use crate::{Error, GroupId, PeerId};
 
 pub fn samples() -> Vec<Sample> {
     let (version, rules) = (Version::SECOND, Rules::of(Version::SECOND).unwrap());
@@ -91,5 +93,100 @@ pub fn samples() -> Vec<Sample> {
     samples.push(Sample::raw("store-layout", codec::encode(&layout)));
     samples.push(Sample::raw("receipt-row", rows::receipt_row(200, 201)));
     samples.push(Sample::raw("opening", nonce.to_opening()));
+    samples.extend(transactions(rules, tag));
+    samples
+}
+
+fn transactions(rules: Rules, tag: Tag) -> Vec<Sample> {
+    let (id, rank) = (
+        TransactionId { session: 200, number: 201, begun_at: 203 },
+        Rank { born: 200, nonce: 201, countdown: 202 },
+    );
+    let (seen, span) = (Seen { version: 200, is_present: true }, Duration::from_millis(200));
+    let (ops, keys) = (vec![Op::Count], vec![("k".into(), Mode::Exclusive)]);
+    let look =
+        Look { ops, keys, locking: Locking::None, allowed: 200, wall: Some(201), since: Some(202) };
+    let outcomes = vec![Outcome::Integer(200)];
+    let looked = Looked { outcomes, seen: vec![seen], has_changed: true, version: 201, wall: 202 };
+    let (premises, ops) = (vec![("k".into(), seen)], vec![Op::Count]);
+    let prepare =
+        Prepare { tag, role: Role::Voter(200), premises, ops, allowed: 201, wall: Some(202) };
+    let inquiry =
+        Inquiry { from: 200, to: 201, standings: vec![(id, Standing::Overdue)], is_answer: true };
+    let prepared = Prepared {
+        role: Role::Voter(200),
+        locks: vec![(201, Mode::Shared)],
+        effects: Effects::Rows(vec![202]),
+        bytes: 203,
+        first_deadline: Some(204),
+    };
+    let ledger = Ledger {
+        prepared: [(id, prepared.clone())].into(),
+        committed: [(id, Role::Voter(200))].into(),
+        locks: [(201, (Mode::Exclusive, 202))].into(),
+        bytes_here: 203,
+    };
+    let mut samples = samples![
+        id,
+        rank,
+        seen,
+        look.clone(),
+        looked.clone(),
+        prepare.clone(),
+        inquiry.clone(),
+        prepared,
+        ledger.clone(),
+        Keyspace { rules, ledger: ledger.into(), ..first::keyspace() },
+        Mode::Shared,
+        Mode::Exclusive,
+        Locking::None,
+        Locking::Take(rank, span),
+        Locking::Release(rank),
+        Role::Alone,
+        Role::Decider(vec![200]),
+        Role::Voter(200),
+        Vote::Yes(vec![Outcome::Integer(200)]),
+        Vote::Never(200, Refusal::NotAsExpected),
+        Vote::Again,
+        Notice::Commit(id),
+        Notice::Abort(id),
+        Notice::Alive(id),
+        Notice::Unlock(rank),
+        Standing::Awaited,
+        Standing::Prepared,
+        Standing::Overdue,
+        Standing::Committed,
+        Standing::Absent,
+        Effects::Here(vec![KeyEffect::Remove { key: "k".into() }]),
+        Effects::Rows(vec![200]),
+        KeyEffect::Store { key: "k".into(), value: "v".into(), deadline: Some(200) },
+        KeyEffect::Remove { key: "k".into() },
+        Conclusion::Commit,
+        Conclusion::Abort,
+        Conclusion::Forget,
+        Op::Expect { key: "k".into(), value: Some("v".into()) },
+        Refusal::NotAsExpected,
+        Error::Conflict,
+        Work::Look(look.into()),
+        Work::Prepare { prepare: prepare.clone().into(), rank, is_repeat: true },
+        Reply::Looked(looked.into()),
+        Reply::Moved(vec![("k".into(), 200)]),
+        Reply::Voted(Vote::Again),
+        Rejection::Locked,
+        Rejection::Conflict(200),
+        Receipt::Vote(Vote::Again),
+        Message::Notice(200, Notice::Commit(id)),
+        Message::Inquiry(inquiry),
+        Message::OfferWithVersions(200, first::parcel().into(), vec![201]),
+        Task::Drain { cut: 200, span },
+        Command::Prepare(prepare.into()),
+        Command::Fence(id),
+        Command::Conclude(vec![(id, Conclusion::Abort)]),
+        Command::RemoveExpired(vec!["k".into()], 200),
+        Command::DecideWithVersions(first::parcel().into(), vec![200]),
+    ];
+    samples.push(Sample::raw("effects-row", rows::effects_row(id, 200)));
+    samples.push(Sample::raw("parcel-versions-row", rows::PARCEL_VERSIONS_ROW));
+    samples.push(Sample::raw("fingerprint", fingerprint(b"key").to_be_bytes()));
     samples
 }

@@ -2,16 +2,20 @@
 
 mod reaper;
 
+use std::mem::replace;
+
 pub(super) use self::reaper::Reaper;
 use super::core::{self, Core};
+use super::locks::Scope;
+use super::queue::rank_of_request;
 use super::route;
-use crate::base::limits::{LARGE_REPLY_BYTES, SLOW_WRITE_AFTER};
-use crate::base::range::Range;
 use crate::base::time::{Moment, Now};
-use crate::format::{Command, Keyed, Keyspace, Once, Op, Outcome, Rejection, Reply, Tag, Ticket};
+use crate::format::{
+    Command, Keyed, Keyspace, Ledger, Mode, Once, Op, Outcome, Rejection, Reply, Tag, Ticket,
+};
 use crate::group::Resolved;
 use crate::group::replica::{Context, Effect, Served};
-use crate::keyspace::Output;
+use crate::keyspace::{Output, locks_for};
 use crate::storage::service::Stamp;
 use crate::{Error, Fault, ProcessId};
 
@@ -35,6 +39,8 @@ pub(super) struct Caller {
     /// How many of its operations only bound or bind the others.
     framing: usize,
     is_tagged: bool,
+    /// Whether it has let the transactions end that were prepared when it came.
+    has_waited: bool,
 }
 
 impl Caller {
@@ -63,7 +69,14 @@ pub(super) fn on_request(
     let Keyed { ops, path, .. } = keyed;
     let is_framing = |op: &&Op| matches!(op, Op::Allow { .. } | Op::Begin { .. });
     let framing = ops.iter().filter(is_framing).count();
-    let caller = Caller { ticket, path, since: cx.now.mono, framing, is_tagged: once.is_some() };
+    let caller = Caller {
+        ticket,
+        path,
+        since: cx.now.mono,
+        framing,
+        is_tagged: once.is_some(),
+        has_waited: false,
+    };
     if let Err(rejection) = check_own(cx, core, &ops, once.is_some_and(|it| it.is_repeat)) {
         cx.respond(ticket, Err(rejection));
     } else if once.is_some()
@@ -83,7 +96,12 @@ pub(super) fn on_request(
 pub(super) fn is_for_caller(resolved: &Resolved<core::Waiter, Output>) -> bool {
     let (Resolved::Readable(waiter) | Resolved::Applied(waiter, _) | Resolved::Rejected(waiter, _)) =
         resolved;
-    matches!(waiter, core::Waiter::Keys(Waiter::Read(..) | Waiter::Write(_)))
+    matches!(
+        waiter,
+        core::Waiter::Keys(Waiter::Read(..) | Waiter::Write(_))
+            | core::Waiter::Transaction(_)
+            | core::Waiter::Concluded(_)
+    )
 }
 
 pub(super) fn read_at_once(core: &mut Core, now: Now, op: &Op) -> Result<Option<Outcome>, Fault> {
@@ -111,6 +129,7 @@ pub(super) fn resolve(
     waiter: Waiter,
     result: Result<Output, Rejection>,
 ) -> Result<(), Fault> {
+    core.queue.plain_writes -= usize::from(matches!(waiter, Waiter::Write(_)));
     match (waiter, result) {
         (Waiter::Read(caller, ops), Ok(_)) => read(cx, core, caller, ops)?,
         (Waiter::Write(caller), Ok(output)) => {
@@ -139,7 +158,7 @@ fn check_own(cx: &Context<'_>, core: &Core, ops: &[Op], is_repeat: bool) -> Resu
     if map.settings.is_ordered() {
         let foreign = core.group.service().foreign_key(ops);
         let foreign = foreign.filter(|_| core.group.is_serving() && !is_repeat);
-        return foreign.map_or(Ok(()), |key| Err(Rejection::Elsewhere(owner_of(cx, core, key))));
+        return foreign.map_or(Ok(()), |key| Err(Rejection::Elsewhere(core.owner_of(cx, key))));
     }
     if ops.iter().flat_map(Op::keys).any(|key| map.process_of(key) != core.id) {
         let cause = "the keys of one request belong to several processes";
@@ -148,11 +167,6 @@ fn check_own(cx: &Context<'_>, core: &Core, ops: &[Op], is_repeat: bool) -> Resu
     Ok(())
 }
 
-fn owner_of(cx: &Context<'_>, core: &Core, key: &[u8]) -> ProcessId {
-    core.whereabouts(cx, &Range::all().from(key))
-}
-
-/// A write's reply cannot be refused once it has been applied, so its room is looked for here.
 fn write(
     cx: &mut Context<'_>,
     core: &mut Core,
@@ -160,49 +174,78 @@ fn write(
     tag: Option<Tag>,
     ops: Vec<Op>,
 ) -> Result<(), Fault> {
-    let (now, group) = (cx.now.mono, &core.group);
-    let in_flight = if now < core.largest_write.1 { core.largest_write.0 } else { 0 };
-    let weight = group.service().weigh(group.table(), &ops, in_flight)?;
-    if group.is_leader() && cx.room_for_reply(caller.ticket.controller, weight.bytes).is_none() {
+    let in_flight = core.largest_write_under_way(cx.now.mono);
+    let weight = core.group.service().weigh(core.group.table(), &ops, in_flight)?;
+    if !core.admits_write(cx, caller.ticket, weight) {
         cx.respond(caller.ticket, Err(Rejection::Busy));
         return Ok(());
     }
-    if weight.largest_value > in_flight.max(LARGE_REPLY_BYTES) {
-        core.largest_write = (weight.largest_value, now + SLOW_WRITE_AFTER);
-    }
     let size = weight.bytes + ops.iter().map(Op::size).sum::<usize>();
-    core.written_at = Some(now);
     let command = match tag {
         Some(tag) => Command::Once(tag, ops),
         None => Command::Ops(ops),
     };
-    core.group.write(cx, command, size, Waiter::Write(caller).into());
+    let rank = rank_of_request(cx, caller.ticket.attempt.saturating_sub(1));
+    core.queue.plain_writes += 1;
+    core.write_in_turn(cx, rank, (command, size), Waiter::Write(caller).into(), |command| {
+        match command.ops().iter().any(Op::removes_unnamed_keys) {
+            true => Scope::All,
+            false => scope_of(command.ops(), Mode::Exclusive),
+        }
+    });
     Ok(())
+}
+
+fn scope_of(ops: &[Op], mode: Mode) -> Scope {
+    Scope::Keys(locks_for(ops.iter().flat_map(Op::keys).map(|key| (key, mode))))
+}
+
+/// What a read must wait for. A transaction that is prepared here may have been answered already.
+fn awaited_by(caller: &mut Caller, ledger: &Ledger, ops: &[Op]) -> Option<Scope> {
+    if ledger.prepared.is_empty() {
+        None
+    } else if ops.iter().any(Op::reads_unnamed_keys) && !replace(&mut caller.has_waited, true) {
+        Some(Scope::Earlier)
+    } else {
+        let is_locked = ops.iter().flat_map(Op::keys).any(|key| ledger.may_change(key));
+        is_locked.then(|| scope_of(ops, Mode::Shared))
+    }
 }
 
 fn answer_write(cx: &mut Context<'_>, core: &Core, caller: Caller, output: Output) {
     let rejection = match output {
         Output::Outcomes(outcomes) => return caller.answer(cx, true, outcomes),
         Output::Elsewhere(key) if caller.is_tagged => {
-            Rejection::ElsewhereForGood(owner_of(cx, core, &key))
+            Rejection::ElsewhereForGood(core.owner_of(cx, &key))
         }
-        Output::Elsewhere(key) => Rejection::Elsewhere(owner_of(cx, core, &key)),
+        Output::Elsewhere(key) => Rejection::Elsewhere(core.owner_of(cx, &key)),
         Output::Forgotten(through) => Rejection::Forgotten(through),
         Output::Busy => Rejection::Busy,
-        Output::Decided(_) | Output::Nothing => Rejection::Unknown,
+        Output::Locked => Rejection::Locked,
+        Output::Decided(_) | Output::Vote(_) | Output::Nothing => Rejection::Unknown,
     };
     cx.respond(caller.ticket, Err(rejection));
 }
 
 /// Called once the process is sure that it still led after the request arrived.
-fn read(cx: &mut Context<'_>, core: &mut Core, caller: Caller, ops: Vec<Op>) -> Result<(), Fault> {
+fn read(
+    cx: &mut Context<'_>,
+    core: &mut Core,
+    mut caller: Caller,
+    ops: Vec<Op>,
+) -> Result<(), Fault> {
     let (keyspace, table) = (core.group.service(), core.group.table());
+    if let Some(scope) = awaited_by(&mut caller, &keyspace.ledger, &ops) {
+        let (since, size) = (caller.since, ops.iter().map(Op::size).sum());
+        core.read_after(cx, scope, since, size, Waiter::Read(caller, ops).into());
+        return Ok(());
+    }
     let bytes = if table.size().large_rows > 0 { keyspace.weigh(table, &ops, 0)?.bytes } else { 0 };
     let room = cx.room_for_reply(caller.ticket.controller, bytes);
     if room.is_none() {
         cx.respond(caller.ticket, Err(Rejection::Busy));
     } else if let Some(key) = core.group.service().foreign_key(&ops) {
-        cx.respond(caller.ticket, Err(Rejection::Elsewhere(owner_of(cx, core, key))));
+        cx.respond(caller.ticket, Err(Rejection::Elsewhere(core.owner_of(cx, key))));
     } else {
         let stamp = Stamp { index: core.group.applied(), wall: cx.now.wall };
         let (keyspace, table) = core.group.state();

@@ -4,13 +4,15 @@
 use std::sync::Arc;
 
 use super::Waiter;
-use crate::base::limits::{HEARTBEAT_EVERY, MAX_RETRY_PAUSE, RESEND_AFTER};
+use crate::base::limits::{HEARTBEAT_EVERY, MAX_RETRY_PAUSE, RESEND_AFTER, SEAL_AGAIN_AFTER};
 use crate::base::time::Moment;
 use crate::format::{
     Command, Count, HandedOver, Handover, Message, Parcel, ParcelId, Rejection, Sealed, Verdict,
 };
 use crate::group::replica::Context;
 use crate::process::core::Core;
+use crate::process::locks::Scope;
+use crate::process::queue::rank_of_request;
 use crate::{Fault, GroupId, PeerId, ProcessId};
 
 /// The node and the process that offered a parcel, and the parcel.
@@ -39,9 +41,13 @@ pub(in crate::process) struct Handovers {
 }
 
 impl Handovers {
-    pub fn logged(&mut self, now: Moment, was_applied: bool) {
+    pub fn logged(&mut self, now: Moment, rejection: Option<Rejection>) {
         (self.is_logging, self.offers, self.unanswered) = (false, 0, 0);
-        self.due_at = if was_applied { now } else { now + MAX_RETRY_PAUSE };
+        self.due_at = match rejection {
+            None => now,
+            Some(Rejection::Locked) => now + SEAL_AGAIN_AFTER,
+            Some(_) => now + MAX_RETRY_PAUSE,
+        };
     }
 
     /// Says whether it gave the group something to do.
@@ -89,7 +95,12 @@ impl Handovers {
             return Ok(false);
         };
         self.is_logging = true;
-        core.group.write(cx, command, 0, Waiter::Step.into());
+        if matches!(command, Command::Seal(..)) {
+            let rank = rank_of_request(cx, 0);
+            core.write_in_turn(cx, rank, (command, 0), Waiter::Step.into(), |_| Scope::All);
+        } else {
+            core.group.write(cx, command, 0, Waiter::Step.into());
+        }
         Ok(true)
     }
 
@@ -105,7 +116,12 @@ impl Handovers {
             (self.due_at, self.unanswered) =
                 (cx.now.mono + pauses * RESEND_AFTER, self.unanswered + 1);
             self.offered_to = Some(node).filter(|&node| cx.view.is_staying(node));
-            cx.send(node, Message::Offer(sealed.to, Arc::new(parcel)));
+            let (parcel, versions) = (Arc::new(parcel), Parcel::versions_in(core.group.table())?);
+            let offer = match versions.is_empty() {
+                true => Message::Offer(sealed.to, parcel),
+                false => Message::OfferWithVersions(sealed.to, parcel, versions),
+            };
+            cx.send(node, offer);
         }
         Ok(())
     }
@@ -151,10 +167,15 @@ impl Handovers {
         core: &mut Core,
         node: PeerId,
         parcel: Arc<Parcel>,
+        versions: Vec<u64>,
     ) {
         let (size, waiter) = (parcel.size(), Waiter::Offer((node, parcel.from, parcel.id)));
         self.offered_bytes += size as u64;
-        core.group.write(cx, Command::Decide(parcel), size, waiter.into());
+        let command = match core.group.service().rules().has_transactions {
+            true => Command::DecideWithVersions(parcel, versions),
+            false => Command::Decide(parcel),
+        };
+        core.group.write(cx, command, size, waiter.into());
     }
 }
 

@@ -59,7 +59,7 @@ impl Ordered {
                     has_led.then_some(Reply::HeldStill).ok_or_else(|| lapsed(core.id)),
                 );
             }
-            (Waiter::Step, result) => self.handovers.logged(cx.now.mono, result.is_ok()),
+            (Waiter::Step, result) => self.handovers.logged(cx.now.mono, result.err()),
             (Waiter::Offer(giver), Ok(Output::Decided(it))) => {
                 answer_offer(cx, core, giver, Ok(it))
             }

@@ -12,13 +12,17 @@ use crate::format::{Allowance, Piece, Rejection, Reply, Ticket, Visit, Visited};
 use crate::group::replica::Context;
 use crate::keyspace::Dead;
 use crate::process::core::{Core, HeldFor, readable_parcel};
+use crate::process::locks::Scope;
 use crate::{Error, Fault, PeerId, ProcessId};
 
 pub(in crate::process) struct Visitor {
     pub ticket: Ticket,
     visit: Visit,
     asked_at: WallMillis,
+    since: Moment,
     gives_up_at: Moment,
+    /// Whether it has let the transactions end that were prepared when it came.
+    has_waited: bool,
 }
 
 #[derive(Default)]
@@ -45,7 +49,7 @@ impl Visits {
         &mut self,
         cx: &mut Context<'_>,
         core: &mut Core,
-        it: Box<Visitor>,
+        mut it: Box<Visitor>,
     ) -> Result<(), Fault> {
         let walk = it.visit.hold.map(|hold| (it.ticket.controller, hold.walk));
         let is_new = walk.is_some_and(|walk| !self.held.contains_key(&walk));
@@ -55,6 +59,11 @@ impl Visits {
             cx.respond(it.ticket, Err(Rejection::Busy));
         } else if is_new && !self.held.is_empty() && core.group.has_held_writes() {
             self.parked.push(*it);
+        } else if let Some(awaited) = awaited_by(&mut it, core) {
+            match awaited {
+                Ok(scope) => core.read_after(cx, scope, it.since, 0, Waiter::Visit(it).into()),
+                Err(rejection) => cx.respond(it.ticket, Err(rejection)),
+            }
         } else if let Some(expiry) = core.expiry_to_log(cx, it.asked_at)? {
             core.group.write(cx, expiry, 0, Waiter::Visit(it).into());
         } else {
@@ -124,9 +133,30 @@ pub(in crate::process) fn on_visit(
     visit: Visit,
 ) {
     let patience = visit.hold.map_or(Duration::ZERO, |hold| hold.patience.min(MAX_RED));
-    let visitor =
-        Visitor { ticket, visit, asked_at: cx.now.wall, gives_up_at: cx.now.mono + patience };
+    let (asked_at, since) = (cx.now.wall, cx.now.mono);
+    let visitor = Visitor {
+        ticket,
+        visit,
+        asked_at,
+        since,
+        gives_up_at: since + patience,
+        has_waited: false,
+    };
     core.group.read(cx, 0, Waiter::Visit(Box::new(visitor)).into());
+}
+
+/// What a visit must wait for, if a prepared transaction may change its range. A walk that holds
+/// other processes must let go first, since that transaction may need one of them.
+fn awaited_by(it: &mut Visitor, core: &Core) -> Option<Result<Scope, Rejection>> {
+    let mut changing = core.group.service().ledger.changing(&it.visit.rest).peekable();
+    changing.peek()?;
+    let is_decided = changing.all(|id| core.queue.locks.is_concluded(id));
+    match it.visit.hold {
+        None => (!std::mem::replace(&mut it.has_waited, true)).then_some(Ok(Scope::Earlier)),
+        Some(_) if is_decided => Some(Ok(Scope::Concluded)),
+        Some(hold) if hold.patience >= MAX_RED => Some(Ok(Scope::All)),
+        Some(_) => Some(Err(lapsed(core.id))),
+    }
 }
 
 /// Also says whether what it found must stay as it is while the walk goes on.

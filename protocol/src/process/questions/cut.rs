@@ -1,7 +1,8 @@
 //! The cut: a marking wave and a releasing wave, which together give answers of one instant.
 //!
 //! The leader of process 0 runs all cuts, one at a time, so that waiting questions share one and
-//! writers get gaps between them.
+//! writers get gaps between them. A mark fails where a transaction is prepared, and for a while
+//! after that each cut begins with a wave that drains them.
 
 use std::mem::take;
 use std::sync::Arc;
@@ -9,8 +10,8 @@ use std::time::Duration;
 
 use super::waves::Waves;
 use crate::base::limits::{
-    GAP_PER_CUT, MAX_CUT_GAP, MAX_RANGES_PER_CUT, MAX_RED, MAX_RETRY_PAUSE, MAX_TIMEOUT,
-    MAX_WAITING_REQUESTS, MIN_RED, PROBE_PATIENCE, PROBE_VALID_FOR,
+    DRAIN_CUTS_FOR, GAP_PER_CUT, MAX_CUT_GAP, MAX_RANGES_PER_CUT, MAX_RED, MAX_RETRY_PAUSE,
+    MAX_TIMEOUT, MAX_WAITING_REQUESTS, MIN_RED, PROBE_PATIENCE, PROBE_VALID_FOR,
 };
 use crate::base::time::{Moment, earliest};
 use crate::format::{COORDINATOR, Findings, Question, Rejection, Task, Ticket, Wave};
@@ -26,6 +27,7 @@ pub(in crate::process) struct Cuts {
     /// Until then every process is taken to have a leader. Otherwise a wave that holds no writer
     /// finds out first, so a process that is down does not make the others stall again and again.
     probed_until: Moment,
+    drains_until: Moment,
     /// How long a wave is given. It grows when cuts fail, and shrinks when they are quick.
     allowance: Duration,
     /// Each doubles the next probe's patience, which holds no writer.
@@ -50,6 +52,7 @@ struct Running {
 
 enum Stage {
     Probing,
+    Draining { cut: u64 },
     Marking { cut: u64 },
     Releasing { marked: Findings },
 }
@@ -141,6 +144,10 @@ impl Cuts {
     fn note_failure(&mut self, cx: &mut Context<'_>, rejection: Rejection, held_writers: Duration) {
         match rejection {
             Rejection::Failed(error) => self.last_failure = Some(error),
+            Rejection::Locked => {
+                self.last_failure =
+                    Some(Error::unavailable(GroupId::Process(COORDINATOR), Some(&rejection)))
+            }
             // This replica does not lead, so the controllers must look for the one that does.
             other => self.reject_all(cx, &other),
         }
@@ -174,17 +181,33 @@ impl Cuts {
         if running.is_some() || askers.is_empty() || now < *not_before {
             return started;
         }
-        if now < *probed_until {
-            let (cut, red_for) = (cx.rng.u64(..), MIN_RED.max(*allowance));
-            let task = Task::Mark { cut, red_for, questions: self.choose_questions() };
-            let wave = waves.start(cx, core, task, red_for / 2);
-            self.running = Some(Running { wave, since: now, stage: Stage::Marking { cut } });
+        if now < *probed_until && now < self.drains_until {
+            let (cut, patience) = (cx.rng.u64(..), MIN_RED.max(*allowance));
+            let wave = waves.start(cx, core, Task::Drain { cut, span: 2 * patience }, patience);
+            self.running = Some(Running { wave, since: now, stage: Stage::Draining { cut } });
+        } else if now < *probed_until {
+            let cut = cx.rng.u64(..);
+            self.mark(cx, core, waves, cut, now);
         } else {
             let patience = self.probe_patience(now);
             let wave = waves.start(cx, core, Task::Answer([].into()), patience);
             self.running = Some(Running { wave, since: now, stage: Stage::Probing });
         }
         true
+    }
+
+    fn mark(
+        &mut self,
+        cx: &mut Context<'_>,
+        core: &mut Core,
+        waves: &mut Waves,
+        cut: u64,
+        since: Moment,
+    ) {
+        let red_for = MIN_RED.max(self.allowance);
+        let task = Task::Mark { cut, red_for, questions: self.choose_questions() };
+        let wave = waves.start(cx, core, task, red_for / 2);
+        self.running = Some(Running { wave, since, stage: Stage::Marking { cut } });
     }
 
     fn advance(
@@ -196,7 +219,7 @@ impl Cuts {
     ) -> bool {
         let Some(Running { since, stage, .. }) = take(&mut self.running) else { return false };
         let (took, patience) = (cx.now.mono - since, MIN_RED.max(self.allowance));
-        let is_marking = matches!(stage, Stage::Marking { .. });
+        let leads_on = matches!(stage, Stage::Draining { .. } | Stage::Marking { .. });
         match (stage, result) {
             // It has waited out an outage, which says nothing about how long a wave takes.
             (Stage::Probing, Ok(_)) if self.failed_probes > 0 => {
@@ -211,7 +234,18 @@ impl Cuts {
                 let wave = waves.start(cx, core, Task::Release { cut }, patience);
                 self.running = Some(Running { wave, since, stage: Stage::Releasing { marked } });
             }
-            (Stage::Marking { cut }, Err(rejection)) => {
+            (Stage::Draining { cut }, Ok(drained)) => {
+                if drained.has_writers {
+                    self.drains_until = cx.now.mono + DRAIN_CUTS_FOR;
+                }
+                self.mark(cx, core, waves, cut, since);
+            }
+            (Stage::Marking { cut }, Err(Rejection::Locked)) if self.drains_until <= since => {
+                waves.start(cx, core, Task::Release { cut }, patience);
+                self.askers.iter_mut().for_each(|asker| asker.place = None);
+                self.drains_until = cx.now.mono + DRAIN_CUTS_FOR;
+            }
+            (Stage::Draining { cut } | Stage::Marking { cut }, Err(rejection)) => {
                 waves.start(cx, core, Task::Release { cut }, patience);
                 self.note_failed_cut(cx, rejection, took);
             }
@@ -227,6 +261,6 @@ impl Cuts {
                 self.note_failed_cut(cx, released.err().unwrap_or(lapsed), took);
             }
         }
-        is_marking
+        leads_on
     }
 }

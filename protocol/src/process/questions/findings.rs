@@ -76,7 +76,7 @@ impl Task {
     pub(super) fn questions(&self) -> &[Question] {
         match self {
             Self::Answer(questions) | Self::Mark { questions, .. } => questions,
-            Self::Release { .. } => &[],
+            Self::Release { .. } | Self::Drain { .. } => &[],
         }
     }
 

@@ -1,6 +1,7 @@
 //! One process's share of a question: ask the fingers, add its own part, pass the sum back.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::mem::replace;
 use std::time::Duration;
 
 use itertools::Itertools;
@@ -10,11 +11,13 @@ use super::own_part::own_part;
 use crate::base::fingers::finger;
 use crate::base::limits::{
     MAX_RETRY_PAUSE, MAX_TIMEOUT, MAX_VIEWS, MAX_WAITING_REQUESTS, RESEND_AFTER,
+    TEND_TRANSACTIONS_FOR,
 };
 use crate::base::time::{Moment, WallMillis, earliest};
 use crate::format::{Answer, Ask, Findings, Message, Question, Rejection, Task, Ticket, Wave};
 use crate::group::replica::Context;
 use crate::process::core::{Core, Waiter};
+use crate::process::locks::Scope;
 use crate::{Error, Fault, GroupId, PeerId, ProcessId};
 
 #[derive(Default)]
@@ -43,6 +46,8 @@ struct Gathering {
     deadline: Moment,
     total: Findings,
     has_own_part: bool,
+    /// Whether it has let the transactions end that were prepared when it came.
+    has_waited: bool,
     /// The fingers that have not answered.
     missing: Vec<Branch>,
 }
@@ -141,7 +146,7 @@ impl Waves {
             rejection: None,
         };
         self.failed.retain(|&failed| failed != wave);
-        self.colour.on_wave(core, &task);
+        self.colour.on_wave(cx, core, &task);
         core.group.read(cx, 0, Waiter::Question(wave));
         let gathering = Gathering {
             origin,
@@ -151,6 +156,7 @@ impl Waves {
             deadline: now + patience.min(MAX_TIMEOUT).mul_f64(0.95),
             total: Findings::default(),
             has_own_part: false,
+            has_waited: false,
             missing: (0..level.min(m)).map(branch).collect(),
         };
         self.gatherings.insert(wave, gathering);
@@ -174,6 +180,28 @@ impl Waves {
                 self.end(cx, core.id, wave, Err(Rejection::NoLeader));
             }
             (Ok(()), Some(it)) => {
+                let has_prepared = !core.group.service().ledger.prepared.is_empty();
+                match it.task {
+                    // The transaction may show elsewhere already, and its decider may be red.
+                    Task::Mark { .. } if has_prepared => {
+                        self.end(cx, core.id, wave, Err(Rejection::Locked));
+                        return Ok(());
+                    }
+                    Task::Answer(_) | Task::Drain { .. }
+                        if (has_prepared || !core.queue.locks.is_empty())
+                            && !replace(&mut it.has_waited, true) =>
+                    {
+                        core.read_after(cx, Scope::Earlier, cx.now.mono, 0, Waiter::Question(wave));
+                        return Ok(());
+                    }
+                    Task::Drain { .. } => {
+                        let is_recent = |at| cx.now.mono < at + TEND_TRANSACTIONS_FOR;
+                        it.total.has_writers |= core.transacted_at.is_some_and(is_recent);
+                        it.has_own_part = true;
+                        return Ok(());
+                    }
+                    _ => {}
+                }
                 if !matches!(it.task, Task::Release { .. })
                     && let Some(expiry) = core.expiry_to_log(cx, it.asked_at)?
                 {
@@ -204,7 +232,9 @@ impl Waves {
                 gathering.missing.remove(place);
                 gathering.task.combine(&mut gathering.total, part);
             }
-            Err(failed @ Rejection::Failed(_)) => self.end(cx, id, answer.wave, Err(failed)),
+            Err(failed @ (Rejection::Failed(_) | Rejection::Locked)) => {
+                self.end(cx, id, answer.wave, Err(failed))
+            }
             Err(rejection) => {
                 let branch = &mut gathering.missing[place];
                 branch.ask_at = cx.now.mono + rejection.pause_before_retry(branch.asks as u32);

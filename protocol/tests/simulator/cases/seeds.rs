@@ -12,8 +12,11 @@ const DEFAULT_SEEDS: Range<u64> = 0..300;
 const RARE: &[&str] = &[
     "calls failed",
     "calls of unknown outcome",
+    "closures run again",
+    "conflicts",
     "copies over older data",
     "copies thrown away",
+    "decisions by the ring",
     "entries overwritten",
     "entries read back",
     "folders wiped",
@@ -21,6 +24,7 @@ const RARE: &[&str] = &[
     "later chunks",
     "leftovers swept",
     "links timed out",
+    "lock waits",
     "logs trimmed",
     "merges",
     "messages lost",
@@ -30,6 +34,7 @@ const RARE: &[&str] = &[
     "parcels refused",
     "parcels taken by a neighbour",
     "pre-vote refused",
+    "ranges over transactions",
     "reads answered at once",
     "refusals by a minority",
     "replicas killed",
@@ -40,9 +45,11 @@ const RARE: &[&str] = &[
     "splits",
     "strained",
     "take over",
+    "transactions of unknown outcome",
     "unsynced writes lost",
     "versions raised",
     "vote refused",
+    "watches that saw a change",
     "writes given up by a replica",
     "writes sent again in doubt",
 ];
@@ -105,7 +112,7 @@ fn acknowledging_before_fsync_is_caught() {
 
 #[test]
 fn reading_without_a_lease_is_caught() {
-    is_caught(Sabotage::ReadWithoutLease, &["not linearizable"]);
+    is_caught(Sabotage::ReadWithoutLease, &["not linearizable", "not strictly serializable"]);
 }
 
 #[test]
@@ -116,4 +123,14 @@ fn leaving_out_the_check_for_repeats_is_caught() {
 #[test]
 fn removing_a_replica_before_its_successor_is_ready_is_caught() {
     is_caught(Sabotage::RemoveBeforeReady, &["a move left"]);
+}
+
+#[test]
+fn reads_that_ignore_locks_are_caught() {
+    is_caught(Sabotage::ReadPastLocks, &["not strictly serializable"]);
+}
+
+#[test]
+fn watched_keys_that_are_not_locked_are_caught() {
+    is_caught(Sabotage::LeaveWatchesUnlocked, &["not strictly serializable"]);
 }

@@ -2,13 +2,13 @@
 
 use ringkv_protocol::base::settings::StatedSettings;
 use ringkv_protocol::controller::{Call, Done, Feature};
-use ringkv_protocol::format::{Admin, Message, Program, Version};
+use ringkv_protocol::format::{Admin, Message, Op, Program, Version};
 use ringkv_protocol::link::Agreement;
 use ringkv_protocol::node::Ending;
 use ringkv_protocol::{Error, GroupId};
 
-use super::support::{expect_everywhere, store_everywhere};
-use crate::world::{HostId, Verdict, World, secs};
+use super::support::{expect_everywhere, keys, store_everywhere};
+use crate::world::{HostId, Verdict, World, retrieve, secs, transact};
 
 const NOVELTY: Call = Call::Require(Feature { name: "the novelty", since: Version::NEWEST });
 
@@ -34,6 +34,21 @@ fn refusal(world: &mut World, caller: HostId) -> String {
         Err(Error::Refused(why)) => why,
         other => panic!("it was not refused: {other:?}"),
     }
+}
+
+#[test]
+fn a_transaction_is_refused_until_the_last_node_is_upgraded() {
+    let mut world = old_ring(0, 2, 2);
+    let keys = keys(&world);
+    let clear = || transact(keys.iter().map(|key| Op::put(key.clone().into(), None)).collect());
+    upgrade(&mut world, 0);
+    let refusal = world.call(0, clear());
+    assert!(matches!(&refusal, Err(Error::Refused(why)) if why.ends_with(": n1")), "{refusal:?}");
+    expect_everywhere(&mut world, 0, "kept");
+    upgrade(&mut world, 1);
+    world.settle();
+    world.call(0, clear()).unwrap();
+    assert_eq!(world.value(1, retrieve(&keys[3])), Ok(None));
 }
 
 #[test]

@@ -3,12 +3,14 @@
 mod counters;
 mod questions;
 mod registers;
+mod transactions;
 
 use std::time::Duration;
 
 pub use self::counters::Counters;
 pub use self::questions::Questions;
 pub use self::registers::Registers;
+pub use self::transactions::Transactions;
 use crate::world::{HostId, World, ms};
 
 /// To add one to the seeded runs, list it in `chaos::workloads`.

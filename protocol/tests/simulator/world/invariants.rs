@@ -114,7 +114,8 @@ impl Invariants {
     }
 
     /// A move leaves as many voters with data as there should be copies. The ring may have been
-    /// smaller at any time since the replica was told to leave.
+    /// smaller at any time since the replica was told to leave, in the order that the group obeyed:
+    /// a later map may have taken that back too late.
     fn check_copies(&self, id: GroupId, old: &Membership, new: &Membership) {
         let holders = new.voters.iter().filter(|voter| self.filled.contains(voter)).count();
         assert_eq!(holders, new.voters.len(), "{id} has a voter without its data");
@@ -129,7 +130,8 @@ impl Invariants {
                 let mut seats = map.plan(id).seats.iter();
                 seats.any(|seat| seat.replica == *removed && seat.state != State::Leaving)
             };
-            let since = self.maps.iter().rev().take_while_inclusive(|map| !stays(map));
+            let (known, later) = self.maps.split_at(self.maps.len().min(new.order as usize));
+            let since = known.iter().rev().take_while_inclusive(|map| !stays(map)).chain(later);
             let due = since.map(|map| map.plan(id).target.len()).min().unwrap();
             assert!(holders >= due, "a move left {id} with {holders} copies of {due}");
         }

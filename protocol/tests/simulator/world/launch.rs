@@ -58,20 +58,12 @@ impl World {
     fn start_controller(&mut self, host: HostId, seeds: Vec<String>, map: Option<Arc<RingMap>>) {
         let (id, first_call) = (self.next_serial(), self.rng.u64(..) >> 1);
         let (here, mut effects) = (&mut self.hosts[host], Vec::new());
-        let (now, is_node) = (here.clock.read(self.now).mono, here.address.is_some());
-        let mut cx = controller::Context { now, effects: &mut effects };
+        let (now, is_node) = (here.clock.read(self.now), here.address.is_some());
+        let mut cx = controller::Context { now: now.mono, wall: now.wall, effects: &mut effects };
         here.run = Some(Run {
             id,
             seeds: seeds.clone(),
-            controller: Controller::new(
-                &mut cx,
-                here.peer(),
-                is_node,
-                seeds,
-                map,
-                first_call,
-                here.clock.read(self.now).wall,
-            ),
+            controller: Controller::new(&mut cx, here.peer(), is_node, seeds, map, first_call),
             controller_alarm: Alarm::default(),
             launch: None,
             node: None,
@@ -227,9 +219,13 @@ impl World {
     pub(super) fn finish(&mut self, host: HostId, ending: Result<Ending, Error>) {
         self.note(host, || format!("ends: {ending:?}"));
         self.hosts[host].groups().into_iter().for_each(|group| self.drain_replica(host, group));
-        let (now, mut effects) = (self.hosts[host].clock.read(self.now).mono, Vec::new());
+        let (now, mut effects) = (self.hosts[host].clock.read(self.now), Vec::new());
         let run = self.hosts[host].running();
-        run.controller.abandon(&mut controller::Context { now, effects: &mut effects });
+        run.controller.abandon(&mut controller::Context {
+            now: now.mono,
+            wall: now.wall,
+            effects: &mut effects,
+        });
         let directory = run.node.as_ref().map(|node| node.directory().clone());
         for effect in effects {
             if let controller::Effect::Complete(Token::Call(call), result) = effect {

@@ -34,7 +34,7 @@ pub use self::disk::Lane;
 pub use self::host::{Host, HostId};
 use self::invariants::Invariants;
 pub use self::network::{Network, Verdict, Weather};
-pub use self::operator::{keyed, retrieve, store};
+pub use self::operator::{keyed, retrieve, store, transact};
 use self::ownership::Ownership;
 pub use self::sabotage::Sabotage;
 pub use self::trace::{Trace, describe, kind};

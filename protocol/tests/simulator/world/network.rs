@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
 use ringkv_protocol::format::codec::{decode, encode};
-use ringkv_protocol::format::{Message, Op, Request};
+use ringkv_protocol::format::{Message, Op, Request, Work};
 use ringkv_protocol::link::{Agreement, DialFailure, LinkEvent};
 use ringkv_protocol::{PeerId, controller, node};
 
@@ -56,7 +56,12 @@ pub(super) struct Link {
 }
 
 fn may_repeat(message: &Message) -> bool {
-    !matches!(message, Message::Request(Request { work, .. }) if work.ops().iter().any(Op::writes))
+    match message {
+        Message::Request(Request { work: Work::Look(_), .. }) => true,
+        Message::Request(Request { work: Work::Prepare { .. }, .. }) => false,
+        Message::Request(Request { work, .. }) => !work.ops().iter().any(Op::writes),
+        _ => true,
+    }
 }
 
 impl World {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
 use ringkv_protocol::base::settings::StatedSettings;
-use ringkv_protocol::controller::{self, Call, Done};
+use ringkv_protocol::controller::{self, Call, Done, Transact};
 use ringkv_protocol::format::{Admin, Identity, Op, RingMap};
 use ringkv_protocol::{Error, GroupId, PeerId};
 
@@ -16,6 +16,10 @@ use super::{CallId, CallRecord, Event, Host, HostId, Token, World, secs};
 
 pub fn keyed(op: Op) -> Call {
     Call::Keyed { ops: vec![op], owner: None, via: None }
+}
+
+pub fn transact(ops: Vec<Op>) -> Call {
+    Call::Transact(Box::new(Transact::new(ops)))
 }
 
 pub fn store(key: &str, value: &str) -> Call {

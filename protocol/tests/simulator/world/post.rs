@@ -37,12 +37,13 @@ impl World {
         }
     }
 
-    pub(super) fn deliver(&mut self, host: HostId, from: PeerId, message: Message) {
+    pub(super) fn deliver(&mut self, host: HostId, from: PeerId, mut message: Message) {
         let me = self.hosts[host].peer();
         let for_node = |message| Event::Node(node::Input::Message(from, message));
         let for_controller = |message| Event::Controller(controller::Input::Message(from, message));
         match message.recipient(me) {
             Recipient::Replica(group) => {
+                self.tamper_with_watches(host, group, &mut message);
                 let input = replica::Input::Message(from, message);
                 if let Some(replica::Input::Message(_, it)) = self.tell_replica(host, group, input)
                 {
@@ -113,8 +114,8 @@ impl World {
     }
 
     pub(super) fn drive_controller(&mut self, host: HostId, input: controller::Input<Token>) {
-        let (now, mut effects) = (self.hosts[host].clock.read(self.now).mono, Vec::new());
-        let mut cx = controller::Context { now, effects: &mut effects };
+        let (now, mut effects) = (self.hosts[host].clock.read(self.now), Vec::new());
+        let mut cx = controller::Context { now: now.mono, wall: now.wall, effects: &mut effects };
         self.hosts[host].running().controller.handle(&mut cx, input);
         self.carry_out_for_controller(host, effects);
     }

@@ -8,7 +8,7 @@ use ringkv_protocol::base::memory::Use;
 use ringkv_protocol::base::time::Moment;
 use ringkv_protocol::controller::{self, Call, Done};
 use ringkv_protocol::format::{Reply, Summary};
-use ringkv_protocol::group::replica::{Context, Effect, Flushed, Input, Replica};
+use ringkv_protocol::group::replica::{Context, Effect, Event as Note, Flushed, Input, Replica};
 use ringkv_protocol::node::{self, open_replica};
 use ringkv_protocol::storage::disk::{DataWrite, LogWrite};
 use ringkv_protocol::{Fault, GroupId, ReplicaId};
@@ -194,7 +194,7 @@ impl World {
             assert!(before.1.is_some() && wake_at >= before.1, "a routine turn needs a timer");
         }
         self.invariants.on_summary(&summary);
-        if let Some(tenure) = machine.tenure() {
+        if let Some(tenure) = machine.state().and_then(|(keyspace, _)| keyspace.tenure()) {
             self.note_tenure(host, &summary, tenure);
         }
         let actor = self.actor(host, group, id).unwrap();
@@ -226,7 +226,8 @@ impl World {
         let Some(process) = key.map(|key| map.process_of(key)) else { return false };
         let actor = self.hosts[host].running().post.replicas.get_mut(&GroupId::Process(process));
         let machine = actor.and_then(|actor| actor.machine.as_mut());
-        let Some(outcome) = machine.and_then(|it| it.read_at_once(now, op).unwrap()) else {
+        let outcome = machine.and_then(|it| it.read_at_once(now, op).unwrap());
+        let Some(outcome) = outcome.or_else(|| self.tamper_with_read(host, process, op)) else {
             return false;
         };
         self.trace.count("reads answered at once");
@@ -265,7 +266,10 @@ impl World {
         for effect in effects {
             match effect {
                 Effect::Send(to, message) => self.send(host, to, message),
-                Effect::Count(_) => {}
+                Effect::Count(_) | Effect::Note(Note::Commit) => {}
+                Effect::Note(Note::Conflict) => self.trace.count("conflicts"),
+                Effect::Note(Note::LockWait(_)) => self.trace.count("lock waits"),
+                Effect::Note(Note::DecidedByRing) => self.trace.count("decisions by the ring"),
                 Effect::Log(write) => {
                     self.count_log_write(host, writer, &write);
                     self.queue_job(host, Lane::Log, Job::Log(writer, write));

@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use ringkv_protocol::State;
 use ringkv_protocol::format::codec::{decode, encode};
-use ringkv_protocol::format::{Message, Request, Work};
+use ringkv_protocol::format::{Message, Op, Outcome, Request, Work};
+use ringkv_protocol::group::replica::Replica;
 use ringkv_protocol::ring::view::View;
+use ringkv_protocol::storage::service::Stamp;
+use ringkv_protocol::{GroupId, ProcessId, State};
 
-use super::World;
+use super::{HostId, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sabotage {
@@ -20,6 +22,10 @@ pub enum Sabotage {
     RemoveBeforeReady,
     /// No repeat of a write is known for one, because each is given a session of its own.
     OverlookRepeats,
+    /// A leader reads a key although a prepared transaction has locked it.
+    ReadPastLocks,
+    /// Watched keys are checked as a part arrives, and then left out of it.
+    LeaveWatchesUnlocked,
 }
 
 impl World {
@@ -32,6 +38,48 @@ impl World {
                 once.tag.session = self.next_serial();
             }
         }
+    }
+
+    pub(super) fn tamper_with_read(
+        &mut self,
+        host: HostId,
+        process: ProcessId,
+        op: &Op,
+    ) -> Option<Outcome> {
+        let is_due = self.sabotage == Some(Sabotage::ReadPastLocks) && !op.writes();
+        is_due.then(|| self.read_past_locks(host, GroupId::Process(process), op))?
+    }
+
+    pub(super) fn tamper_with_watches(
+        &mut self,
+        host: HostId,
+        group: GroupId,
+        message: &mut Message,
+    ) {
+        if self.sabotage == Some(Sabotage::LeaveWatchesUnlocked)
+            && let Message::Request(Request { work: Work::Prepare { prepare, .. }, .. }) = message
+            && let Some(Op::Begin { watched, .. }) = prepare.ops.first_mut()
+        {
+            let now = self.hosts[host].clock.read(self.now);
+            let Some(machine) = self.machine(host, group) else { return };
+            watched.retain(|(key, version)| {
+                let found = machine.read_at_once(now, &Op::Version { key: key.clone() }).unwrap();
+                found != Some(Outcome::Integer(*version as i64))
+            });
+        }
+    }
+
+    fn machine(&mut self, host: HostId, group: GroupId) -> Option<&mut Box<dyn Replica>> {
+        self.hosts[host].running().post.replicas.get_mut(&group)?.machine.as_mut()
+    }
+
+    fn read_past_locks(&mut self, host: HostId, group: GroupId, op: &Op) -> Option<Outcome> {
+        let now = self.hosts[host].clock.read(self.now);
+        let owns_key = self.leader(group) == Some(host) && !self.map().settings.is_ordered();
+        let machine = self.machine(host, group).filter(|_| owns_key)?;
+        let stamp = Stamp { index: machine.summary().applied, wall: now.wall };
+        let (keyspace, table) = machine.state().filter(|it| it.0.transactions().0 > 0)?;
+        keyspace.read(table, stamp, std::slice::from_ref(op)).unwrap()?.pop()
     }
 
     pub(super) fn as_shown_to_replicas(&self, view: Arc<View>) -> Arc<View> {

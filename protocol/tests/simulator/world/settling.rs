@@ -140,6 +140,7 @@ impl World {
             if group != GroupId::Map {
                 let keyspace = decode::<Keyspace>(&saved.service).unwrap();
                 assert_eq!(keyspace.receipts(), 0, "{group} rests with receipts");
+                assert_eq!(keyspace.transactions(), (0, 0), "{group} rests with transactions");
                 assert_eq!(
                     keyspace.rules().version,
                     map.version,

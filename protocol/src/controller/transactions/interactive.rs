@@ -1,0 +1,124 @@
+//! A transaction whose caller decides what to write from what it reads. The caller keeps this, and
+//! makes the calls that it gives, so one that goes away leaves nothing in its controller.
+//!
+//! Its first run reads without locks, and commits if nothing that it read has changed. A later run
+//! begins by locking, all at once, the keys that the one before it used.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::take;
+
+use bytes::Bytes;
+
+use super::{Goal, Transact, Transacted};
+use crate::base::limits::MAX_READ_BYTES;
+use crate::controller::{Call, Done};
+use crate::format::{Expiry, Mode, Op, Outcome, Rank, Seen};
+use crate::{Error, ProcessId};
+
+#[derive(Debug, Default)]
+pub struct Interactive {
+    /// `None` in the first run.
+    rank: Option<Rank>,
+    /// What the last run did with each key: whether it read it, and the lock that it needed.
+    earlier: BTreeMap<Bytes, (bool, Mode)>,
+    /// The lock for a key that the last run did not use.
+    has_written: bool,
+    /// The keys whose values the read under way gives.
+    asked: Vec<Bytes>,
+    found: BTreeMap<Bytes, (Option<Bytes>, Seen)>,
+    read_bytes: usize,
+    premises: BTreeMap<Bytes, Seen>,
+    writes: BTreeMap<Bytes, Option<(Bytes, Expiry)>>,
+    locked: BTreeSet<ProcessId>,
+}
+
+impl Interactive {
+    /// The call that must be made, and given to [`Self::learn`], before these keys have their values.
+    pub fn read(&mut self, keys: &[Bytes]) -> Option<Call> {
+        let is_new =
+            |key: &&Bytes| !self.found.contains_key(*key) && !self.writes.contains_key(*key);
+        let mode = if self.has_written { Mode::Exclusive } else { Mode::Shared };
+        let mut uses: BTreeMap<_, _> =
+            keys.iter().filter(is_new).map(|key| (key.clone(), (true, mode))).collect();
+        uses.first_key_value()?;
+        for (key, (was_read, mode)) in take(&mut self.earlier) {
+            uses.entry(key).or_insert((was_read, mode)).1 = mode;
+        }
+        self.asked = uses.iter().filter(|(_, it)| it.0).map(|(key, _)| key.clone()).collect();
+        let ops = self.asked.iter().map(|key| Op::Retrieve { key: key.clone() }).collect();
+        let keys = uses.into_iter().map(|(key, (_, mode))| (key, mode)).collect();
+        let allowed = MAX_READ_BYTES.saturating_sub(self.read_bytes);
+        Some(Call::Transact(Box::new(Transact {
+            ops,
+            allowed,
+            goal: Goal::Read { rank: self.rank, keys },
+        })))
+    }
+
+    pub fn learn(&mut self, done: Done) -> Result<(), Error> {
+        let (outcomes, seen) = match done.into_transacted()? {
+            Transacted::Found { outcomes, seen, locked } => {
+                self.locked.extend(locked);
+                (outcomes, seen)
+            }
+            Transacted::Outgrown(size) => {
+                return Transacted::Outgrown(self.read_bytes + size).into_outcomes(false).map(drop);
+            }
+            _ => return Err(Done::mismatch()),
+        };
+        for (key, outcome) in take(&mut self.asked).into_iter().zip(outcomes) {
+            self.read_bytes += outcome.size();
+            let (Outcome::Value(value), Some(&seen)) = (outcome, seen.get(&key)) else {
+                return Err(Done::mismatch());
+            };
+            self.found.entry(key).or_insert((value, seen));
+        }
+        Ok(())
+    }
+
+    /// What this run has written there, or else has found. From now on it relies on what it found.
+    pub fn value(&mut self, key: &Bytes) -> Option<Bytes> {
+        if let Some(written) = self.writes.get(key) {
+            return written.as_ref().map(|(value, _)| value.clone());
+        }
+        let (value, seen) = self.found.get(key)?;
+        self.premises.insert(key.clone(), *seen);
+        value.clone()
+    }
+
+    /// With `None` it removes the key.
+    pub fn write(&mut self, key: Bytes, value: Option<(Bytes, Expiry)>) {
+        self.writes.insert(key, value);
+    }
+
+    /// The call that ends this run. Without its writes, it only makes sure of what the run has read.
+    pub fn commit(&self, with_writes: bool) -> Call {
+        let op = |(key, value): (&Bytes, &Option<_>)| Op::put(key.clone(), value.clone());
+        let whole = Transact::new(self.writes.iter().filter(|_| with_writes).map(op).collect());
+        let Self { rank, premises, locked, .. } = self;
+        let goal = match premises.is_empty() && locked.is_empty() {
+            true => Goal::Whole,
+            false => {
+                Goal::Commit { rank: *rank, premises: premises.clone(), locked: locked.clone() }
+            }
+        };
+        Call::Transact(Box::new(Transact { goal, ..whole }))
+    }
+
+    /// Takes the result of that call, and says whether the run counts. If not, the next one begins.
+    pub fn has_committed(&mut self, done: Done) -> Result<bool, Error> {
+        let rank = match done.into_transacted()? {
+            Transacted::Lost(rank) => Some(rank),
+            other => return other.into_outcomes(true).map(|_| true),
+        };
+        let Self { premises, writes, has_written, .. } = take(self);
+        let mut earlier: BTreeMap<_, _> =
+            premises.into_keys().map(|key| (key, (true, Mode::Shared))).collect();
+        let has_written = has_written || !writes.is_empty();
+        for key in writes.into_keys() {
+            earlier.entry(key).or_insert((false, Mode::Exclusive)).1 = Mode::Exclusive;
+        }
+        *self = Self { rank, earlier, has_written, ..Self::default() };
+        Ok(false)
+    }
+}

@@ -1,0 +1,167 @@
+//! Runs a transaction's operations without touching the table. What they write collects in a draft.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::access::Access;
+use crate::Fault;
+use crate::base::time::WallMillis;
+use crate::format::codec::decode;
+use crate::format::rows::{self, Record};
+use crate::format::{KeyEffect, Keyspace, LEDGER_RULES, Look, Looked, Op, Outcome, Refusal};
+use crate::storage::service::Stamp;
+use crate::storage::table::Table;
+
+#[derive(Default)]
+pub(super) struct Draft {
+    writes: BTreeMap<Bytes, Option<Record>>,
+    pub bytes: usize,
+    /// Keys that were past their deadline. The run counts only if there are none, since a later
+    /// leader with a slower clock might show them again.
+    pub overdue: Vec<Bytes>,
+    /// Of the records that were found.
+    pub first_deadline: Option<WallMillis>,
+    newest_version: u64,
+    /// The keys that were not found, if those are wanted.
+    missing: Option<Vec<Bytes>>,
+}
+
+fn bytes_of(key: &[u8], value: Option<&Bytes>) -> usize {
+    LEDGER_RULES.overhead + key.len() + value.map_or(0, Bytes::len)
+}
+
+impl Draft {
+    pub fn written(&self, key: &[u8]) -> Option<&Option<Record>> {
+        self.writes.get(key)
+    }
+
+    pub fn note_read(&mut self, key: &[u8], found: Option<&Record>) {
+        match found {
+            Some(record) => {
+                self.newest_version = self.newest_version.max(record.version);
+                self.first_deadline = self.first_deadline.into_iter().chain(record.deadline).min();
+            }
+            None => self.missing.iter_mut().for_each(|it| it.push(Bytes::copy_from_slice(key))),
+        }
+    }
+
+    /// Gives the size of all its writes after this one.
+    pub fn write(&mut self, key: &[u8], new: Option<Record<&Bytes>>) -> usize {
+        self.bytes += bytes_of(key, new.as_ref().map(|record| record.value));
+        let new = new.map(|Record { value, deadline, version }| Record {
+            value: value.clone(),
+            deadline,
+            version,
+        });
+        if let Some(old) = self.writes.insert(Bytes::copy_from_slice(key), new) {
+            self.bytes -= bytes_of(key, old.as_ref().map(|record| &record.value));
+        }
+        self.bytes
+    }
+
+    pub fn into_effects(self) -> impl Iterator<Item = KeyEffect> {
+        self.writes.into_iter().map(|(key, record)| match record {
+            Some(Record { value, deadline, .. }) => KeyEffect::Store { key, value, deadline },
+            None => KeyEffect::Remove { key },
+        })
+    }
+}
+
+impl KeyEffect {
+    pub(super) fn key(&self) -> &Bytes {
+        let (Self::Store { key, .. } | Self::Remove { key }) = self;
+        key
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        bytes_of(self.key(), if let Self::Store { value, .. } = self { Some(value) } else { None })
+    }
+
+    pub(super) fn apply(&self, access: &mut Access<'_>) -> Result<(), Fault> {
+        match self {
+            Self::Store { key, value, deadline } => access.store(key, value, *deadline),
+            Self::Remove { key } => access.remove(key).map(drop),
+        }
+    }
+}
+
+impl Outcome {
+    /// The refusal, if it is one after which nothing of a transaction is done.
+    pub fn fatal_refusal(&self) -> Option<Refusal> {
+        let Self::Refused(refusal) = *self else { return None };
+        match refusal {
+            Refusal::WatchedKeyChanged | Refusal::NotAsExpected | Refusal::TransactionTooLarge => {
+                Some(refusal)
+            }
+            Refusal::NotAnInteger
+            | Refusal::Overflow
+            | Refusal::NotAFloat
+            | Refusal::NotFinite
+            | Refusal::ValueTooLong
+            | Refusal::NoSuchKey
+            | Refusal::Elsewhere => None,
+        }
+    }
+}
+
+/// It ends with a fatal refusal, or with the operation that takes the values read past `allowed`.
+pub(super) fn run(
+    ops: &[Op],
+    allowed: u32,
+    access: &mut Access<'_>,
+) -> Result<Vec<Outcome>, Fault> {
+    let (mut outcomes, mut read) = (Vec::with_capacity(ops.len()), 0);
+    for op in ops {
+        let mut outcome = op.perform(access)?;
+        if access.changed_bytes() > access.rules().transaction_bytes {
+            outcome = Outcome::Refused(Refusal::TransactionTooLarge);
+        }
+        read += outcome.size();
+        let is_last = outcome.fatal_refusal().is_some()
+            || read > access.rules().reply_bytes.min(allowed as usize);
+        outcomes.push(outcome);
+        if is_last {
+            break;
+        }
+    }
+    Ok(outcomes)
+}
+
+impl Keyspace {
+    /// The key has been missing since this version at least.
+    pub(super) fn missing_since(&self, table: &Table, key: &[u8]) -> Result<u64, Fault> {
+        let removal = table.get(&rows::removal_row(key))?;
+        let removed_at = removal.map(|bytes| decode::<u64>(&bytes)).transpose()?;
+        Ok(removed_at.unwrap_or(0).max(self.flushed_at).max(self.arrived_at()))
+    }
+
+    fn arrived_at(&self) -> u64 {
+        self.tenure().map_or(0, |tenure| tenure.arrived_at)
+    }
+
+    /// Gives the keys that are past their deadline instead, if it meets any.
+    pub(crate) fn look(
+        &mut self,
+        table: &mut Table,
+        stamp: Stamp,
+        look: &Look,
+    ) -> Result<Result<Looked, Vec<Bytes>>, Fault> {
+        let since = look.since.filter(|&since| since < self.version);
+        let mut draft = Draft { missing: since.map(|_| Vec::new()), ..Draft::default() };
+        let own_time = Stamp { wall: look.wall.unwrap_or(stamp.wall), ..stamp };
+        let access = &mut Access::drafting(self, table, own_time, &mut draft);
+        let seen = look.keys.iter().map(|(key, _)| access.seen(key)).collect::<Result<_, _>>()?;
+        let outcomes = run(&look.ops, look.allowed, access)?;
+        if !draft.overdue.is_empty() {
+            return Ok(Err(draft.overdue));
+        }
+        // A key that has come from another process has a version of that one.
+        let mut newest = draft.newest_version.max(self.arrived_at());
+        for key in draft.missing.iter().flatten() {
+            newest = newest.max(self.missing_since(table, key)?);
+        }
+        let has_changed = since.is_some_and(|since| newest > since);
+        Ok(Ok(Looked { outcomes, seen, has_changed, version: self.version, wall: stamp.wall }))
+    }
+}
