@@ -28,7 +28,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', value_parser = crate::suites::loads())]
     load: Vec<String>,
     /// How many keys; scale, cut and stress take a list [default: 10000 for etcd, ycsb and embedded;
-    /// 100000 for redis; 1000000 for scale, join and ordered; 100000,1000000 for cut;
+    /// 100000 for redis and mget-100; 1000000 for scale, join and ordered; 100000,1000000 for cut;
     /// 1000000,10000000 for the size load of stress, whose other loads it can only shrink]
     #[arg(long, value_name = "N", value_delimiter = ',')]
     #[arg(value_parser = value_parser!(u64).range(100..=1_000_000_000))]

@@ -40,14 +40,43 @@ impl Connection {
         self.call("http://127.0.0.1/etcdserverpb.KV/Txn", &request).await.map(drop)
     }
 
+    /// Stores the values if their keys still have these revisions, and gives `None`. Otherwise it
+    /// gives each key's value and revision, which spares a retry its read.
+    pub async fn swap_all(
+        &self,
+        writes: &[(&str, &[u8], u64)],
+    ) -> Result<Option<Vec<(Bytes, u64)>>> {
+        const MOD_REVISION: u64 = 2;
+        let mut request = Vec::new();
+        for &(key, value, revision) in writes {
+            let (mut compare, mut put) = (Vec::new(), Vec::new());
+            put_number(&mut compare, 2, MOD_REVISION);
+            put_bytes(&mut compare, 3, key.as_bytes());
+            put_number(&mut compare, 6, revision);
+            put_bytes(&mut put, 2, &put_request(key, value));
+            put_bytes(&mut request, 1, &compare);
+            put_bytes(&mut request, 2, &put);
+            put_bytes(&mut request, 3, &range_operation(key));
+        }
+        let response = self.call("http://127.0.0.1/etcdserverpb.KV/Txn", &request).await?;
+        let has_succeeded = !fields(response.clone(), 2)?.is_empty();
+        (!has_succeeded).then(|| found_in(response)).transpose()
+    }
+
+    /// Each key's value and revision, in one transaction.
+    pub async fn get_all(&self, keys: &[String]) -> Result<Vec<(Bytes, u64)>> {
+        let mut request = Vec::new();
+        keys.iter().for_each(|key| put_bytes(&mut request, 2, &range_operation(key)));
+        found_in(self.call("http://127.0.0.1/etcdserverpb.KV/Txn", &request).await?)
+    }
+
     /// The value of one key, or those up to an end and a limit. etcd's default is linearizable.
     pub async fn range(&self, key: &str, span: Option<(&str, u64)>) -> Result<Vec<Bytes>> {
         let mut request = Vec::new();
         put_bytes(&mut request, 1, key.as_bytes());
         if let Some((end, limit)) = span {
             put_bytes(&mut request, 2, end.as_bytes());
-            put_varint(&mut request, 3 << 3);
-            put_varint(&mut request, limit);
+            put_number(&mut request, 3, limit);
         }
         let response = self.call("http://127.0.0.1/etcdserverpb.KV/Range", &request).await?;
         fields(response, 2)?.into_iter().map(|pair| field(pair, 5)).collect()
@@ -88,6 +117,26 @@ fn put_request(key: &str, value: &[u8]) -> Vec<u8> {
     put_bytes(&mut request, 1, key.as_bytes());
     put_bytes(&mut request, 2, value);
     request
+}
+
+fn range_operation(key: &str) -> Vec<u8> {
+    let (mut range, mut operation) = (Vec::new(), Vec::new());
+    put_bytes(&mut range, 1, key.as_bytes());
+    put_bytes(&mut operation, 1, &range);
+    operation
+}
+
+fn found_in(transaction: Bytes) -> Result<Vec<(Bytes, u64)>> {
+    let found = |response| {
+        let pair = field(field(response, 1)?, 2)?;
+        Ok((field(pair.clone(), 5)?, take_varint(&mut field(pair, 3)?)?))
+    };
+    fields(transaction, 3)?.into_iter().map(found).collect()
+}
+
+fn put_number(message: &mut Vec<u8>, number: u64, value: u64) {
+    put_varint(message, number << 3);
+    put_varint(message, value);
 }
 
 fn put_varint(message: &mut Vec<u8>, mut number: u64) {

@@ -105,7 +105,7 @@ impl Connection {
         read_reply(&mut self.reader).await
     }
 
-    async fn exchange(&mut self, request: &[u8], replies: u64) -> Result<Vec<Bytes>> {
+    pub async fn exchange(&mut self, request: &[u8], replies: u64) -> Result<Vec<Bytes>> {
         let exchange = async {
             self.writer.write_all(request).await?;
             let mut parts = Vec::new();

@@ -10,6 +10,7 @@ mod paper;
 mod redis;
 mod scale;
 mod stress;
+mod transactions;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
@@ -38,7 +39,12 @@ const LOADS: [&str; 12] = [
 
 /// What `--load` can choose.
 pub fn loads() -> Vec<&'static str> {
-    redis::loads().chain(LOADS).chain(stress::loads()).chain(failover::loads()).collect()
+    redis::loads()
+        .chain(LOADS)
+        .chain(transactions::LOADS)
+        .chain(stress::loads())
+        .chain(failover::loads())
+        .collect()
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -49,6 +55,8 @@ pub enum Suite {
     Threads,
     /// The library client, against etcd: write, read, write-1
     Etcd,
+    /// Transactions, against etcd: transfer, transfer-hot, transfer-1, multi, mget-100
+    Transactions,
     /// Zipfian mixes, against both: ycsb-a, ycsb-b, ycsb-e
     Ycsb,
     /// A node inside the program: write, read, write-1
@@ -88,6 +96,7 @@ impl Suite {
             Self::Ycsb => {
                 &[System::Ringkv, System::RingkvOrdered, System::RedisCluster, System::Etcd]
             }
+            Self::Transactions => &[System::Ringkv, System::RingkvOrdered, System::Etcd],
             Self::Ordered => &[System::RingkvOrdered, System::Ringkv, System::Etcd],
             Self::Failover => &[System::Ringkv, System::RingkvOrdered],
             Self::Paper => &[System::RingkvOrdered],
@@ -124,6 +133,7 @@ impl Suite {
                 match self {
                     Self::Redis | Self::Threads => redis::run(turn).await,
                     Self::Etcd => mixes::on_servers(turn, &mixes::BASIC).await,
+                    Self::Transactions => transactions::run(turn).await,
                     Self::Ycsb => mixes::on_servers(turn, &mixes::YCSB).await,
                     Self::Embedded => mixes::embedded(turn).await,
                     Self::Idle => idle::run(turn).await,
