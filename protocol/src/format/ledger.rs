@@ -46,8 +46,18 @@ pub(crate) enum Effects {
 /// What a transaction leaves under a key.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum KeyEffect {
-    Store { key: Bytes, value: Bytes, deadline: Option<WallMillis> },
-    Remove { key: Bytes },
+    Store {
+        key: Bytes,
+        value: Bytes,
+        deadline: Option<WallMillis>,
+    },
+    Remove {
+        key: Bytes,
+    },
+    /// It was stored and then removed, which a watch must notice even if it was missing before.
+    Pass {
+        key: Bytes,
+    },
 }
 
 /// What a leader has learnt of a transaction, and logs.

@@ -15,7 +15,8 @@ use crate::storage::table::Table;
 
 #[derive(Default)]
 pub(super) struct Draft {
-    writes: BTreeMap<Bytes, Option<Record>>,
+    /// Each with whether the key has been stored on the way.
+    writes: BTreeMap<Bytes, (Option<Record>, bool)>,
     pub bytes: usize,
     /// Keys that were past their deadline. The run counts only if there are none, since a later
     /// leader with a slower clock might show them again.
@@ -33,7 +34,7 @@ fn bytes_of(key: &[u8], value: Option<&Bytes>) -> usize {
 
 impl Draft {
     pub fn written(&self, key: &[u8]) -> Option<&Option<Record>> {
-        self.writes.get(key)
+        self.writes.get(key).map(|(record, _)| record)
     }
 
     pub fn note_read(&mut self, key: &[u8], found: Option<&Record>) {
@@ -54,15 +55,17 @@ impl Draft {
             deadline,
             version,
         });
-        if let Some(old) = self.writes.insert(Bytes::copy_from_slice(key), new) {
+        let was_stored = new.is_some() || self.writes.get(key).is_some_and(|it| it.1);
+        if let Some((old, _)) = self.writes.insert(Bytes::copy_from_slice(key), (new, was_stored)) {
             self.bytes -= bytes_of(key, old.as_ref().map(|record| &record.value));
         }
         self.bytes
     }
 
     pub fn into_effects(self) -> impl Iterator<Item = KeyEffect> {
-        self.writes.into_iter().map(|(key, record)| match record {
+        self.writes.into_iter().map(|(key, (record, was_stored))| match record {
             Some(Record { value, deadline, .. }) => KeyEffect::Store { key, value, deadline },
+            None if was_stored => KeyEffect::Pass { key },
             None => KeyEffect::Remove { key },
         })
     }
@@ -70,7 +73,7 @@ impl Draft {
 
 impl KeyEffect {
     pub(super) fn key(&self) -> &Bytes {
-        let (Self::Store { key, .. } | Self::Remove { key }) = self;
+        let (Self::Store { key, .. } | Self::Remove { key } | Self::Pass { key }) = self;
         key
     }
 
@@ -82,6 +85,10 @@ impl KeyEffect {
         match self {
             Self::Store { key, value, deadline } => access.store(key, value, *deadline),
             Self::Remove { key } => access.remove(key).map(drop),
+            Self::Pass { key } => {
+                access.store(key, &Bytes::new(), None)?;
+                access.remove(key).map(drop)
+            }
         }
     }
 }

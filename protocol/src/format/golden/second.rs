@@ -161,6 +161,7 @@ fn transactions(rules: Rules, tag: Tag) -> Vec<Sample> {
         Effects::Rows(vec![200]),
         KeyEffect::Store { key: "k".into(), value: "v".into(), deadline: Some(200) },
         KeyEffect::Remove { key: "k".into() },
+        KeyEffect::Pass { key: "k".into() },
         Conclusion::Commit,
         Conclusion::Abort,
         Conclusion::Forget,
