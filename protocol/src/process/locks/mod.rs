@@ -4,7 +4,8 @@
 //!
 //! Waits cannot form a circle. A part that is about to be prepared waits only for older parts, and is
 //! refused otherwise, so whatever is prepared ends. All others may wait for it, and among themselves
-//! the younger waits and the older takes the locks away.
+//! the younger waits and the older takes the locks away. A read waits only for parts, and keeps
+//! back whoever comes after it: by rank it would starve behind a controller with a slow clock.
 
 #[cfg(test)]
 mod tests;
@@ -152,8 +153,9 @@ impl Scope {
 
 impl<J> Claim<J> {
     /// `has_key` says that this claim's transaction holds the key already.
-    fn meets(&self, other: &Self, has_key: impl FnOnce() -> bool) -> Obstacle {
-        let is_older = other.rank < self.rank;
+    fn meets(&self, other: &Self, came_first: bool, has_key: impl FnOnce() -> bool) -> Obstacle {
+        let is_older =
+            if other.purpose == Purpose::Read { came_first } else { other.rank < self.rank };
         match (&other.stage, self.purpose) {
             (Stage::Concluded, Purpose::Write | Purpose::Prepare { .. })
             | (Stage::Held { .. } | Stage::Waiting { .. }, Purpose::Read)
@@ -322,28 +324,32 @@ impl<J> Locks<J> {
     /// Gives those who must make way, or else what holds the claim up, and at which of its keys.
     fn obstacles(&self, serial: Serial) -> Result<BTreeSet<Rank>, (Obstacle, usize)> {
         let (claim, mut wounded) = (&self.claims[&serial], BTreeSet::new());
-        let mut judge = |other: &Claim<J>, place, has_key: &dyn Fn() -> bool| {
-            match claim.meets(other, has_key) {
-                Obstacle::None => {}
-                Obstacle::Wound => _ = wounded.insert(other.rank),
-                obstacle => return Err((obstacle, place)),
-            }
-            Ok(())
-        };
+        let mut judge =
+            |(&theirs, other): (&Serial, &Claim<J>), place, has_key: &dyn Fn() -> bool| {
+                match claim.meets(other, theirs < serial, has_key) {
+                    Obstacle::None => {}
+                    Obstacle::Wound => _ = wounded.insert(other.rank),
+                    obstacle => return Err((obstacle, place)),
+                }
+                Ok(())
+            };
         match claim.purpose {
             Purpose::Lock(_) if self.is_closed => return Err((Obstacle::Wait, 0)),
             Purpose::Prepare { .. } if self.is_closed => return Err((Obstacle::Refuse, 0)),
             _ => {}
         }
-        let mut earlier = self.claims.range(..serial).map(|(_, other)| other);
+        let mut earlier = self.claims.range(..serial);
         match &claim.scope {
-            Scope::All => self.claims.values().try_for_each(|other| judge(other, 0, &|| false))?,
+            Scope::All => self.claims.iter().try_for_each(|other| judge(other, 0, &|| false))?,
             Scope::Earlier => earlier.try_for_each(|other| judge(other, 0, &|| false))?,
-            Scope::Concluded => (earlier.filter(|other| matches!(other.stage, Stage::Concluded)))
-                .try_for_each(|other| judge(other, 0, &|| false))?,
+            Scope::Concluded => (earlier
+                .filter(|(_, other)| matches!(other.stage, Stage::Concluded)))
+            .try_for_each(|other| judge(other, 0, &|| false))?,
             Scope::Keys(keys) => {
                 for other in &self.waiting_for_all {
-                    judge(&self.claims[other], 0, &|| !self.held_by(claim.rank).is_empty())?;
+                    judge((other, &self.claims[other]), 0, &|| {
+                        !self.held_by(claim.rank).is_empty()
+                    })?;
                 }
                 let first =
                     if let Stage::Waiting { stuck_at, .. } = claim.stage { stuck_at } else { 0 };
@@ -351,7 +357,7 @@ impl<J> Locks<J> {
                     let (key, mode) = keys[place];
                     for (&(_, other), &theirs) in self.by_key.range((key, 0)..=(key, Serial::MAX)) {
                         if other != serial && mode.conflicts_with(theirs) {
-                            judge(&self.claims[&other], place, &|| {
+                            judge((&other, &self.claims[&other]), place, &|| {
                                 self.holds(claim.rank, key, mode)
                             })?;
                         }

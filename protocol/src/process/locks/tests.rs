@@ -69,6 +69,17 @@ fn a_part_waits_only_for_an_older_part_and_nobody_takes_its_locks() {
 }
 
 #[test]
+fn no_part_passes_a_read_that_came_before_it_however_old() {
+    let mut table = Table::new();
+    assert_eq!(table.ask(1, prepare(1), Mode::Exclusive, &[1]), [(1, Granted)]);
+    assert_eq!(table.ask(9, Purpose::Read, Mode::Shared, &[1]), []);
+    table.0.conclude(id(1));
+    assert_eq!(table.ask(2, prepare(2), Mode::Exclusive, &[1]), [(2, Refused)]);
+    table.0.release(id(1));
+    assert_eq!(table.verdicts(HOLD), [(9, Granted)]);
+}
+
+#[test]
 fn claims_are_bounded_and_leave_nothing_behind() {
     let mut table = Table::new();
     table.ask(0, prepare(0), Mode::Exclusive, &[0]);

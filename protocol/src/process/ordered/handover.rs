@@ -29,6 +29,8 @@ pub(in crate::process) struct Handovers {
     reported: (u64, Moment),
     /// The order whose taker seemed down, and was given time to show itself.
     waited_for: u64,
+    /// The seals in a row that have waited for locks in vain.
+    locked_out: u32,
     offers: usize,
     /// How many of those in a row have had no answer.
     unanswered: u32,
@@ -43,6 +45,8 @@ pub(in crate::process) struct Handovers {
 impl Handovers {
     pub fn logged(&mut self, now: Moment, rejection: Option<Rejection>) {
         (self.is_logging, self.offers, self.unanswered) = (false, 0, 0);
+        let was_locked_out = rejection == Some(Rejection::Locked);
+        self.locked_out = if was_locked_out { self.locked_out.saturating_add(1) } else { 0 };
         self.due_at = match rejection {
             None => now,
             Some(Rejection::Locked) => now + SEAL_AGAIN_AFTER,
@@ -96,7 +100,7 @@ impl Handovers {
         };
         self.is_logging = true;
         if matches!(command, Command::Seal(..)) {
-            let rank = rank_of_request(cx, 0);
+            let rank = rank_of_request(cx, self.locked_out);
             core.write_in_turn(cx, rank, (command, 0), Waiter::Step.into(), |_| Scope::All);
         } else {
             core.group.write(cx, command, 0, Waiter::Step.into());

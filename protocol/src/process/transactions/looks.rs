@@ -132,7 +132,7 @@ pub(super) fn resolve(
 fn remove_expired(cx: &mut Context<'_>, core: &mut Core, it: Box<Looker>, keys: Vec<Bytes>) {
     let rank = match it.look.locking {
         Locking::Take(rank, _) | Locking::Release(rank) => rank,
-        Locking::None => rank_of_request(cx, 0),
+        Locking::None => rank_of_request(cx, it.ticket.attempt.saturating_sub(1)),
     };
     let scope = Scope::Keys(locks_for(keys.iter().map(|key| (key, Mode::Exclusive))));
     let command = (Command::RemoveExpired(keys, it.look.wall.unwrap_or(cx.now.wall)), it.size);
