@@ -44,7 +44,7 @@ impl Ring {
     /// ```
     ///
     /// # Errors
-    /// [`Error::Conflict`] if runs still fail once the handle's timeout has passed since the first
+    /// [`Error::Conflict`] if runs still conflict once the handle's timeout has passed since the first
     /// did. A run keeps other writers off its keys for a second at most, so a slower one can lose
     /// every time. After [`Error::Unknown`] the writes take effect all together, or not at all.
     pub async fn transact<T>(
@@ -68,7 +68,7 @@ impl Ring {
             if first_lost_at.get_or_insert_with(Instant::now).elapsed()
                 >= self.timeout.unwrap_or(DEFAULT_TIMEOUT)
             {
-                return Err(Error::Conflict);
+                return Err(state.failure());
             }
         }
     }

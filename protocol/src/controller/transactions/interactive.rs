@@ -19,6 +19,8 @@ use crate::{Error, ProcessId};
 pub struct Interactive {
     /// `None` in the first run.
     rank: Option<Rank>,
+    /// Why the last run did not count, unless that was a conflict.
+    failure: Option<Error>,
     /// What the last run did with each key: whether it read it, and the lock that it needed.
     earlier: BTreeMap<Bytes, (bool, Mode)>,
     /// The lock for a key that the last run did not use.
@@ -107,8 +109,8 @@ impl Interactive {
 
     /// Takes the result of that call, and says whether the run counts. If not, the next one begins.
     pub fn has_committed(&mut self, done: Done) -> Result<bool, Error> {
-        let rank = match done.into_transacted()? {
-            Transacted::Lost(rank) => Some(rank),
+        let (rank, failure) = match done.into_transacted()? {
+            Transacted::Lost(rank, failure) => (Some(rank), failure),
             other => return other.into_outcomes(true).map(|_| true),
         };
         let Self { premises, writes, has_written, .. } = take(self);
@@ -118,7 +120,12 @@ impl Interactive {
         for key in writes.into_keys() {
             earlier.entry(key).or_insert((false, Mode::Exclusive)).1 = Mode::Exclusive;
         }
-        *self = Self { rank, earlier, has_written, ..Self::default() };
+        *self = Self { rank, failure, earlier, has_written, ..Self::default() };
         Ok(false)
+    }
+
+    /// What to say if there is no time for another run.
+    pub fn failure(&self) -> Error {
+        self.failure.clone().unwrap_or(Error::Conflict)
     }
 }

@@ -56,8 +56,9 @@ pub enum Transacted {
     Outgrown(usize),
     /// What one read of an interactive transaction has found, and where it has locks.
     Found { outcomes: Vec<Outcome>, seen: BTreeMap<Bytes, Seen>, locked: BTreeSet<ProcessId> },
-    /// A glance has failed, or an interactive transaction must begin again with this rank.
-    Lost(Rank),
+    /// A glance has failed, or an interactive transaction must begin again with this rank. The
+    /// error is for a loss that was no conflict.
+    Lost(Rank, Option<Error>),
 }
 
 impl Transact {
@@ -103,7 +104,7 @@ impl Transacted {
                 "the transaction writes more than {} bytes in one process; split it",
                 Rules::NEWEST.transaction_bytes
             ))),
-            Self::Refused(..) | Self::Found { .. } | Self::Lost(_) => Err(Done::mismatch()),
+            Self::Refused(..) | Self::Found { .. } | Self::Lost(..) => Err(Done::mismatch()),
         }
     }
 }

@@ -204,7 +204,8 @@ impl Transaction {
         self.failure = self.failure.take().filter(|it| *it == Error::Stopped).or(failure);
         if !self.tries_snapshot() {
             if self.kind != Kind::Whole {
-                return self.end(world, Ok(Transacted::Lost(self.rank)));
+                let lost = Transacted::Lost(self.rank, self.failure.take());
+                return self.end(world, Ok(lost));
             }
             self.lock_all();
         }
