@@ -37,7 +37,9 @@ impl Desks {
 
     pub fn for_call(&self, call: &Call) -> &Desk {
         let number = match call {
-            Call::Keyed { owner: Some(owner), .. } => *owner as usize,
+            Call::Keyed { owner: Some(owner), .. } | Call::Shared { owner: Some(owner), .. } => {
+                *owner as usize
+            }
             Call::Transact(_) => self.transactions.fetch_add(1, Relaxed),
             _ => 0,
         };

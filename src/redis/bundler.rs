@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use ringkv_protocol::base::limits::{
     REDIS_BUNDLE_BYTES, REDIS_BUNDLE_READ_BYTES, REDIS_BUSY_PAUSE,
 };
-use ringkv_protocol::controller::Done;
+use ringkv_protocol::controller::{Call, Done};
 use ringkv_protocol::format::{Op, Outcome};
 use ringkv_protocol::ring::retry::met_locked_keys;
 use ringkv_protocol::{PeerId, ProcessId};
@@ -136,7 +136,13 @@ impl Bundle {
     fn send(self, server: &Server) {
         let Self { mut ops, allowed, at_least_one, members, .. } = self;
         ops[0] = Op::Allow { bytes: allowed.try_into().unwrap_or(u32::MAX), at_least_one };
-        server.ring.call_then(server.keyed(members.process, ops), move |done| {
+        let call = match server.keyed(members.process, ops) {
+            Call::Keyed { ops, owner, .. } if members.inboxes.len() > 1 => {
+                Call::Shared { ops, owner }
+            }
+            alone => alone,
+        };
+        server.ring.call_then(call, move |done| {
             members.end(done.and_then(Done::into_outcomes).map(|(outcomes, _)| outcomes));
         });
     }

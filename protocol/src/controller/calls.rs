@@ -321,6 +321,10 @@ impl<T> Controller<T> {
                 let cause = format!("{} no longer remembers writes of that time", pending.group);
                 return self.finish(cx, call, Err(Error::Unknown(cause)));
             }
+            Rejection::Locked if pending.job.is_shared() && !pending.is_in_doubt() => {
+                let error = Error::unavailable(pending.group, Some(&Rejection::Locked));
+                return self.finish(cx, call, Err(error));
+            }
             Rejection::ElsewhereForGood(owner) => Rejection::Elsewhere(owner),
             other => other,
         };

@@ -16,6 +16,7 @@ pub(super) enum Job {
         ops: Vec<Op>,
         via: Option<ProcessId>,
         writes: bool,
+        is_shared: bool,
     },
     Question {
         question: Question,
@@ -52,14 +53,16 @@ impl Job {
         {
             range.check()?;
         }
+        let keyed = |ops: Vec<Op>, owner, via, is_shared| {
+            map.settings.check_ops(&ops)?;
+            let by_key = || ops.iter().find_map(Op::place).map(|key| map.process_of(key));
+            let owner = checked(owner)?.or_else(by_key).unwrap_or(0);
+            let (via, writes) = (checked(via)?, ops.iter().any(Op::writes));
+            Ok((Self::Keyed { ops, via, writes, is_shared }, GroupId::Process(owner)))
+        };
         match call {
-            Call::Keyed { ops, owner, via } => {
-                map.settings.check_ops(&ops)?;
-                let by_key = || ops.iter().find_map(Op::place).map(|key| map.process_of(key));
-                let owner = checked(owner)?.or_else(by_key).unwrap_or(0);
-                let (via, writes) = (checked(via)?, ops.iter().any(Op::writes));
-                Ok((Self::Keyed { ops, via, writes }, GroupId::Process(owner)))
-            }
+            Call::Keyed { ops, owner, via } => keyed(ops, owner, via, false),
+            Call::Shared { ops, owner } => keyed(ops, owner, None, true),
             Call::Question { question, via } => {
                 Ok((Self::Question { question, via }, GroupId::Process(checked(via)?.unwrap_or(0))))
             }
@@ -106,6 +109,10 @@ impl Job {
 
     pub fn is_keyed(&self) -> bool {
         matches!(self, Self::Keyed { .. })
+    }
+
+    pub fn is_shared(&self) -> bool {
+        matches!(self, Self::Keyed { is_shared: true, .. })
     }
 
     /// That of a part of a transaction.

@@ -52,6 +52,12 @@ pub enum Call {
         owner: Option<ProcessId>,
         via: Option<ProcessId>,
     },
+    /// The same for several callers. It fails after one wait for a locked key, so that those who
+    /// do not need that key can go on.
+    Shared {
+        ops: Vec<Op>,
+        owner: Option<ProcessId>,
+    },
     Transact(Box<Transact>),
     /// Answered by a single wave from `via`, which holds no writer.
     Question {
