@@ -1,13 +1,15 @@
 //! Transactions, stopped at the moments at which a plain two-phase commit goes wrong.
 
+mod turns;
+
 use std::time::Duration;
 
 use bytes::Bytes;
 use itertools::{Itertools, iproduct};
-use ringkv_protocol::base::limits::{DEFAULT_TIMEOUT, MAX_LOCK_HOLD};
+use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
 use ringkv_protocol::base::range::Range;
 use ringkv_protocol::base::settings::StatedSettings;
-use ringkv_protocol::controller::{Call, Done, Interactive, ScanStep, Transacted};
+use ringkv_protocol::controller::{Call, Done, ScanStep, Transacted};
 use ringkv_protocol::format::{Expiry, Message, Notice, Op, Outcome, Refusal, Request, Work};
 use ringkv_protocol::{GroupId, Partition, ProcessId};
 
@@ -404,49 +406,24 @@ fn it_runs_exactly_once_whenever_a_leader_dies() {
 }
 
 #[test]
-fn nobody_starves_on_one_hot_key() {
-    for partition in PARTITIONS {
-        let Pair { mut world, client, .. } = Pair::new(0, partition);
-        let begin = |world: &mut World, number: usize| {
-            let ops = vec![add(&format!("key{:02}/count", number % 24)), add("hot")];
-            let call = if number.is_multiple_of(5) { keyed(add("hot")) } else { transact(ops) };
-            world.begin([0, 1, 2, client][number % 4], call, DEFAULT_TIMEOUT)
-        };
-        let (mut calls, mut done) = ((0..60).map(|it| begin(&mut world, it)).collect_vec(), 0);
-        while done < 3000 {
-            world.run_until_a_call_ends(secs(1));
-            for (number, call) in calls.iter_mut().enumerate() {
-                if let Some(result) = world.take_result(*call) {
-                    result.unwrap();
-                    (*call, done) = (begin(&mut world, number), done + 1);
-                }
-            }
-        }
-        calls.into_iter().for_each(|call| drop(world.result(call).unwrap()));
-        assert_eq!(world.value(0, retrieve("hot")), Ok(Some((done + 60).to_string())));
+fn a_watch_notices_a_key_that_a_transaction_made_and_removed() {
+    for (partition, is_alone) in iproduct!(PARTITIONS, [false, true]) {
+        let mut pair = Pair::new(0, partition);
+        let [first, second] = pair.keys.clone();
+        let remove = || Op::put(second.clone().into(), None);
+        outcomes(pair.world.call(0, transact(vec![remove()])).unwrap());
+        let watch = pair.watch(1);
+        let mut ops = vec![put(&second, "brief"), remove(), remove()];
+        ops.extend((!is_alone).then(|| put(&first, "old")));
+        outcomes(pair.world.call(0, transact(ops)).unwrap());
+        let done = pair.world.call(pair.client, transact(vec![watch, put(&first, "new")])).unwrap();
+        assert!(matches!(
+            done,
+            Done::Transacted(Transacted::Refused(0, Refusal::WatchedKeyChanged))
+        ));
+        assert_eq!(pair.values(), ["old", ""]);
+        pair.world.check_rest();
     }
-}
-
-#[test]
-fn a_client_that_stalls_with_locks_keeps_nobody_waiting_for_long() {
-    let mut pair = Pair::new(0, Partition::Hash);
-    let (mut state, keys) = (Interactive::default(), pair.keys.clone().map(Bytes::from));
-    // Each run after the first has locks, for longer each time.
-    for _ in 0..7 {
-        let read = state.read(&keys).unwrap();
-        state.learn(pair.world.call(pair.client, read).unwrap()).unwrap();
-        keys.iter().for_each(|key| drop(state.value(key)));
-        state.write(keys[0].clone(), None);
-        let began = pair.world.now;
-        outcomes(pair.world.call(0, transact(pair.renewal())).unwrap());
-        assert!(pair.world.now - began < MAX_LOCK_HOLD + ms(200));
-        assert!(
-            !state
-                .has_committed(pair.world.call(pair.client, state.commit(true)).unwrap())
-                .unwrap()
-        );
-    }
-    assert_eq!(pair.values(), ["new"; 2]);
 }
 
 #[test]
