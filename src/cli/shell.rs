@@ -14,7 +14,7 @@ use super::failure::Failure;
 use super::options::Options;
 use super::output::{Output, print_line};
 use super::signals::Signals;
-use crate::script::{Grammar, Parsed, Runner};
+use crate::script::{Grammar, Parsed, Runner, asks_for_help};
 
 const HISTORY_LINES: usize = 1000;
 
@@ -62,7 +62,7 @@ async fn obey(line: &str, grammar: &mut Grammar, runner: &mut Runner) -> Result<
     let mut step = match grammar.parse(line)? {
         Parsed::Nothing => return Ok(()),
         Parsed::Help(_) if runner.block.is_open() && !line.trim_start().starts_with("help") => {
-            return Err(Failure::usage("this line asks for help; put `--` before such a value"));
+            return Err(asks_for_help());
         }
         Parsed::Help(text) => return print_line(text.trim_end()),
         Parsed::Step(step) => step,

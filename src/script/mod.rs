@@ -19,7 +19,7 @@ use clap::Args;
 pub use self::grammar::{Grammar, Parsed};
 use self::plan::Line;
 pub use self::runner::Runner;
-pub use self::transaction::TxnCommand;
+pub use self::transaction::{TxnCommand, asks_for_help};
 use self::transcript::Transcript;
 use crate::cli::failure::Failure;
 use crate::cli::options::Options;

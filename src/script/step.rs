@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::{Subcommand, value_parser};
 use ringkv::Error;
-use serde_json::Value;
+use serde_json::{Deserializer, Value};
 
 use crate::cli::failure::{Failure, Kind};
 use crate::cli::options::Options;
@@ -128,7 +128,11 @@ impl Step {
                     .map_err(|miss| Failure { kind, ..miss })
             }
             (Expectation::Output { words, written }, Ok(())) => {
-                let json = |text| serde_json::from_slice::<Value>(text).ok();
+                // A commit answers once for each key that it retrieves.
+                let json = |text| {
+                    let values = Deserializer::from_slice(text).into_iter();
+                    values.collect::<Result<Vec<Value>, _>>().ok()
+                };
                 let is_same_json = |text| json(text).is_some_and(|it| Some(it) == json(&actual));
                 let as_json = [words, written].map(|text| text.as_bytes());
                 if words.as_bytes() == actual

@@ -64,14 +64,14 @@ impl TxnCommand {
             let mut add = || {
                 let mut step = match grammar.parse(line).map_err(|it| mistake_in(line, it))? {
                     Parsed::Nothing => return Ok(()),
-                    Parsed::Help(_) => return Err(misplaced()),
+                    Parsed::Help(_) => return Err(mistake_in(line, asks_for_help())),
                     Parsed::Step(step) => step,
                 };
                 if let Some(verb) = step.verb_mut()
                     && verb.input().is_some()
                 {
                     if !std::mem::take(&mut is_input_free) {
-                        let advice = "standard input has been read already; write this value out";
+                        let advice = "standard input has been read already, and a value of `-` stands for it";
                         return Err(Failure::usage(advice));
                     }
                     verb.read_input()?;
@@ -87,6 +87,10 @@ impl TxnCommand {
 
 fn misplaced() -> Failure {
     Failure::usage(format!("a transaction has only these verbs: {}", VERBS.join(", ")))
+}
+
+pub fn asks_for_help() -> Failure {
+    Failure::usage("this line asks for help; put `--` before such a value")
 }
 
 /// The grammar's own advice on an unknown verb would name those of scripts.

@@ -32,6 +32,7 @@ fn txn_does_all_of_its_lines_or_none() {
         ("num-keys", "a transaction has only"),
         ("stor k v", "a transaction has only"),
         ("expect k", "<VALUE>"),
+        ("store k --help", "put `--` before"),
         ("store k -", "standard input has been read"),
         ("retrieve k => 1", "has no answer yet"),
         ("store k v --via 1", "for a whole transaction"),
@@ -48,6 +49,12 @@ fn lines_between_begin_and_commit_wait_for_the_commit() {
     let ring = Cluster::of(&["a"], "--m 3");
     let lines = "begin\nstore a 1\nabort\nbegin\nexpect-missing a\nstore b 2\nretrieve b\ncommit";
     assert_eq!(fed(&ring, "shell", lines).text(), "2");
+    let both = r#"begin
+        retrieve a
+        retrieve b
+        commit --json => {"key": "a", "value": null} {"value": "2", "key": "b"}"#;
+    assert_eq!(fed(&ring, "shell", both).text().lines().count(), 2);
+    fed(&ring, "shell", &both.replace('2', "3")).assert_error(1, "but got");
     fed(&ring, "shell", "begin\ndelete b").assert_error(2, "has no `commit`");
     fed(&ring, "shell", "begin\ndelete b\nstore a -h\ncommit").assert_error(2, "line 3: ");
     for (script, words) in [
