@@ -78,16 +78,23 @@ struct Members {
     inboxes: SmallVec<[(Arc<Inbox>, usize); 2]>,
 }
 
+/// "Busy" is told after a pause, since it may come at once and is answered by sending again.
+pub(super) fn tell_in_time<T: Send + 'static>(
+    result: Result<T, Error>,
+    tell: impl FnOnce(Result<T, Error>) + Send + 'static,
+) {
+    if !matches!(result, Err(Error::Busy)) {
+        return tell(result);
+    }
+    tokio::spawn(async move {
+        tokio::time::sleep(REDIS_BUSY_PAUSE).await;
+        tell(result);
+    });
+}
+
 impl Members {
-    /// "Busy" is told after a pause, since it may come at once and its batches are sent again.
     fn end(mut self, result: Result<Vec<Outcome>, Error>) {
-        if !matches!(result, Err(Error::Busy)) {
-            return self.settle(result);
-        }
-        tokio::spawn(async move {
-            tokio::time::sleep(REDIS_BUSY_PAUSE).await;
-            self.settle(result);
-        });
+        tell_in_time(result, move |result| self.settle(result));
     }
 
     fn settle(&mut self, result: Result<Vec<Outcome>, Error>) {

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use ringkv_protocol::base::limits::{
-    DEFAULT_TIMEOUT, REDIS_BUSY_PAUSE, REDIS_SHARED_CROSSING_BYTES, REDIS_SHARED_CROSSING_PATIENCE,
+    DEFAULT_TIMEOUT, REDIS_SHARED_CROSSING_BYTES, REDIS_SHARED_CROSSING_PATIENCE,
     REDIS_SHARED_CROSSING_READ_BYTES,
 };
 use ringkv_protocol::controller::{Call, Done, Transact, Transacted};
 use ringkv_protocol::format::Op;
 use smallvec::SmallVec;
 
-use super::bundler::{Ended, Inbox};
+use super::bundler::{Ended, Inbox, tell_in_time};
 use super::server::Server;
 use crate::Error;
 
@@ -45,15 +45,8 @@ struct Party {
 struct Members(SmallVec<[(Arc<Inbox>, usize); 1]>);
 
 impl Members {
-    /// "Busy" is told after a pause, since it may come at once and is answered by sending again.
     fn end(mut self, result: Result<Transacted, Error>) {
-        if !matches!(result, Err(Error::Busy)) {
-            return self.settle(result);
-        }
-        tokio::spawn(async move {
-            tokio::time::sleep(REDIS_BUSY_PAUSE).await;
-            self.settle(result);
-        });
+        tell_in_time(result, move |result| self.settle(result));
     }
 
     fn settle(&mut self, result: Result<Transacted, Error>) {

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use itertools::Itertools;
-use ringkv_protocol::controller::{Call, batch};
+use ringkv_protocol::controller::Call;
+use ringkv_protocol::controller::batch::{self, copied};
 use ringkv_protocol::format::{Op, Outcome, Refusal};
 
 use super::Ring;
@@ -36,10 +37,6 @@ pub struct Traced<T> {
 /// The calls of a [`Ring`], with results that show each request's path.
 #[derive(Clone, Copy, Debug)]
 pub struct Tracer<'a>(&'a Ring);
-
-pub(super) fn copied(bytes: impl AsRef<[u8]>) -> Bytes {
-    Bytes::copy_from_slice(bytes.as_ref())
-}
 
 impl Ring {
     /// Stores the value, and returns the old one, or `None` if the key was missing.

@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
-use ringkv_protocol::controller::{Interactive, batch};
+use ringkv_protocol::controller::Interactive;
+use ringkv_protocol::controller::batch::{self, copied};
 use ringkv_protocol::format::Expiry;
 
 use super::Ring;
-use super::keys::copied;
 use crate::{Applied, Batch, Bytes, Error};
 
 /// What the closure of [`Ring::transact`] reads and writes through. It sees its own writes, and

@@ -31,7 +31,7 @@ pub struct Applied {
     pub values: Vec<Option<Bytes>>,
 }
 
-fn copied(bytes: impl AsRef<[u8]>) -> Bytes {
+pub fn copied(bytes: impl AsRef<[u8]>) -> Bytes {
     Bytes::copy_from_slice(bytes.as_ref())
 }
 
