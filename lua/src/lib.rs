@@ -1,0 +1,1 @@
+//! The sandbox in which Redis scripts run.
