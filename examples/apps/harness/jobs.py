@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from harness.failure import Failure
-from harness.processes import Children, children_in
+from harness.processes import Child, Children, children_in
 from harness.programs import Programs
 from harness.ring import Ring, RingRecipe
 from harness.upheaval import Progress, Upheaval
@@ -29,10 +29,8 @@ class JobRun:
         self._programs = Programs(children)
         self._ran_ledger = LedgerReader(children.folder / RAN)
         self._accepted_ledger = LedgerReader(children.folder / ACCEPTED)
-        self._workers, self._producers = (
-            [self._programs.start(f"{role}{at}", self._source, [server], [role]) for at, server in enumerate(servers, 1)]
-            for role in ["work", "produce"]
-        )
+        self._workers = self._start_on_each(servers, "work")
+        self._producers = self._start_on_each(servers, "produce")
         self._sent = 0
         self._accepted = 0
         self.runs: Counter[int] = Counter()
@@ -57,6 +55,10 @@ class JobRun:
         with suppress(TimeoutError):
             wait_until("the last results", has_caught_up, STALL_SECONDS)
         return completed
+
+    def _start_on_each(self, servers: list[str], role: str) -> list[Child]:
+        numbered = enumerate(servers, 1)
+        return [self._programs.start(f"{role}{node}", self._source, [server], [role]) for node, server in numbered]
 
     def _events(self) -> int:
         return self._accepted + len(self.runs)

@@ -29,5 +29,7 @@ class Programs:
             "PYTHONPATH": str(SOURCES),
             "PYTHONDONTWRITEBYTECODE": "1",
             "PYTHONUNBUFFERED": "1",
+            # Workers that are killed leave their temporary files behind.
+            "TMPDIR": str(self._children.folder),
         }
         return self._children.start(name, [*command, *arguments], environment)

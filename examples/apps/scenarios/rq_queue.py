@@ -4,7 +4,6 @@ import subprocess
 import sys
 import time
 from datetime import timedelta
-from typing import Any
 
 from redis import Redis
 from rq import Queue, Worker
@@ -20,9 +19,9 @@ def wait_for_status(job: Job, status: JobStatus) -> None:
     wait_until(f"{job.description} to be {status.value}", lambda: job.get_status() == status)
 
 
-def result_of(job: Job) -> Any:
+def result_of(job: Job) -> float:
     wait_for_status(job, JobStatus.FINISHED)
-    return job.return_value(refresh=True)
+    return float(job.return_value(refresh=True))
 
 
 def main() -> None:
