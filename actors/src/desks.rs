@@ -51,7 +51,7 @@ impl Desks {
             Message::Response(Response { ticket: Ticket { call, .. }, .. })
             | Message::Report { call, .. }
             | Message::ProgramReport { call, .. } => (call >> CONTROLLER_SHIFT) as usize,
-            Message::Page(..) => 0,
+            Message::Page(..) | Message::Bulletin { .. } | Message::Heard { .. } => 0,
             _ => {
                 self.all[1..].iter().for_each(|it| it.put(Input::Message(from, message.clone())));
                 0

@@ -152,6 +152,11 @@ impl Endpoint {
         }
     }
 
+    /// Only the first counts.
+    pub fn listen(&self, listener: std::sync::Weak<dyn crate::bulletins::Listener>) {
+        let _ = self.router.bulletins.listener.set(listener);
+    }
+
     /// How many peeks wait for their answers.
     pub fn peeks_out(&self) -> usize {
         self.router.peeks.count()

@@ -3,6 +3,7 @@
 //! Each actor owns one machine of `ringkv-protocol` and carries out its effects. This crate is
 //! internal to ringkv and promises no stable API.
 
+mod bulletins;
 mod clock;
 mod controller;
 mod desks;
@@ -27,6 +28,7 @@ mod system;
 mod turn;
 mod wire;
 
+pub use self::bulletins::Listener;
 pub use clock::now;
 pub use disk::{DISK_THREAD, Storage, temporary_folder};
 pub use endpoint::Endpoint;

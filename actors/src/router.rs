@@ -8,12 +8,13 @@ use parking_lot::RwLock;
 use ractor::ActorRef;
 use ringkv_protocol::base::memory::Memory;
 use ringkv_protocol::base::memory::Use;
-use ringkv_protocol::format::{Message, Summary};
+use ringkv_protocol::format::{Message, Summary, Topic};
 use ringkv_protocol::group::replica;
 use ringkv_protocol::link::{LinkEvent, Recipient};
 use ringkv_protocol::node::{self, Stalls, Surroundings};
 use ringkv_protocol::{GroupId, PeerId, RingId};
 
+use crate::bulletins::Bulletins;
 use crate::desks::Desks;
 use crate::disk::DiskClocks;
 use crate::mail::{GatewayMessage, NodeMessage, Post};
@@ -33,6 +34,7 @@ pub(crate) struct Router {
     pub routes: RwLock<HashMap<PeerId, Arc<Wire>>>,
     pub congested: Congested,
     pub peeks: Arc<Peeks>,
+    pub bulletins: Bulletins,
     pub memory: Memory,
     pub bytes_on_disk: OnceLock<Arc<AtomicU64>>,
     pub disk_clocks: OnceLock<Arc<DiskClocks>>,
@@ -50,6 +52,7 @@ impl Router {
             routes: RwLock::default(),
             congested: Congested::default(),
             peeks: Peeks::new(),
+            bulletins: Bulletins::default(),
             bytes_on_disk: OnceLock::new(),
             disk_clocks: OnceLock::new(),
             memory: Memory::default(),
@@ -90,8 +93,18 @@ impl Router {
                 self.controllers.deliver(from, message);
             }
             Recipient::Peeks => self.on_peek(from, message),
+            Recipient::Listener => self.on_bulletin(from, message),
             Recipient::Peer(to) => self.send(to, message),
         }
+    }
+
+    fn on_bulletin(&self, from: PeerId, message: Message) {
+        let Message::Bulletin { call, bulletin } = &message else { return };
+        let heard = Message::Heard { call: *call, outcomes: self.bulletins.hear(from, bulletin) };
+        if bulletin.topics.contains(&Topic::Listening) {
+            self.controllers.deliver(from, message);
+        }
+        self.send(from, heard);
     }
 
     fn on_peek(&self, from: PeerId, message: Message) {

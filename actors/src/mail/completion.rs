@@ -19,6 +19,8 @@ impl Completion {
     /// Call before the controller sees the call. One that is killed cannot say what it had sent.
     pub fn begin(&mut self, call: &Call) {
         self.may_take_effect = match call {
+            Call::Announce(_) => true,
+            Call::Wait(_) | Call::EndWait { .. } => false,
             Call::Keyed { ops, .. } | Call::Shared { ops, .. } => ops.iter().any(Op::writes),
             Call::Transact(call) => call.writes(),
             Call::Admin(admin) => *admin != Admin::Read,

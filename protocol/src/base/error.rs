@@ -67,6 +67,9 @@ pub enum Error {
     /// A transaction met others on its keys in every attempt, until its time was up.
     #[error("other writers kept changing the transaction's keys; try again, or allow more time")]
     Conflict,
+    /// The key holds a collection, and the call is for strings.
+    #[error("wrong type: the key holds a collection; use a Redis client for it, or delete it")]
+    WrongType,
 }
 
 impl Error {

@@ -193,6 +193,21 @@ pub const DRAIN_CUTS_FOR: Duration = ms(10_000);
 /// What a controller remembers of keys that are no longer where its map says.
 pub const DETOUR_BYTES: usize = 2 * MAX_REQUEST_BYTES;
 
+// Rehearsals.
+/// The rows that the first fetch of a scan asks for, and that its later ones grow to.
+pub const FETCH_ROWS: u32 = 128;
+pub const MAX_FETCH_ROWS: u32 = 8192;
+
+// Blocked clients.
+/// At one process. Each counts for this much memory, beside its key.
+pub const MAX_WAITS: usize = 65_536;
+pub const WAIT_BYTES: usize = 256;
+/// A controller renews a wait this often, and a leader drops one that has not been for this long.
+pub const RENEW_WAIT_EVERY: Duration = ms(5000);
+pub const WAIT_LAPSES_AFTER: Duration = ms(15_000);
+/// A client that has been woken keeps the next one waiting for this long at most.
+pub const TURN_PATIENCE: Duration = ms(1000);
+
 // Cuts.
 /// A red process turns white by itself after a time between these, by how long waves take.
 pub const MIN_RED: Duration = ms(100);
@@ -229,6 +244,8 @@ pub const MAX_STORAGE_FACTOR: u64 = 1 << 32;
 /// Each boundary may be as long as a key, and the map holds them all.
 pub const ALL_BOUNDARIES_BYTES: usize = 16 * MIB;
 pub const MAX_HANDOVERS: usize = 16;
+/// The rows of collections that are in transit at a time, in one handover.
+pub const SHIPMENT_BYTES: usize = MIB;
 pub const CENSUS_EVERY: Duration = ms(100);
 pub const CENSUS_AT_LEAST_EVERY: Duration = ms(2000);
 /// A range over more processes than this is quicker by the tree than by a walk.
@@ -425,3 +442,43 @@ pub const REDIS_SURVEY_PATIENCE: Duration = ms(1000);
 pub const REDIS_SURVEY_STALE_AFTER: Duration = ms(3000);
 /// In one COMMAND INFO, COMMAND DOCS or CONFIG GET.
 pub const REDIS_MAX_NAMES: usize = 1024;
+/// The scripts, and commands on several collections, that one connection may have under way.
+pub const REDIS_ERRANDS: usize = 1024;
+/// Those that share one transaction, and what its rehearsal may hold before no more join it.
+pub const REDIS_BATCH_JOBS: usize = 512;
+pub const REDIS_BATCH_JOB_BYTES: usize = 4 * MIB;
+/// What the rehearsal of one script, or of one such command, may hold of keys and of its steps.
+pub const REDIS_REHEARSAL_BYTES: usize = 128 * MIB;
+/// A rehearsal guesses in this many passes, and then waits for each key as it meets it.
+pub const REDIS_GUESSING_PASSES: u32 = 8;
+/// The reads in one fetch.
+pub const REDIS_FETCH_OPERATIONS: usize = 16_384;
+/// What a node keeps of keys between rehearsals: in all, for one workshop, and how many of those.
+pub const REDIS_COPIES_BYTES: usize = 8 * MIB;
+pub const REDIS_COPY_BYTES: usize = 2 * MIB;
+pub const REDIS_IDLE_WORKSHOPS: usize = 256;
+/// After a conflict, up to this many batches lock their keys before they begin.
+pub const REDIS_WARY_BATCHES: u32 = 32;
+/// A script first runs within the lesser time and memory, among so many at once. If that is not
+/// enough, it runs again within its limits, among fewer.
+pub const QUICK_SCRIPT_TIME: Duration = ms(100);
+pub const QUICK_SCRIPT_BYTES: usize = 8 * MIB;
+pub const QUICK_SCRIPTS: usize = 8;
+pub const SCRIPT_TIME: Duration = ms(5000);
+pub const SCRIPT_BYTES: usize = 64 * MIB;
+pub const LONG_SCRIPTS: usize = 2;
+/// The scripts that a ring keeps, how full that may be for it to take one from EVAL, and those that
+/// a node has at hand.
+pub const LOADED_SCRIPTS_BYTES: u32 = 64 * MIB as u32;
+pub const EVALUATED_SCRIPTS_BYTES: u32 = 16 * MIB as u32;
+pub const CACHED_SCRIPTS_BYTES: usize = 8 * MIB;
+/// EVAL waits this long for the ring to keep a new script.
+pub const KEEP_SCRIPT_PATIENCE: Duration = ms(500);
+/// The messages that wait for one subscriber, and for all of a node's. Past these, those who lag
+/// most are dropped.
+pub const SUBSCRIBER_BYTES: usize = 32 * MIB;
+pub const SUBSCRIBERS_BYTES: usize = 48 * MIB;
+/// The channels and patterns of one connection.
+pub const SUBSCRIPTIONS_BYTES: usize = 32 * MIB;
+/// Messages go to the other nodes together, up to about this size.
+pub const BULLETIN_BYTES: usize = MIB;

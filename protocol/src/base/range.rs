@@ -15,7 +15,17 @@ pub struct Range {
     pub(crate) start: Bytes,
     pub(crate) end: Option<Bytes>,
     pub(crate) limit: Option<u64>,
-    reverse: bool,
+    way: Way,
+}
+
+/// The first two are encoded as the first version's flag is.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Way {
+    #[default]
+    Ascending,
+    Descending,
+    /// Ascending, with the elements of collections. Those of the key at the start come after this row.
+    WithElements(Bytes),
 }
 
 impl Range {
@@ -26,7 +36,12 @@ impl Range {
 
     /// Only this key and those after it.
     pub fn from(self, key: impl AsRef<[u8]>) -> Self {
-        Self { start: self.start.max(Bytes::copy_from_slice(key.as_ref())), ..self }
+        if *key.as_ref() <= self.start {
+            return self;
+        }
+        let way =
+            self.elements_after().map_or(self.way.clone(), |_| Way::WithElements(Bytes::new()));
+        Self { start: Bytes::copy_from_slice(key.as_ref()), way, ..self }
     }
 
     /// Only the keys after this one.
@@ -61,11 +76,24 @@ impl Range {
 
     /// The highest key first. The bounds keep their meaning.
     pub fn reverse(self) -> Self {
-        Self { reverse: true, ..self }
+        Self { way: Way::Descending, ..self }
     }
 
     pub(crate) fn order(&self) -> Order {
-        if self.reverse { Order::Descending } else { Order::Ascending }
+        if self.is_reverse() { Order::Descending } else { Order::Ascending }
+    }
+
+    fn is_reverse(&self) -> bool {
+        self.way == Way::Descending
+    }
+
+    pub(crate) fn elements_after(&self) -> Option<&Bytes> {
+        if let Way::WithElements(row) = &self.way { Some(row) } else { None }
+    }
+
+    /// What is left to list after this row of the key's collection.
+    pub(crate) fn beyond_row(self, key: &[u8], row: Bytes) -> Self {
+        Self { way: Way::WithElements(row), ..self.from(key) }
     }
 
     pub(crate) fn contains(&self, key: &[u8]) -> bool {
@@ -78,12 +106,12 @@ impl Range {
 
     /// What is left to list after `key`.
     pub(crate) fn beyond(self, key: &[u8]) -> Self {
-        if self.reverse { self.to(key) } else { self.after(key) }
+        if self.is_reverse() { self.to(key) } else { self.after(key) }
     }
 
     /// Whether the interval holds the place where a listing begins.
     pub(crate) fn begins_in(&self, interval: &Interval) -> bool {
-        match (&self.end, self.reverse) {
+        match (&self.end, self.is_reverse()) {
             (_, false) => interval.contains(&self.start),
             (None, true) => interval.end.is_none(),
             (Some(end), true) => {
@@ -99,9 +127,10 @@ impl Range {
 
     /// What is left to list after an interval in which there were this many keys, if anything is.
     pub(crate) fn past(self, interval: &Interval, keys: u64) -> Option<Self> {
+        let is_reverse = self.is_reverse();
         let rest = Self { limit: self.limit.map(|limit| limit.saturating_sub(keys)), ..self };
         let rest =
-            if self.reverse { rest.to(&interval.start) } else { rest.from(interval.end.as_ref()?) };
+            if is_reverse { rest.to(&interval.start) } else { rest.from(interval.end.as_ref()?) };
         (!rest.is_empty()).then_some(rest)
     }
 
@@ -121,6 +150,11 @@ impl Range {
 /// For ringkv's other crates. As a method it would be part of the public API.
 pub fn parts_of(range: &Range) -> (Interval, Option<u64>, Order) {
     (Interval { start: range.start.clone(), end: range.end.clone() }, range.limit, range.order())
+}
+
+/// Every key, and the elements of collections too. A large one comes as several entries.
+pub fn all_with_elements() -> Range {
+    Range { way: Way::WithElements(Bytes::new()), ..Range::all() }
 }
 
 #[cfg(test)]

@@ -9,12 +9,13 @@ use itertools::Itertools;
 use super::doubt::Doubt;
 use super::job::Job;
 use super::session::Numbered;
+use super::survey::Wanted;
 use super::walk::Walk;
-use super::{Call, Context, Controller, Done};
+use super::{COLLECTIONS, Call, Context, Controller, Done};
 use crate::base::limits::{
     BUSY_MARGIN, BUSY_RESEND_RATE, LAST_TRY_MARGIN, LOCK_PATIENCE, MAX_CALL_BYTES,
-    MAX_WALK_PROCESSES, PREPARE_PATIENCE, RENEW_NEED_EVERY, RESEND_AFTER, RESEND_BY_FINGERS_AFTER,
-    RESEND_RATE, RESEND_WRITE_AFTER,
+    MAX_WALK_PROCESSES, PREPARE_PATIENCE, RENEW_NEED_EVERY, RENEW_WAIT_EVERY, RESEND_AFTER,
+    RESEND_BY_FINGERS_AFTER, RESEND_RATE, RESEND_WRITE_AFTER,
 };
 use crate::base::time::Moment;
 use crate::format::{
@@ -78,6 +79,7 @@ impl<T> Pending<T> {
     fn resend_after(&self) -> Duration {
         let pause = match self.job.via() {
             _ if !self.may_repeat() => return RENEW_NEED_EVERY,
+            _ if self.job.is_wait() => return RENEW_WAIT_EVERY,
             Some(_) if self.job.is_keyed() => RESEND_BY_FINGERS_AFTER,
             _ if self.numbered.is_some() => RESEND_WRITE_AFTER,
             _ => RESEND_AFTER,
@@ -101,6 +103,12 @@ impl<T> Controller<T> {
             Ok(checked) => checked,
             Err(error) => return cx.complete(token, Err(error)),
         };
+        if let Job::Keyed { ops, .. } = &job
+            && map.version < COLLECTIONS.since
+            && ops.iter().any(|op| op.since() > map.version)
+        {
+            return self.start_survey(cx, token, Wanted::Refusal(COLLECTIONS), deadline);
+        }
         if let Job::Question { question: Question::Range(range), .. }
         | Job::Cut { question: Question::Range(range), .. } = &job
         {
@@ -180,7 +188,7 @@ impl<T> Controller<T> {
             self.need(cx, <[PeerId; 2]>::from(nodes));
             return self.schedule(call, now + RENEW_NEED_EVERY);
         }
-        if pending.sent.is_some() && pending.job.via().is_none() {
+        if pending.sent.is_some() && pending.job.via().is_none() && !pending.job.is_wait() {
             // It has not answered, and another replica may know better.
             self.leaders.remove(&pending.group);
         }
@@ -245,6 +253,12 @@ impl<T> Controller<T> {
         if found_none {
             self.doubt_map(cx, None);
         }
+    }
+
+    /// For a notice, which is not sent again.
+    pub(super) fn likely_leader(&self, group: GroupId) -> Option<PeerId> {
+        let by_map = || self.directory.as_ref()?.map.plan(group).likely_leaders().next();
+        self.leaders.get(&group).copied().or_else(by_map)
     }
 
     /// The node at which to enter, and the one taken for the leader.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Call;
 use super::session::Numbered;
 use crate::format::{
-    Admin, COORDINATOR, Keyed, Look, Once, Op, Prepare, Question, Rank, RingMap, Visit, Work,
+    Admin, COORDINATOR, Keyed, Look, Once, Op, Prepare, Question, Rank, RingMap, Visit, Wait, Work,
 };
 use crate::keyspace::OP_OVERHEAD;
 use crate::{Error, GroupId, PeerId, ProcessId};
@@ -41,6 +41,10 @@ pub(super) enum Job {
         rank: Rank,
         numbered: Numbered,
     },
+    Wait {
+        wait: Box<Wait>,
+        waited_at_deadline: Duration,
+    },
 }
 
 impl Job {
@@ -74,6 +78,9 @@ impl Job {
             | Call::Status
             | Call::Require(_)
             | Call::Scan(..)
+            | Call::Wait(_)
+            | Call::EndWait { .. }
+            | Call::Announce(_)
             | Call::Transact(_) => Err(Error::Invalid("this call is not a request".into())),
         }
     }
@@ -84,13 +91,17 @@ impl Job {
             | Self::Question { via, .. }
             | Self::Cut { via, .. }
             | Self::Visit { via, .. } => via,
-            Self::LetGo { .. } | Self::Admin(_) | Self::Look(_) | Self::Prepare { .. } => None,
+            Self::LetGo { .. }
+            | Self::Admin(_)
+            | Self::Look(_)
+            | Self::Prepare { .. }
+            | Self::Wait { .. } => None,
         }
     }
 
     /// Whether it is for whichever process owns its key.
     pub fn follows_its_key(&self) -> bool {
-        matches!(self, Self::Keyed { .. } | Self::Visit { .. })
+        matches!(self, Self::Keyed { .. } | Self::Visit { .. } | Self::Wait { .. })
     }
 
     /// The process that an ordered ring's map names for it.
@@ -100,6 +111,7 @@ impl Job {
             Self::Keyed { ops, .. } => {
                 ops.iter().find_map(Op::place).map(|key| intervals.owner(key))
             }
+            Self::Wait { wait, .. } => Some(intervals.owner(&wait.key)),
             Self::Visit { visit, .. } if visit.unless_undecided.is_none() => {
                 Some(intervals.first_of(&visit.rest))
             }
@@ -109,6 +121,10 @@ impl Job {
 
     pub fn is_keyed(&self) -> bool {
         matches!(self, Self::Keyed { .. })
+    }
+
+    pub fn is_wait(&self) -> bool {
+        matches!(self, Self::Wait { .. })
     }
 
     pub fn is_shared(&self) -> bool {
@@ -143,6 +159,7 @@ impl Job {
             Self::Prepare { prepare, .. } => {
                 (&prepare.ops, prepare.premises.iter().map(|it| OP_OVERHEAD + it.0.len()).sum())
             }
+            Self::Wait { wait, .. } => return wait.key.len(),
             _ => return 0,
         };
         keys + ops.iter().map(Op::size).sum::<usize>()
@@ -171,6 +188,10 @@ impl Job {
             &Self::LetGo { proof } => Work::LetGo { proof },
             Self::Admin(admin) => Work::Admin(admin.clone()),
             Self::Look(look) => Work::Look(look.clone()),
+            Self::Wait { wait, waited_at_deadline } => {
+                let waited = waited_at_deadline.saturating_sub(patience);
+                Work::Wait(Box::new(Wait { waited, ..Wait::clone(wait) }))
+            }
             Self::Prepare { prepare, rank, .. } => {
                 let (tag, is_repeat) =
                     once.map_or((prepare.tag, true), |it| (it.tag, it.is_repeat));

@@ -78,7 +78,11 @@ impl Merge {
             self.heads.remove(&(head.clone(), index));
         }
         if let Some(last) = page.entries.last() {
-            source.unread = std::mem::take(&mut source.unread).beyond(&last.key);
+            let unread = std::mem::take(&mut source.unread);
+            source.unread = match last.goes_on_after() {
+                Some(row) => unread.beyond_row(&last.key, row.clone()),
+                None => unread.beyond(&last.key),
+            };
         }
         source.next_is_large = page.entries.is_empty();
         source.buffered_bytes += page.entries.iter().map(entry_bytes).sum::<usize>();

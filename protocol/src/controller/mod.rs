@@ -1,5 +1,6 @@
 //! A controller: it finds each request's leader, tries again what is safe to, and keeps deadlines.
 
+mod bulletins;
 mod calls;
 mod contacts;
 mod doubt;
@@ -12,6 +13,7 @@ mod scans;
 mod session;
 mod survey;
 mod transactions;
+mod waits;
 mod walk;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,6 +22,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use self::bulletins::Bulletins;
 use self::calls::Pending;
 use self::contacts::Contacts;
 use self::links::NodeLinks;
@@ -28,13 +31,14 @@ use self::scans::Scans;
 use self::session::Session;
 use self::survey::{Details, Survey, Wanted};
 use self::transactions::Transactions;
-pub use self::transactions::{Interactive, Transact, Transacted, batch};
+pub use self::transactions::{Interactive, Locks, Transact, Transacted, batch};
+use self::waits::Waits;
 use self::walk::Walk;
 use crate::base::limits::{MAX_CALLS, MAX_TIMEOUT};
 use crate::base::time::{Moment, Now, WallMillis, earliest};
 use crate::format::{
-    Admin, Entry, Message, News, Op, Outcome, Phase, Program, Question, Reply, RingMap, Tally,
-    Version,
+    Admin, Entry, Message, News, Op, Outcome, Phase, Program, Question, Refusal, Reply, RingMap,
+    Tally, Topic, Version, Wait,
 };
 use crate::link::LinkEvent;
 use crate::ring::directory::Directory;
@@ -75,6 +79,15 @@ pub enum Call {
     /// Gives the map if the ring's version has the feature. Otherwise it is refused, with the
     /// names of the nodes that the ring waits for.
     Require(Feature),
+    /// Ends when the key may have what is awaited. It must be followed by [`Call::EndWait`].
+    Wait(Box<Wait>),
+    /// Ends the waits with this id, and their turns.
+    EndWait {
+        id: u64,
+        keys: Vec<Bytes>,
+    },
+    /// Tells every node that is up. Only one may be under way.
+    Announce(Vec<Topic>),
 }
 
 /// Something that a ring can do from some version on.
@@ -84,12 +97,20 @@ pub struct Feature {
     pub since: Version,
 }
 
+pub const COLLECTIONS: Feature =
+    Feature { name: "a command on collections or scripts", since: Version::SECOND };
+
 #[derive(Debug)]
 pub enum Done {
     Reply(Reply),
     Status(Box<Status>),
-    Entries { entries: Vec<Entry>, more: bool },
+    Entries {
+        entries: Vec<Entry>,
+        more: bool,
+    },
     Transacted(Transacted),
+    /// What each node made of a bulletin.
+    Heard(BTreeMap<PeerId, Vec<Outcome>>),
 }
 
 impl Done {
@@ -106,6 +127,7 @@ impl Done {
         let (mut outcomes, path) = self.into_outcomes()?;
         match outcomes.pop() {
             Some(Outcome::Value(value)) => Ok((value, path)),
+            Some(Outcome::Refused(Refusal::WrongType)) => Err(Error::WrongType),
             _ => Err(Self::mismatch()),
         }
     }
@@ -113,6 +135,13 @@ impl Done {
     pub fn into_transacted(self) -> Result<Transacted, Error> {
         match self {
             Self::Transacted(transacted) => Ok(transacted),
+            _ => Err(Self::mismatch()),
+        }
+    }
+
+    pub fn into_heard(self) -> Result<BTreeMap<PeerId, Vec<Outcome>>, Error> {
+        match self {
+            Self::Heard(heard) => Ok(heard),
             _ => Err(Self::mismatch()),
         }
     }
@@ -202,6 +231,8 @@ pub struct Controller<T> {
     scans: Scans<T>,
     walks: BTreeMap<u64, Walk<T>>,
     transactions: Transactions<T>,
+    waits: Waits,
+    bulletins: Bulletins<T>,
 }
 
 impl<T> Controller<T> {
@@ -231,6 +262,8 @@ impl<T> Controller<T> {
             scans: Scans::default(),
             walks: BTreeMap::new(),
             transactions: Transactions::default(),
+            waits: Waits::new(),
+            bulletins: Bulletins::new(first_call),
         };
         controller.reach(cx);
         controller
@@ -245,13 +278,14 @@ impl<T> Controller<T> {
             Input::Link(event) => self.on_link(cx, event),
             Input::Timer => self.scans.run_timers(cx),
         }
-        if !self.surveys.is_empty() || !self.scans.is_empty() {
+        if !self.surveys.is_empty() || !self.scans.is_empty() || !self.bulletins.is_idle() {
             self.need_all(cx);
         }
         self.run_timers(cx);
         self.tend_transactions(cx);
         self.tend_connecting(cx);
         self.tend_surveys(cx);
+        self.tend_bulletin(cx);
         self.release_closing_nodes(cx);
     }
 
@@ -262,6 +296,7 @@ impl<T> Controller<T> {
             self.surveys.values().map(Survey::wake_at).min(),
             self.scans.wake_at(),
             self.transactions.wake_at(),
+            self.bulletins.wake_at(),
         ])
     }
 
@@ -277,6 +312,7 @@ impl<T> Controller<T> {
         }
         self.abandon_transactions(cx);
         self.scans.abandon(cx);
+        self.bulletins.abandon(cx);
         let surveys = std::mem::take(&mut self.surveys).into_values().map(|survey| survey.token);
         for token in self.connecting.drain(..).map(|(token, _)| token).chain(surveys) {
             cx.complete(token, Err(Error::Stopped));
@@ -286,6 +322,9 @@ impl<T> Controller<T> {
     fn start(&mut self, cx: &mut Context<'_, T>, token: T, call: Call, deadline: Moment) {
         if let Call::Scan(scan, step) = call {
             return self.scans.step(cx, token, scan, step, deadline);
+        }
+        if let Call::EndWait { id, keys } = call {
+            return self.end_wait(cx, token, id, &keys);
         }
         let others = self.surveys.len() + self.connecting.len() + self.transactions.len();
         if self.calls.len() + others >= MAX_CALLS {
@@ -298,6 +337,8 @@ impl<T> Controller<T> {
                 self.start_survey(cx, token, Wanted::Feature(feature), deadline)
             }
             Call::Transact(call) => self.start_transaction(cx, token, *call, deadline),
+            Call::Wait(wait) => self.start_wait(cx, token, *wait, deadline),
+            Call::Announce(topics) => self.start_bulletin(cx, token, topics, deadline),
             call => self.start_request(cx, token, call, deadline),
         }
     }
@@ -332,6 +373,9 @@ impl<T> Controller<T> {
                     Details { program: *program, bytes_on_disk: Some(bytes_on_disk), ailment };
                 self.surveys.entry(call).and_modify(|survey| survey.add(from, report, details));
             }
+            Message::Heard { call, outcomes } => self.bulletins.on_heard(from, call, outcomes),
+            // It is shown only those that say so.
+            Message::Bulletin { .. } => self.bulletins.on_listening(from),
             Message::Leads(groups) => self.on_leads(cx, from, groups),
             Message::News(news) if self.directory.is_some() || self.contacts.is_seed(from) => {
                 self.learn(cx, news);
@@ -384,6 +428,7 @@ impl<T> Controller<T> {
             }
             LinkEvent::Lost(peer) => {
                 self.on_lost(cx, peer);
+                self.bulletins.on_lost(peer);
                 self.surveys.values_mut().for_each(|survey| survey.ask_again(peer));
             }
             _ => {}

@@ -1,8 +1,9 @@
 //! What the processes of an ordered ring store and say while keys change hands.
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, Rejection};
+use super::{Entry, Items, Rejection};
 use crate::ProcessId;
 use crate::base::interval::Interval;
 
@@ -91,6 +92,30 @@ pub struct Parcel {
     /// The taker refuses it rather than hold more keys than this.
     pub(crate) most: u64,
     pub entries: Vec<Entry>,
+}
+
+/// Some rows of a parcel's collections. All of them go to the taker before the parcel is offered.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Shipment {
+    pub id: ParcelId,
+    pub from: ProcessId,
+    /// How many of the parcel's collections have rows of their own.
+    pub(crate) collections: u64,
+    /// The last row of the shipment before it. A row's key begins with its collection's place, as 8 bytes.
+    pub(crate) after: Bytes,
+    pub(crate) rows: Items,
+    pub(crate) is_last: bool,
+}
+
+/// What a taker has of a parcel's rows.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Staging {
+    pub id: ParcelId,
+    /// The collections have this generation and those after it.
+    pub first_generation: u64,
+    pub collections: u64,
+    /// The last row that has come, or `None` once all have.
+    pub after: Option<Bytes>,
 }
 
 /// The answer to an offer.

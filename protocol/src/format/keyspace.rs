@@ -9,8 +9,8 @@ use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{
-    Conclusion, Handover, Ledger, Op, Parcel, ParcelId, Prepare, Rules, Sessions, Tag, Tenure,
-    TransactionId, Version,
+    Conclusion, Handover, Ledger, Op, Parcel, ParcelId, Prepare, Rules, Sessions, Shipment, Tag,
+    Tenure, TransactionId, Version,
 };
 use crate::ProcessId;
 use crate::base::time::WallMillis;
@@ -129,4 +129,6 @@ pub enum Command {
     RemoveExpired(Vec<Bytes>, WallMillis),
     /// Like [`Command::Decide`], with the version of each key.
     DecideWithVersions(Arc<Parcel>, Vec<u64>),
+    /// The taker keeps the rows, if they follow those that it has.
+    Stage(Box<Shipment>),
 }

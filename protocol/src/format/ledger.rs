@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Mode, Role, TransactionId};
+use super::{Holds, Mode, Role, TransactionId};
 use crate::base::time::WallMillis;
 
 /// A lock is on this hash of its key. Two keys with one fingerprint only wait for each other.
@@ -57,6 +57,17 @@ pub(crate) enum KeyEffect {
     /// It was stored and then removed, which a watch must notice even if it was missing before.
     Pass {
         key: Bytes,
+    },
+    StoreHead {
+        key: Bytes,
+        head: Bytes,
+        deadline: Option<WallMillis>,
+        holds: Holds,
+    },
+    /// A row of a collection whose head it also changes. These come after all the others.
+    Row {
+        row: Bytes,
+        value: Option<Bytes>,
     },
 }
 

@@ -9,9 +9,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Ailment, Answer, Ask, Count, HandedOver, Heartbeat, Inquiry, News, Notice, Op, Outcome, Packet,
-    Page, PageTicket, Parcel, Program, Reach, Report, Request, Response, RingMap, Rumour, Seek,
-    Verdict, Version, ViewId, ViewRequest,
+    Ailment, Answer, Ask, Bulletin, Count, HandedOver, Heartbeat, Inquiry, News, Notice, Op,
+    Outcome, Packet, Page, PageTicket, Parcel, ParcelId, Program, Reach, Report, Request, Response,
+    RingMap, Rumour, Seek, Shipment, Verdict, Version, ViewId, ViewRequest,
 };
 use crate::{GroupId, PeerId, ProcessId, ReplicaId};
 
@@ -98,6 +98,20 @@ pub enum Message {
     Inquiry(Inquiry),
     /// Like [`Message::Offer`], with the version of each key, which it keeps at its next owner.
     OfferWithVersions(ProcessId, Arc<Parcel>, Vec<u64>),
+    Shipment(ProcessId, Box<Shipment>),
+    /// To the giver: the row after which to go on, or `None` if the parcel is to be offered.
+    Staged(ProcessId, ParcelId, Option<Bytes>),
+    /// The client has had its turn at the keys that it waited for, or has given up.
+    EndWait(ProcessId, u64),
+    Bulletin {
+        call: u64,
+        bulletin: Arc<Bulletin>,
+    },
+    /// An outcome for each of a bulletin's topics.
+    Heard {
+        call: u64,
+        outcomes: Vec<Outcome>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -4,12 +4,15 @@
 //! to add to them.
 
 mod admin;
+mod bulletin;
 pub mod codec;
+mod collection;
 #[cfg(test)]
 mod golden;
 pub mod greeting;
 mod handover;
 mod identity;
+mod items;
 mod keyspace;
 mod ledger;
 mod log;
@@ -29,10 +32,14 @@ mod store;
 mod transaction;
 mod version;
 mod visit;
+mod wait;
 
 pub use self::admin::*;
+pub use self::bulletin::*;
+pub use self::collection::*;
 pub use self::handover::*;
 pub use self::identity::*;
+pub use self::items::*;
 pub use self::keyspace::*;
 pub use self::ledger::*;
 pub use self::log::*;
@@ -52,3 +59,4 @@ pub use self::store::*;
 pub use self::transaction::*;
 pub use self::version::*;
 pub use self::visit::*;
+pub use self::wait::*;

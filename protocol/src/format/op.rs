@@ -3,6 +3,10 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::{
+    Contents, Fetch, HashOp, Items, Kind, ListOp, NamedOp, Rehearsed, SetOp, SortedOp, StreamOp,
+};
+
 /// Unless it says otherwise, an operation gives the integer 1 if it took effect and 0 if not.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Op {
@@ -142,6 +146,41 @@ pub enum Op {
         key: Bytes,
         value: Option<Bytes>,
     },
+    /// Like [`Op::Retrieve`], but a collection ends its transaction.
+    RetrieveString(Bytes),
+    /// Like [`Op::Delete`], but it refuses a collection.
+    Take(Bytes),
+    /// Gives 0 without the key, and otherwise one more than the place of its [`Kind`].
+    Type(Bytes),
+    /// Gives the name that Redis has for a value like the key's.
+    Encoding(Bytes),
+    /// Gives about how many bytes the key takes, or no value.
+    Footprint(Bytes),
+    /// Gives the number of elements.
+    Elements(Bytes, Kind),
+    OnNamed(Bytes, Kind, NamedOp),
+    OnHash(Bytes, HashOp),
+    OnList(Bytes, ListOp),
+    OnSet(Bytes, SetOp),
+    OnSorted(Bytes, SortedOp),
+    OnStream(Bytes, StreamOp),
+    /// Gives the key's encoded [`Contents`].
+    Dump(Bytes),
+    /// Adds the elements to a collection.
+    Load(Bytes, Box<Contents>),
+    Fetch(Bytes, Fetch),
+    /// Runs the steps, and ends its transaction unless they give what they gave in the rehearsal.
+    Rehearsed(Bytes, Rehearsed),
+    /// Keeps a script under its hash, unless the scripts would then take over so many bytes.
+    KeepScript {
+        hash: Bytes,
+        body: Bytes,
+        within: u32,
+    },
+    /// Gives the script with this hash.
+    Script(Bytes),
+    /// Removes some scripts, and gives 1 if there are more.
+    ForgetScripts,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -150,6 +189,8 @@ pub enum Condition {
     Absent,
     Present,
     Equal(Bytes),
+    /// Always, but a collection ends the transaction.
+    NoCollection,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -177,6 +218,7 @@ pub enum Outcome {
     Page(Box<KeyPage>),
     /// The operation had no effect.
     Refused(Refusal),
+    Items(Items),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -199,4 +241,20 @@ pub enum Refusal {
     /// On an ordered ring: the key has changed process. Send the operation again.
     Elsewhere,
     NotAsExpected,
+    WrongType,
+    /// A wrong type that ends its transaction.
+    NotAString,
+    ReplyTooLong,
+    /// It would rewrite more elements than one log entry may.
+    TooManyElements,
+    NameTooLong,
+    FieldNotAnInteger,
+    FieldNotAFloat,
+    NoSuchPlace,
+    ScoreNotANumber,
+    IdTooSmall,
+    IdsExhausted,
+    LastIdBelowEntries,
+    LastIdBelowDeleted,
+    AddedBelowLength,
 }

@@ -1,23 +1,54 @@
 //! The pages in which a storage process hands over its part of a range.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::ENTRY_OVERHEAD;
+use super::{ENTRY_OVERHEAD, Listed};
 use crate::base::range::Range;
 use crate::base::time::WallMillis;
 use crate::{PeerId, ProcessId};
 
 /// A key with its value, as a range lists it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Entry {
     /// The key.
     pub key: Bytes,
-    /// Its value.
+    /// Its value, which is empty for a collection.
     pub value: Bytes,
     /// When it expires, in milliseconds since the Unix epoch.
     pub expires_at: Option<WallMillis>,
+    pub(crate) collection: Option<Box<Listed>>,
+}
+
+/// What follows an entry's value. The first two are encoded as the first version's `Option` is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum EntryTail {
+    Lasting,
+    Expiring(WallMillis),
+    Collection(Option<WallMillis>, Box<Listed>),
+}
+
+impl Serialize for Entry {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let tail = match &self.collection {
+            Some(listed) => EntryTail::Collection(self.expires_at, listed.clone()),
+            None => self.expires_at.map_or(EntryTail::Lasting, EntryTail::Expiring),
+        };
+        (&self.key, &self.value, tail).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Entry {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (key, value, tail) = Deserialize::deserialize(deserializer)?;
+        let (expires_at, collection) = match tail {
+            EntryTail::Lasting => (None, None),
+            EntryTail::Expiring(at) => (Some(at), None),
+            EntryTail::Collection(at, listed) => (at, Some(listed)),
+        };
+        Ok(Self { key, value, expires_at, collection })
+    }
 }
 
 /// How much a page may hold.

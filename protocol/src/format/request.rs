@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Admin, Look, Looked, Op, Outcome, Prepare, Question, Rank, RingMap, Tag, Tally, Visit, Visited,
-    Vote,
+    Vote, Wait,
 };
 use crate::base::time::WallMillis;
 use crate::{Error, GroupId, PeerId, ProcessId};
@@ -64,6 +64,7 @@ pub enum Work {
         /// Whether another copy may have arrived, or may yet.
         is_repeat: bool,
     },
+    Wait(Box<Wait>),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -125,6 +126,7 @@ pub enum Reply {
     /// On an ordered ring: those of a look's keys that the process lacks, each with a likelier owner.
     Moved(Vec<(Bytes, ProcessId)>),
     Voted(Vote),
+    Woken,
 }
 
 /// Why a request was not carried out. Except after `Unknown`, this copy certainly had no effect.

@@ -4,11 +4,11 @@ use std::ops::Bound;
 
 use bytes::{Buf, Bytes};
 use crc::{CRC_32_ISCSI, Crc};
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use smallvec::SmallVec;
 
 use super::codec::decode;
-use super::{REMOVAL_BUCKETS, TransactionId};
+use super::{Holds, REMOVAL_BUCKETS, TransactionId};
 use crate::Fault;
 use crate::base::time::WallMillis;
 
@@ -26,6 +26,17 @@ const RECEIPT: u8 = 4;
 /// Holds the versions of the keys in that parcel.
 pub(crate) const PARCEL_VERSIONS_ROW: &[u8] = &[5];
 const EFFECTS: u8 = 6;
+pub(crate) const ELEMENT: u8 = 7;
+const DROPPED: u8 = 8;
+/// Holds how far the rows of a parcel's collections have arrived.
+pub(crate) const STAGING_ROW: &[u8] = &[9];
+/// Holds the bytes of all scripts, whose rows follow it.
+pub(crate) const SCRIPTS_ROW: &[u8] = &[10];
+pub(crate) const SCRIPTS: KeyRange<'_> = (Bound::Excluded(SCRIPTS_ROW), Bound::Excluded(&[11]));
+pub(crate) const ALL_DROPPED: KeyRange<'_> =
+    (Bound::Included(&[DROPPED]), Bound::Excluded(&[DROPPED + 1]));
+/// What comes before a collection's own key for a row.
+pub(crate) const ELEMENT_PREFIX_BYTES: usize = 9;
 /// No key has this deadline. Its row keeps the reaper at work while flushed keys remain.
 pub(crate) const SWEEP_DUE: WallMillis = 0;
 
@@ -35,38 +46,67 @@ pub(crate) const ALL_KEYS: KeyRange<'_> = (Bound::Included(&[KEY]), Bound::Exclu
 
 pub(crate) const DEADLINES_END: &[u8] = &[DEADLINE + 1];
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Record<V = Bytes> {
     pub value: V,
     /// The key is gone from this millisecond on.
     pub deadline: Option<WallMillis>,
     /// The keyspace's version at the last write.
     pub version: u64,
+    /// For a string it takes no bytes.
+    pub holds: Option<Holds>,
+}
+
+impl<V: Serialize> Serialize for Record<V> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let front = (&self.value, self.deadline, self.version);
+        match self.holds {
+            None => front.serialize(serializer),
+            Some(holds) => (front, holds).serialize(serializer),
+        }
+    }
+}
+
+impl<V> Record<V> {
+    pub fn with<W>(&self, value: W) -> Record<W> {
+        Record { value, deadline: self.deadline, version: self.version, holds: self.holds }
+    }
+
+    /// That of its rows, if it has any apart from itself.
+    pub fn generation(&self) -> Option<u64> {
+        self.holds.map(|it| it.generation).filter(|&generation| generation > 0)
+    }
 }
 
 impl Record {
-    /// What its encoding adds to its value: three numbers of up to ten bytes, and a flag.
-    pub const MOST_OVERHEAD: usize = 31;
+    /// What its encoding adds to its value: four numbers of up to ten bytes, and two of one.
+    pub const MOST_OVERHEAD: usize = 42;
+
+    pub fn borrowed(row: &[u8]) -> Result<Record<&[u8]>, Fault> {
+        let ((value, deadline, version), rest) = postcard::take_from_bytes(row)?;
+        let holds = if rest.is_empty() { None } else { Some(decode(rest)?) };
+        Ok(Record { value, deadline, version, holds })
+    }
 
     pub fn without_value(row: &[u8]) -> Result<Self, Fault> {
-        let (_, deadline, version): (&[u8], _, _) = postcard::from_bytes(row)?;
-        Ok(Self { value: Bytes::new(), deadline, version })
+        Ok(Self::borrowed(row)?.with(Bytes::new()))
     }
 
     /// Cutting the value out of a copy of the whole row would allocate twice.
     pub fn copied_from(row: &[u8]) -> Result<Self, Fault> {
-        let (value, deadline, version) = postcard::from_bytes(row)?;
-        Ok(Self { value: Bytes::copy_from_slice(value), deadline, version })
+        let record = Self::borrowed(row)?;
+        Ok(record.with(Bytes::copy_from_slice(record.value)))
     }
 
     /// Its value stays where it is.
     pub fn decode(mut row: Bytes) -> Result<Self, Fault> {
-        let (value, rest) = postcard::take_from_bytes::<&[u8]>(&row)?;
-        let (deadline, version) = decode(rest)?;
-        let (end, length) = (row.len() - rest.len(), value.len());
-        row.advance(end - length);
+        let record = Self::borrowed(&row)?;
+        let (start, length) =
+            (record.value.as_ptr().addr() - row.as_ptr().addr(), record.value.len());
+        let record = record.with(());
+        row.advance(start);
         row.truncate(length);
-        Ok(Self { value: row, deadline, version })
+        Ok(record.with(row))
     }
 }
 
@@ -104,4 +144,23 @@ pub(crate) fn effects_row(id: TransactionId, place: u32) -> RowKey {
 /// Big-endian, so that these rows sort by deadline.
 pub(crate) fn deadline_row(deadline: WallMillis, key: &[u8]) -> RowKey {
     row(&[&[DEADLINE], &deadline.to_be_bytes(), key])
+}
+
+/// A row of a collection. `own` is the key that the collection has for it.
+pub(crate) fn element_row(generation: u64, own: &[u8]) -> RowKey {
+    row(&[&[ELEMENT], &generation.to_be_bytes(), own])
+}
+
+/// Says that no key has this generation any more. It holds the row after which sweeping goes on.
+pub(crate) fn dropped_row(generation: u64) -> RowKey {
+    row(&[&[DROPPED], &generation.to_be_bytes()])
+}
+
+/// That of an element's row, or of a dropped one.
+pub(crate) fn generation_of(row: &[u8]) -> u64 {
+    row.get(1..).and_then(<[u8]>::first_chunk).map_or(0, |it| u64::from_be_bytes(*it))
+}
+
+pub(crate) fn script_row(hash: &[u8]) -> RowKey {
+    row(&[SCRIPTS_ROW, &[0], hash])
 }

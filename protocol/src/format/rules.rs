@@ -51,6 +51,34 @@ pub(crate) struct LedgerRules {
 pub(crate) const LEDGER_RULES: LedgerRules =
     LedgerRules { bytes_here: 32 * KIB as u64, row_bytes: 256 * KIB, overhead: 32 };
 
+/// How collections are kept. The first version has none.
+pub struct CollectionRules {
+    /// Rows lie in the head until they take more than this.
+    pub head_bytes: usize,
+    /// What a head keeps of its first and last sorted row.
+    pub edge_bytes: usize,
+    /// The longest field of a hash, or member of a set.
+    pub name_bytes: usize,
+    /// What a row counts for, beyond its key and value.
+    pub row_overhead: usize,
+    /// The most rows of dropped collections that one entry removes.
+    pub sweep_rows: usize,
+    /// A random element is one of so many that follow a random place.
+    pub sample_rows: usize,
+    /// A stream that is trimmed roughly loses so many entries at a time.
+    pub stream_block: u64,
+}
+
+pub const COLLECTION_RULES: CollectionRules = CollectionRules {
+    head_bytes: 2 * KIB,
+    edge_bytes: 64,
+    name_bytes: MIB,
+    row_overhead: 64,
+    sweep_rows: 1000,
+    sample_rows: 16,
+    stream_block: 100,
+};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rules {
     pub version: Version,
@@ -76,6 +104,7 @@ pub struct Rules {
     pub keeps_sessions: bool,
     /// Whether it takes part in transactions, and keys keep their versions through a handover.
     pub has_transactions: bool,
+    pub has_collections: bool,
 }
 
 impl Rules {
@@ -92,6 +121,7 @@ impl Rules {
         declares_expiry: false,
         keeps_sessions: false,
         has_transactions: false,
+        has_collections: false,
     };
     const SECOND: Self = Self {
         version: Version::SECOND,
@@ -99,6 +129,7 @@ impl Rules {
         declares_expiry: true,
         keeps_sessions: true,
         has_transactions: true,
+        has_collections: true,
         ..Self::FIRST
     };
     pub const NEWEST: Self = Self::SECOND;

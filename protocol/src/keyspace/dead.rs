@@ -74,7 +74,7 @@ impl Keyspace {
         now: WallMillis,
         most: usize,
     ) -> Result<Option<(WallMillis, usize)>, Fault> {
-        if self.is_sweeping() {
+        if self.is_sweeping() || self.has_dropped_rows(table)? {
             return Ok(Some((0, most)));
         }
         let (mut next, mut due) = (None, 0);

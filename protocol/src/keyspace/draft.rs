@@ -9,7 +9,9 @@ use crate::Fault;
 use crate::base::time::WallMillis;
 use crate::format::codec::decode;
 use crate::format::rows::{self, Record};
-use crate::format::{KeyEffect, Keyspace, LEDGER_RULES, Look, Looked, Op, Outcome, Refusal};
+use crate::format::{
+    COLLECTION_RULES, KeyEffect, Keyspace, LEDGER_RULES, Look, Looked, Op, Outcome, Refusal, RowKey,
+};
 use crate::storage::service::Stamp;
 use crate::storage::table::Table;
 
@@ -17,6 +19,12 @@ use crate::storage::table::Table;
 pub(super) struct Draft {
     /// Each with whether the key has been stored on the way.
     writes: BTreeMap<Bytes, (Option<Record>, bool)>,
+    /// Those of collections.
+    pub rows: BTreeMap<RowKey, Option<Bytes>>,
+    /// How many it has taken for new collections.
+    pub generations: u64,
+    /// Whether it is only a controller's, on a copy of some keys.
+    pub is_rehearsal: bool,
     pub bytes: usize,
     /// Keys that were past their deadline. The run counts only if there are none, since a later
     /// leader with a slower clock might show them again.
@@ -50,11 +58,7 @@ impl Draft {
     /// Gives the size of all its writes after this one.
     pub fn write(&mut self, key: &[u8], new: Option<Record<&Bytes>>) -> usize {
         self.bytes += bytes_of(key, new.as_ref().map(|record| record.value));
-        let new = new.map(|Record { value, deadline, version }| Record {
-            value: value.clone(),
-            deadline,
-            version,
-        });
+        let new = new.map(|record| record.with(record.value.clone()));
         let was_stored = new.is_some() || self.writes.get(key).is_some_and(|it| it.1);
         if let Some((old, _)) = self.writes.insert(Bytes::copy_from_slice(key), (new, was_stored)) {
             self.bytes -= bytes_of(key, old.as_ref().map(|record| &record.value));
@@ -62,28 +66,68 @@ impl Draft {
         self.bytes
     }
 
+    /// Gives the same as [`Self::write`].
+    pub fn write_row(&mut self, row: RowKey, value: Option<Bytes>) -> usize {
+        let bytes_of_row = |row: usize, value: Option<&Bytes>| {
+            COLLECTION_RULES.row_overhead + row + value.map_or(0, Bytes::len)
+        };
+        let length = row.len();
+        self.bytes += bytes_of_row(length, value.as_ref());
+        if let Some(old) = self.rows.insert(row, value) {
+            self.bytes -= bytes_of_row(length, old.as_ref());
+        }
+        self.bytes
+    }
+
+    pub fn rehearsal() -> Self {
+        Self { is_rehearsal: true, ..Self::default() }
+    }
+
     pub fn into_effects(self) -> impl Iterator<Item = KeyEffect> {
-        self.writes.into_iter().map(|(key, (record, was_stored))| match record {
+        let row =
+            |(row, value): (RowKey, _)| KeyEffect::Row { row: Bytes::copy_from_slice(&row), value };
+        let keys = self.writes.into_iter().map(|(key, (record, was_stored))| match record {
+            Some(Record { value: head, deadline, holds: Some(holds), .. }) => {
+                KeyEffect::StoreHead { key, head, deadline, holds }
+            }
             Some(Record { value, deadline, .. }) => KeyEffect::Store { key, value, deadline },
             None if was_stored => KeyEffect::Pass { key },
             None => KeyEffect::Remove { key },
-        })
+        });
+        keys.chain(self.rows.into_iter().map(row))
     }
 }
 
 impl KeyEffect {
-    pub(super) fn key(&self) -> &Bytes {
-        let (Self::Store { key, .. } | Self::Remove { key } | Self::Pass { key }) = self;
-        key
+    pub(super) fn key(&self) -> Option<&Bytes> {
+        match self {
+            Self::Store { key, .. }
+            | Self::StoreHead { key, .. }
+            | Self::Remove { key }
+            | Self::Pass { key } => Some(key),
+            Self::Row { .. } => None,
+        }
     }
 
     pub(super) fn bytes(&self) -> usize {
-        bytes_of(self.key(), if let Self::Store { value, .. } = self { Some(value) } else { None })
+        match self {
+            Self::Store { key, value, .. } | Self::StoreHead { key, head: value, .. } => {
+                bytes_of(key, Some(value))
+            }
+            Self::Remove { key } | Self::Pass { key } => bytes_of(key, None),
+            Self::Row { row, value } => bytes_of(row, value.as_ref()),
+        }
     }
 
     pub(super) fn apply(&self, access: &mut Access<'_>) -> Result<(), Fault> {
         match self {
             Self::Store { key, value, deadline } => access.store(key, value, *deadline),
+            Self::StoreHead { key, head, deadline, holds } => {
+                let record =
+                    Record { value: head, deadline: *deadline, version: 0, holds: Some(*holds) };
+                access.store_record(key, record)
+            }
+            Self::Row { row, value } => access.set_row(row[..].into(), value.clone()),
             Self::Remove { key } => access.remove(key).map(drop),
             Self::Pass { key } => {
                 access.store(key, &Bytes::new(), None)?;
@@ -98,16 +142,30 @@ impl Outcome {
     pub fn fatal_refusal(&self) -> Option<Refusal> {
         let Self::Refused(refusal) = *self else { return None };
         match refusal {
-            Refusal::WatchedKeyChanged | Refusal::NotAsExpected | Refusal::TransactionTooLarge => {
-                Some(refusal)
-            }
+            Refusal::WatchedKeyChanged
+            | Refusal::NotAsExpected
+            | Refusal::NotAString
+            | Refusal::TransactionTooLarge => Some(refusal),
             Refusal::NotAnInteger
             | Refusal::Overflow
             | Refusal::NotAFloat
             | Refusal::NotFinite
             | Refusal::ValueTooLong
             | Refusal::NoSuchKey
-            | Refusal::Elsewhere => None,
+            | Refusal::Elsewhere
+            | Refusal::WrongType
+            | Refusal::ReplyTooLong
+            | Refusal::TooManyElements
+            | Refusal::NameTooLong
+            | Refusal::FieldNotAnInteger
+            | Refusal::FieldNotAFloat
+            | Refusal::NoSuchPlace
+            | Refusal::ScoreNotANumber
+            | Refusal::IdTooSmall
+            | Refusal::IdsExhausted
+            | Refusal::LastIdBelowEntries
+            | Refusal::LastIdBelowDeleted
+            | Refusal::AddedBelowLength => None,
         }
     }
 }

@@ -34,6 +34,11 @@ pub(super) fn add(left: &[u8], right: &[u8]) -> Result<String, Refusal> {
     if sum.magnitude() > MAX_MAGNITUDE { Err(Refusal::NotFinite) } else { Ok(sum.print()) }
 }
 
+/// Refuses what is no float, or an infinite one.
+pub fn check(text: &[u8]) -> Result<(), Refusal> {
+    parse(text).map(drop)
+}
+
 fn parse(text: &[u8]) -> Result<Float, Refusal> {
     let text = str::from_utf8(text).ok().filter(|text| text.len() <= MAX_TEXT_BYTES);
     let text = text.ok_or(Refusal::NotAFloat)?.to_ascii_lowercase();

@@ -3,15 +3,18 @@
 use bytes::Bytes;
 
 use super::access::Access;
-use super::operation::{Effect, Operation, Shape, flag, number};
-use crate::Fault;
+use super::collection::contents::{copy_rows, encoding as encoding_of};
+use super::operation::{Effect, Operation, Shape, Step, flag, number};
 use crate::base::time::WallMillis;
-use crate::format::{Condition, DeadlineRule, Expiry, Outcome, Refusal};
+use crate::format::rows::Record;
+use crate::format::{
+    Condition, DeadlineRule, ENTRY_OVERHEAD, Expiry, Head, Kind, Outcome, Refusal,
+};
 
 pub(super) fn remove<'a>(key: &'a Bytes, only_if: &'a Condition) -> Operation<'a, impl Effect> {
     Shape::writing(key).carrying([only_if.value(), None]).with_effect(|access| {
-        let allowed = *only_if == Condition::Always
-            || only_if.holds_for(access.get(key)?.as_ref().map(|record| &record.value));
+        let allowed =
+            *only_if == Condition::Always || only_if.holds_for(access.get(key)?.as_ref())?;
         Ok(flag(allowed && access.remove(key)?.is_some()))
     })
 }
@@ -30,7 +33,7 @@ pub(super) fn expire(
         let deadline = expiry.deadline(access.now(), old.deadline);
         let allowed = rule.allows(old.deadline, deadline);
         if allowed {
-            access.store(key, &old.value, deadline)?;
+            access.set_deadline(key, &old, deadline)?;
         }
         Ok(flag(allowed))
     })
@@ -52,10 +55,14 @@ pub(super) fn rename<'a>(
     replace: bool,
 ) -> Operation<'a, impl Effect> {
     copying(from, to).with_effect(move |access| {
-        Ok(match duplicate(access, from, to, replace)? {
-            None => Outcome::Refused(Refusal::NoSuchKey),
-            Some(copied) => flag(copied && access.remove(from)?.is_some()),
-        })
+        let record = access.get(from)?.ok_or(Refusal::NoSuchKey)?;
+        if !may_overwrite(access, from, to, replace)? {
+            return Ok(flag(false));
+        }
+        access.set_deadline(to, &record, record.deadline)?;
+        let moved = access.remove(from)?.is_some();
+        access.keep_rows(record.generation().unwrap_or(0))?;
+        Ok(flag(moved))
     })
 }
 
@@ -64,8 +71,43 @@ pub(super) fn copy<'a>(
     to: &'a Bytes,
     replace: bool,
 ) -> Operation<'a, impl Effect> {
-    copying(from, to)
-        .with_effect(move |access| Ok(flag(duplicate(access, from, to, replace)? == Some(true))))
+    copying(from, to).reaching(u64::MAX).with_effect(move |access| {
+        let Some(mut record) = access.get(from)? else { return Ok(flag(false)) };
+        let allowed = may_overwrite(access, from, to, replace)?;
+        if allowed {
+            copy_rows(access, &mut record)?;
+            access.set_deadline(to, &record, record.deadline)?;
+        }
+        Ok(flag(allowed))
+    })
+}
+
+pub(super) fn type_of(key: &Bytes) -> Operation<'_, impl Effect> {
+    Shape::reading(key)
+        .with_effect(|access| Ok(number(access.get(key)?.map_or(0, |it| it.kind() as u8 + 1))))
+}
+
+/// Reads what [`type_of`] gives.
+pub fn kind_in(outcome: &Outcome) -> Option<Kind> {
+    Kind::ALL.into_iter().find(|&kind| *outcome == number(kind as u8 + 1))
+}
+
+pub(super) fn encoding(key: &Bytes) -> Operation<'_, impl Effect> {
+    Shape::reading(key).answering().with_effect(|access| {
+        let name = access.get(key)?.map(|record| encoding_of(access, record)).transpose()?;
+        Ok(Outcome::Value(name.map(Bytes::from)))
+    })
+}
+
+pub(super) fn footprint(key: &Bytes) -> Operation<'_, impl Effect> {
+    Shape::reading(key).with_effect(|access| {
+        let Some(record) = access.get(key)? else { return Ok(Outcome::Value(None)) };
+        let value = match record.holds {
+            Some(_) => Head::decode(&record.value)?.bytes,
+            None => record.value.len() as u64,
+        };
+        Ok(number((ENTRY_OVERHEAD + key.len()) as u64 + value))
+    })
 }
 
 pub(super) fn version(key: &Bytes) -> Operation<'_, impl Effect> {
@@ -76,19 +118,8 @@ fn copying<'a>(from: &'a Bytes, to: &'a Bytes) -> Shape<'a> {
     Shape { keys: [Some(from), Some(to)], writes: true, ..Shape::default() }.outgrowing()
 }
 
-/// Says whether it copied, or gives `None` if there is nothing to copy.
-fn duplicate(
-    access: &mut Access<'_>,
-    from: &[u8],
-    to: &[u8],
-    replace: bool,
-) -> Result<Option<bool>, Fault> {
-    let Some(record) = access.get(from)? else { return Ok(None) };
-    let allowed = from != to && (replace || access.get(to)?.is_none());
-    if allowed {
-        access.store(to, &record.value, record.deadline)?;
-    }
-    Ok(Some(allowed))
+fn may_overwrite(access: &mut Access<'_>, from: &[u8], to: &[u8], replace: bool) -> Step<bool> {
+    Ok(from != to && (replace || access.get(to)?.is_none()))
 }
 
 impl Condition {
@@ -96,13 +127,16 @@ impl Condition {
         if let Self::Equal(value) = self { Some(value) } else { None }
     }
 
-    pub(super) fn holds_for(&self, found: Option<&Bytes>) -> bool {
-        match self {
-            Self::Always => true,
+    pub(super) fn holds_for(&self, found: Option<&Record>) -> Step<bool> {
+        let is_collection = found.is_some_and(|record| record.holds.is_some());
+        Ok(match self {
+            Self::Equal(_) if is_collection => return Err(Refusal::WrongType.into()),
+            Self::NoCollection if is_collection => return Err(Refusal::NotAString.into()),
+            Self::Always | Self::NoCollection => true,
             Self::Absent => found.is_none(),
             Self::Present => found.is_some(),
-            Self::Equal(expected) => found == Some(expected),
-        }
+            Self::Equal(expected) => found.is_some_and(|record| record.value == expected),
+        })
     }
 }
 

@@ -95,7 +95,9 @@ impl Ledger {
     /// The transactions that may change a key in the range. Large ones are all taken to.
     pub fn changing(&self, range: &Range) -> impl Iterator<Item = TransactionId> {
         let may_change = |prepared: &Prepared| match &prepared.effects {
-            Effects::Here(effects) => effects.iter().any(|it| range.contains(it.key())),
+            Effects::Here(effects) => {
+                effects.iter().filter_map(KeyEffect::key).any(|it| range.contains(it))
+            }
             Effects::Rows(_) => true,
         };
         self.prepared.iter().filter(move |(_, it)| may_change(it)).map(|(&id, _)| id)
@@ -174,6 +176,9 @@ impl Keyspace {
         }
         let (id, bytes, first_deadline) =
             (prepare.tag.transaction(), draft.bytes as u64, draft.first_deadline);
+        if matches!(vote, Vote::Yes(_)) {
+            self.version += draft.generations;
+        }
         match (&vote, &prepare.role) {
             (Vote::Yes(_), Role::Alone) => {
                 let access = &mut Access::writing(self, table, stamp);

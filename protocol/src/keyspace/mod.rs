@@ -1,9 +1,10 @@
 //! What a storage process replicates: keys, their values and their deadlines.
 //!
-//! Each type of value has a file with its operations, such as `string.rs`; `key.rs` has those for
+//! Each type of value has a file with its operations, such as `string.rs` and `collection/set.rs`; `key.rs` has those for
 //! any type. `op.rs` has the one match that leads from an `Op` to them.
 
 mod access;
+mod collection;
 mod dead;
 mod draft;
 mod float;
@@ -14,18 +15,22 @@ mod listing;
 mod op;
 mod operation;
 mod page;
+mod rehearsal;
 #[cfg(test)]
 mod replay_tests;
 mod request;
 mod scan;
+mod scripts;
 mod sessions;
 #[cfg(test)]
 mod sessions_tests;
+mod shipment;
 mod split;
 mod string;
 mod tenure;
 #[cfg(test)]
 mod tests;
+mod wait;
 mod weight;
 
 use std::iter::repeat;
@@ -35,18 +40,24 @@ use bytes::Bytes;
 
 use self::access::Access;
 pub use self::dead::Dead;
+pub use self::float::check as check_float;
+pub use self::key::kind_in;
 pub(crate) use self::ledger::locks_for;
 pub(crate) use self::op::OP_OVERHEAD;
-pub(crate) use self::page::read_page;
+pub use self::page::contents_of;
+pub(crate) use self::page::{read_page, read_records};
+pub use self::rehearsal::{Rehearsal, Source};
+pub(crate) use self::shipment::rows_after;
 pub use self::string::parse_integer;
+pub(crate) use self::wait::Supply;
 pub(crate) use self::weight::Weight;
 use crate::base::interval::Interval;
 use crate::base::range::Order;
 use crate::base::time::WallMillis;
 use crate::format::codec::encode;
 use crate::format::{
-    Command, Conclusion, Entry, Keyspace, LARGE_VALUE_BYTES, Op, Outcome, Receipt, RingMap, Row,
-    RowKey, Rules, Tenure, Vote, rows,
+    Command, Conclusion, Entry, Keyspace, LARGE_VALUE_BYTES, NamedOp, Op, Outcome, Receipt,
+    Refusal, RingMap, Row, RowKey, Rules, Tenure, Vote, rows,
 };
 use crate::storage::service::{Service, Stamp};
 use crate::storage::table::Table;
@@ -66,6 +77,8 @@ pub enum Output {
     /// The write did not run, because a prepared transaction has its keys.
     Locked,
     Vote(Vote),
+    /// The row of a parcel after which its taker needs more, if it needs any.
+    Staged(Option<Bytes>),
     Nothing,
 }
 
@@ -123,14 +136,15 @@ impl Keyspace {
         self.version += 1;
         let (mut rows, new) = (Vec::new(), self.version);
         let versions = versions.iter().map(|&it| it.min(new)).chain(repeat(new));
-        for (Entry { key, value, expires_at: deadline }, version) in
+        for (Entry { key, value, expires_at: deadline, collection }, version) in
             entries.into_iter().zip(versions)
         {
             self.count += 1;
             rows.extend(
                 deadline.map(|at| (rows::deadline_row(at, &key).to_vec().into(), Bytes::new())),
             );
-            let record = encode(&rows::Record { value, deadline, version });
+            let holds = collection.map(|listed| listed.holds);
+            let record = encode(&rows::Record { value, deadline, version, holds });
             rows.push((rows::key_row(&key).to_vec().into(), record));
         }
         rows
@@ -198,6 +212,9 @@ impl Keyspace {
     ) -> Result<Option<Outcome>, Fault> {
         let shape = op.shape();
         let ([Some(key), None], false) = (shape.keys, shape.writes) else { return Ok(None) };
+        if matches!(op, Op::OnNamed(_, _, NamedOp::Sample { .. }) | Op::Rehearsed(..)) {
+            return Ok(None);
+        }
         let is_own = self.tenure().is_none_or(|tenure| tenure.owns(key));
         let is_current = is_own && !self.ledger.may_change(key);
         let row = is_current.then(|| table.get_from_memory(&rows::key_row(key))).flatten();
@@ -206,7 +223,9 @@ impl Keyspace {
         if !access.know(key, rows::Record::decode(row)?)? {
             return Ok(None);
         }
-        op.perform(&mut access).map(Some)
+        let is_small = |it: &Outcome| it.size() < LARGE_VALUE_BYTES;
+        let outcome = op.perform(&mut access)?;
+        Ok(Some(outcome).filter(|it| *it != Outcome::Refused(Refusal::Elsewhere) && is_small(it)))
     }
 }
 
@@ -236,6 +255,7 @@ impl Service for Keyspace {
                     .map(|it| it.bytes as usize)
                     .sum()
             }
+            Command::Stage(shipment) => shipment.weight(),
             _ => self.weigh(table, command.ops(), 0)?.bytes,
         })
     }
@@ -277,6 +297,7 @@ impl Service for Keyspace {
             Command::DecideWithVersions(parcel, versions) => {
                 return tenure::decide(access, parcel, &versions);
             }
+            Command::Stage(shipment) => return shipment::stage(access, &shipment),
             Command::SwitchRules(version) => access.switch_rules(version)?,
             Command::Reap => access.reap()?,
             Command::DeclareExpired => access.declare_expired()?,

@@ -3,10 +3,11 @@
 use bytes::Bytes;
 
 use super::access::Access;
-use super::operation::{Effect, Operation, Shape};
-use super::{framing, key, listing, string};
+use super::collection::{self, contents, hash, list, named, set, sorted_set, stream};
+use super::operation::{Effect, Operation, Shape, Stop};
+use super::{framing, key, listing, rehearsal, scripts, string};
 use crate::base::limits::{MAX_KEY_BYTES, MAX_REQUEST_BYTES, MAX_VALUE_BYTES};
-use crate::format::{Mode, Op, Outcome};
+use crate::format::{Condition, Mode, Op, Outcome, Version};
 use crate::{Error, Fault, Settings};
 
 /// What an operation, or an item of its list, costs beyond its keys and values, at most.
@@ -33,7 +34,11 @@ impl<'a> Purpose<'a> for &mut Access<'_> {
     type Output = Result<Outcome, Fault>;
 
     fn serve(self, operation: Operation<'a, impl Effect>) -> Self::Output {
-        (operation.effect)(self)
+        match (operation.effect)(self) {
+            Ok(outcome) => Ok(outcome),
+            Err(Stop::Refused(refusal)) => Ok(Outcome::Refused(refusal)),
+            Err(Stop::Fault(fault)) => Err(fault),
+        }
     }
 }
 
@@ -65,6 +70,18 @@ impl Op {
             Self::RetrieveAndExpire { key, expiry } => {
                 to.serve(string::retrieve_and_expire(key, *expiry))
             }
+            Self::RetrieveString(key) => to.serve(string::retrieve_or_end(key)),
+            Self::Take(key) => to.serve(string::take(key)),
+
+            Self::Elements(key, kind) => to.serve(collection::length(key, *kind)),
+            Self::OnNamed(key, kind, op) => to.serve(named::operation(key, *kind, op)),
+            Self::OnHash(key, op) => to.serve(hash::operation(key, op)),
+            Self::OnList(key, op) => to.serve(list::operation(key, op)),
+            Self::OnSet(key, op) => to.serve(set::operation(key, op)),
+            Self::OnSorted(key, op) => to.serve(sorted_set::operation(key, op)),
+            Self::OnStream(key, op) => to.serve(stream::operation(key, op)),
+            Self::Dump(key) => to.serve(contents::dump(key)),
+            Self::Load(key, contents) => to.serve(contents::load(key, contents)),
 
             Self::Remove { key, only_if } => to.serve(key::remove(key, only_if)),
             Self::Exists { key } => to.serve(key::exists(key)),
@@ -73,6 +90,15 @@ impl Op {
             Self::Rename { from, to: new, replace } => to.serve(key::rename(from, new, *replace)),
             Self::Copy { from, to: new, replace } => to.serve(key::copy(from, new, *replace)),
             Self::Version { key } => to.serve(key::version(key)),
+            Self::Type(key) => to.serve(key::type_of(key)),
+            Self::Encoding(key) => to.serve(key::encoding(key)),
+            Self::Footprint(key) => to.serve(key::footprint(key)),
+
+            Self::Fetch(key, fetch) => to.serve(rehearsal::fetch(key, fetch)),
+            Self::Rehearsed(key, rehearsed) => to.serve(rehearsal::repeat(key, rehearsed)),
+            Self::KeepScript { hash, body, within } => to.serve(scripts::keep(hash, body, *within)),
+            Self::Script(hash) => to.serve(scripts::find(hash)),
+            Self::ForgetScripts => to.serve(scripts::forget()),
 
             Self::Begin { watched, span: _ } => to.serve(framing::begin(watched)),
             Self::Allow { .. } => to.serve(framing::allow()),
@@ -117,8 +143,69 @@ impl Op {
 
     /// For sharing out what may be read. One that is missing here gets its value at a second try.
     pub fn gives_value(&self) -> bool {
-        matches!(self, Self::Retrieve { .. } | Self::Slice { .. })
-            || self.shape().writes_and_gives_value
+        let shape = self.shape();
+        shape.answers || shape.writes_and_gives_value
+    }
+
+    /// Whether it may read, or rewrite, more than one element of a collection.
+    pub fn reaches_many(&self) -> bool {
+        self.shape().reaches > 1
+    }
+
+    /// The first version of the ring that has it.
+    pub fn since(&self) -> Version {
+        match self {
+            Self::Set { only_if: Condition::NoCollection, .. }
+            | Self::Remove { only_if: Condition::NoCollection, .. }
+            | Self::Expect { .. }
+            | Self::RetrieveString(_)
+            | Self::Take(_)
+            | Self::Type(_)
+            | Self::Encoding(_)
+            | Self::Footprint(_)
+            | Self::Elements(..)
+            | Self::OnNamed(..)
+            | Self::OnHash(..)
+            | Self::OnList(..)
+            | Self::OnSet(..)
+            | Self::OnSorted(..)
+            | Self::OnStream(..)
+            | Self::Dump(_)
+            | Self::Load(..)
+            | Self::Fetch(..)
+            | Self::Rehearsed(..)
+            | Self::KeepScript { .. }
+            | Self::Script(_)
+            | Self::ForgetScripts => Version::SECOND,
+            Self::Retrieve { .. }
+            | Self::Store { .. }
+            | Self::Delete { .. }
+            | Self::CompareAndSwap { .. }
+            | Self::Set { .. }
+            | Self::SetAllIfAbsent { .. }
+            | Self::Remove { .. }
+            | Self::Exists { .. }
+            | Self::Length { .. }
+            | Self::Append { .. }
+            | Self::Overwrite { .. }
+            | Self::Slice { .. }
+            | Self::Add { .. }
+            | Self::AddFloat { .. }
+            | Self::Expire { .. }
+            | Self::RetrieveAndExpire { .. }
+            | Self::Deadline { .. }
+            | Self::Rename { .. }
+            | Self::Copy { .. }
+            | Self::Version { .. }
+            | Self::Begin { .. }
+            | Self::Allow { .. }
+            | Self::List { .. }
+            | Self::Pick { .. }
+            | Self::Count
+            | Self::Flush
+            | Self::Sweep
+            | Self::Clear { .. } => Version::FIRST,
+        }
     }
 
     /// The key that decides which process it is for.
@@ -139,7 +226,7 @@ impl Op {
     pub fn size(&self) -> usize {
         let shape = self.shape();
         let bytes: usize = shape.all_keys().chain(shape.all_values()).map(Bytes::len).sum();
-        OP_OVERHEAD * (1 + shape.pairs.len() + shape.watched.len()) + bytes
+        OP_OVERHEAD * (1 + shape.pairs.len() + shape.watched.len()) + bytes + shape.items
     }
 }
 
@@ -149,6 +236,7 @@ impl Outcome {
         match self {
             Self::Value(value) => value.as_ref().map_or(0, Bytes::len),
             Self::Page(page) => page.keys.iter().chain(&page.next).map(|key| key.len() + 4).sum(),
+            Self::Items(items) => items.0.len(),
             Self::Integer(_) | Self::Refused(_) => 0,
         }
     }

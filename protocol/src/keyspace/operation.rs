@@ -4,12 +4,43 @@ use bytes::Bytes;
 
 use super::access::Access;
 use crate::Fault;
-use crate::format::Outcome;
 use crate::format::rows::Record;
+use crate::format::{Outcome, Refusal};
 
-pub(super) trait Effect: FnOnce(&mut Access<'_>) -> Result<Outcome, Fault> {}
+/// Why an operation ends early.
+#[derive(Debug)]
+pub(super) enum Stop {
+    Refused(Refusal),
+    Fault(Fault),
+}
 
-impl<F: FnOnce(&mut Access<'_>) -> Result<Outcome, Fault>> Effect for F {}
+pub(super) type Step<T = Outcome> = Result<T, Stop>;
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<Fault> for Stop {
+    fn from(fault: Fault) -> Self {
+        Self::Fault(fault)
+    }
+}
+
+impl Stop {
+    /// For work that nothing should refuse.
+    pub fn into_fault(self) -> Fault {
+        match self {
+            Self::Refused(refusal) => Fault(format!("a collection cannot be read: {refusal:?}")),
+            Self::Fault(fault) => fault,
+        }
+    }
+}
+
+pub(super) trait Effect: FnOnce(&mut Access<'_>) -> Step {}
+
+impl<F: FnOnce(&mut Access<'_>) -> Step> Effect for F {}
 
 pub(super) struct Operation<'a, E> {
     pub shape: Shape<'a>,
@@ -30,6 +61,16 @@ pub(super) struct Shape<'a> {
     pub place: Option<&'a Bytes>,
     /// Where in a value it writes, which makes the value at least that long.
     pub offset: usize,
+    /// The bytes of the elements that it carries.
+    pub items: usize,
+    /// The most elements of a collection that it may read or rewrite beyond those, and how many of
+    /// the collection's it leaves alone in any case.
+    pub reaches: u64,
+    pub spares: u64,
+    /// What it says itself that it may read and write.
+    pub weight: usize,
+    /// Whether it only reads, and answers with values.
+    pub answers: bool,
     pub writes: bool,
     /// Whether it can write far more bytes than it carries.
     pub outgrows_its_request: bool,
@@ -50,6 +91,18 @@ impl<'a> Shape<'a> {
         Self { values, ..self }
     }
 
+    pub fn with_items(self, bytes: usize) -> Self {
+        Self { items: bytes, ..self }
+    }
+
+    pub fn reaching(self, elements: u64) -> Self {
+        Self { reaches: elements, ..self }
+    }
+
+    pub fn answering(self) -> Self {
+        Self { answers: true, ..self }
+    }
+
     pub fn outgrowing(self) -> Self {
         Self { outgrows_its_request: true, ..self }
     }
@@ -60,7 +113,7 @@ impl<'a> Shape<'a> {
 
     pub fn with_effect<E>(self, effect: E) -> Operation<'a, E>
     where
-        E: FnOnce(&mut Access<'_>) -> Result<Outcome, Fault>,
+        E: FnOnce(&mut Access<'_>) -> Step,
     {
         Operation { shape: self, effect }
     }
@@ -84,6 +137,7 @@ pub(super) fn number(count: impl TryInto<i64>) -> Outcome {
     Outcome::Integer(count.try_into().unwrap_or(i64::MAX))
 }
 
+/// That of a collection is empty.
 pub(super) fn value_of(record: Option<Record>) -> Outcome {
-    Outcome::Value(record.map(|record| record.value))
+    Outcome::Value(record.map(|it| if it.holds.is_some() { Bytes::new() } else { it.value }))
 }

@@ -26,7 +26,10 @@ pub(super) fn run(ops: &[Op], access: &mut Access<'_>) -> Result<Vec<Outcome>, F
             continue;
         }
         let shape = first.shape();
-        if shape.outgrows_its_request && access.changed_bytes() > rules.value_bytes {
+        if (shape.outgrows_its_request
+            || shape.writes && shape.reaches > 1 && access.rules().has_collections)
+            && access.changed_bytes() > rules.value_bytes
+        {
             break;
         }
         if let Op::Begin { .. } = first {

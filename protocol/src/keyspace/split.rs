@@ -4,13 +4,31 @@
 use bytes::Bytes;
 
 use super::operation::flag;
-use crate::format::{Condition, Expiry, Op, Outcome, Refusal};
+use crate::format::codec::decode;
+use crate::format::{Condition, Contents, DeadlineRule, Expiry, Kind, Op, Outcome, Refusal};
 
 fn set(key: &Bytes, value: &Bytes, expiry: Expiry) -> Op {
     Op::put(key.clone(), Some((value.clone(), expiry)))
 }
 
+/// Puts what [`Op::Dump`] gave under a key, in place of whatever that holds.
+fn restore(key: &Bytes, dump: &[u8], expiry: Expiry) -> Option<Vec<Op>> {
+    let contents: Contents = decode(dump).ok()?;
+    if contents.kind == Kind::String {
+        let value = contents.elements.into_options().nth(1)??;
+        return Some(vec![set(key, &value, expiry)]);
+    }
+    let expire = Op::Expire { key: key.clone(), expiry, rule: DeadlineRule::default() };
+    Some(vec![Op::put(key.clone(), None), Op::Load(key.clone(), contents.into()), expire])
+}
+
 impl Op {
+    /// Like [`Self::put`], but a collection is not overwritten: it ends the transaction.
+    pub fn put_string(key: Bytes, value: Option<(Bytes, Expiry)>) -> Self {
+        let Some((value, expiry)) = value else { return Self::put(key, None) };
+        Self::Set { key, value, only_if: Condition::NoCollection, expiry, give_old: false }
+    }
+
     /// Stores the value whatever the key holds, or with `None` removes the key. It gives no value.
     pub fn put(key: Bytes, value: Option<(Bytes, Expiry)>) -> Self {
         let only_if = Condition::Always;
@@ -24,7 +42,7 @@ impl Op {
     pub(crate) fn probes(&self) -> Vec<Op> {
         match self {
             Self::Rename { from, to, .. } | Self::Copy { from, to, .. } => vec![
-                Self::Retrieve { key: from.clone() },
+                Self::Dump(from.clone()),
                 Self::Deadline { key: from.clone(), from_now: false },
                 Self::Exists { key: to.clone() },
             ],
@@ -45,15 +63,17 @@ impl Op {
             (Self::Rename { .. }, [Outcome::Value(None), ..]) => {
                 (Outcome::Refused(Refusal::NoSuchKey), Vec::new())
             }
+            (Self::Rename { .. } | Self::Copy { .. }, [refused @ Outcome::Refused(_), ..]) => {
+                (refused.clone(), Vec::new())
+            }
             (
                 Self::Rename { from, to, replace } | Self::Copy { from, to, replace },
-                [Outcome::Value(Some(value)), Outcome::Integer(deadline), exists],
-            ) if *replace || *exists == flag(false) => {
+                [Outcome::Value(Some(dump)), Outcome::Integer(deadline), exists],
+            ) if from != to && (*replace || *exists == flag(false)) => {
                 let expiry = if *deadline < 0 { Expiry::Never } else { Expiry::At(*deadline) };
-                let remove = Self::put(from.clone(), None);
-                let writes =
-                    [set(to, value, expiry)].into_iter().chain(is_rename.then_some(remove));
-                (flag(true), writes.collect())
+                let mut writes = restore(to, dump, expiry)?;
+                writes.extend(is_rename.then(|| Self::put(from.clone(), None)));
+                (flag(true), writes)
             }
             (Self::SetAllIfAbsent { .. }, _)
             | (

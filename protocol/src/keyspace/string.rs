@@ -4,12 +4,30 @@ use bytes::Bytes;
 
 use super::access::Access;
 use super::float;
-use super::operation::{Effect, Operation, Shape, flag, number, value_of};
-use crate::Fault;
+use super::operation::{Effect, Operation, Shape, Step, Stop, flag, number, value_of};
 use crate::format::{Condition, Expiry, Outcome, Refusal};
 
 pub(super) fn retrieve(key: &Bytes) -> Operation<'_, impl Effect> {
-    Shape::reading(key).with_effect(|access| Ok(value_of(access.get(key)?)))
+    Shape::reading(key).answering().with_effect(|access| Ok(value_of(access.string(key)?)))
+}
+
+pub(super) fn retrieve_or_end(key: &Bytes) -> Operation<'_, impl Effect> {
+    Shape::reading(key)
+        .answering()
+        .with_effect(|access| Ok(value_of(access.string(key).map_err(fatally)?)))
+}
+
+/// For a transaction that must not go on after a wrong type.
+fn fatally(stop: Stop) -> Stop {
+    if matches!(stop, Stop::Refused(Refusal::WrongType)) {
+        Refusal::NotAString.into()
+    } else {
+        stop
+    }
+}
+
+fn refuse_collection(access: &mut Access<'_>, key: &[u8]) -> Step<()> {
+    if access.holds_collection(key)? { Err(Refusal::WrongType.into()) } else { Ok(()) }
 }
 
 pub(super) fn store<'a>(
@@ -18,6 +36,7 @@ pub(super) fn store<'a>(
     ttl_millis: Option<u64>,
 ) -> Operation<'a, impl Effect> {
     Shape::writing(key).carrying([Some(value), None]).giving_value().with_effect(move |access| {
+        refuse_collection(access, key)?;
         let deadline = ttl_millis.map(|ttl| access.now().saturating_add(ttl));
         Ok(value_of(access.put(key, value, deadline)?))
     })
@@ -27,13 +46,20 @@ pub(super) fn delete(key: &Bytes) -> Operation<'_, impl Effect> {
     Shape::writing(key).giving_value().with_effect(|access| Ok(value_of(access.remove(key)?)))
 }
 
+pub(super) fn take(key: &Bytes) -> Operation<'_, impl Effect> {
+    Shape::writing(key).giving_value().with_effect(|access| {
+        refuse_collection(access, key)?;
+        Ok(value_of(access.remove(key)?))
+    })
+}
+
 pub(super) fn compare_and_swap<'a>(
     key: &'a Bytes,
     expected: Option<&'a Bytes>,
     new: Option<&'a Bytes>,
 ) -> Operation<'a, impl Effect> {
     Shape::writing(key).carrying([expected, new]).giving_value().with_effect(move |access| {
-        let found = access.get(key)?.map(|record| record.value);
+        let found = access.string(key)?.map(|record| record.value);
         if found.as_ref() == expected {
             match new {
                 Some(value) => access.put(key, value, None)?,
@@ -46,7 +72,8 @@ pub(super) fn compare_and_swap<'a>(
 
 pub(super) fn expect<'a>(key: &'a Bytes, value: Option<&'a Bytes>) -> Operation<'a, impl Effect> {
     Shape::reading(key).carrying([value, None]).with_effect(move |access| {
-        let holds = access.get(key)?.map(|record| record.value).as_ref() == value;
+        let holds =
+            access.string(key).map_err(fatally)?.map(|record| record.value).as_ref() == value;
         Ok(if holds { flag(true) } else { Outcome::Refused(Refusal::NotAsExpected) })
     })
 }
@@ -60,10 +87,16 @@ pub(super) fn set<'a>(
 ) -> Operation<'a, impl Effect> {
     let shape = Shape { writes_and_gives_value: give_old, ..Shape::writing(key) };
     shape.carrying([Some(value), only_if.value()]).with_effect(move |access| {
+        match only_if {
+            Condition::NoCollection => refuse_collection(access, key).map_err(fatally)?,
+            _ if give_old => refuse_collection(access, key)?,
+            _ => {}
+        }
         // A plain SET looks the key up once.
-        let depends_on_old = *only_if != Condition::Always || expiry == Expiry::Keep;
+        let depends_on_old = !matches!(only_if, Condition::Always | Condition::NoCollection)
+            || expiry == Expiry::Keep;
         let mut old = if depends_on_old { access.get(key)? } else { None };
-        let stores = only_if.holds_for(old.as_ref().map(|record| &record.value));
+        let stores = only_if.holds_for(old.as_ref())?;
         if stores {
             let deadline = expiry.deadline(access.now(), old.and_then(|record| record.deadline));
             old = match give_old {
@@ -112,8 +145,8 @@ pub(super) fn overwrite<'a>(
 }
 
 pub(super) fn slice(key: &Bytes, first: i64, last: i64) -> Operation<'_, impl Effect> {
-    Shape::reading(key).with_effect(move |access| {
-        let value = access.get(key)?.map(|record| record.value).unwrap_or_default();
+    Shape::reading(key).answering().with_effect(move |access| {
+        let value = access.string(key)?.map(|record| record.value).unwrap_or_default();
         Ok(Outcome::Value(Some(between(&value, first, last))))
     })
 }
@@ -139,7 +172,7 @@ pub(super) fn add_float<'a>(key: &'a Bytes, amount: &'a Bytes) -> Operation<'a, 
 
 pub(super) fn retrieve_and_expire(key: &Bytes, expiry: Expiry) -> Operation<'_, impl Effect> {
     Shape::writing(key).outgrowing().giving_value().with_effect(move |access| {
-        let Some(old) = access.get(key)? else { return Ok(Outcome::Value(None)) };
+        let Some(old) = access.string(key)? else { return Ok(Outcome::Value(None)) };
         let deadline = expiry.deadline(access.now(), old.deadline);
         if deadline.or(old.deadline).is_some() {
             access.store(key, &old.value, deadline)?;
@@ -160,8 +193,8 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
     }
 }
 
-fn length_of(access: &mut Access<'_>, key: &[u8]) -> Result<Outcome, Fault> {
-    Ok(number(access.get(key)?.map_or(0, |record| record.value.len())))
+fn length_of(access: &mut Access<'_>, key: &[u8]) -> Step {
+    Ok(number(access.string(key)?.map_or(0, |record| record.value.len())))
 }
 
 /// Replaces a value by one made from it, and keeps its deadline.
@@ -169,8 +202,8 @@ fn edit(
     access: &mut Access<'_>,
     key: &[u8],
     change: impl FnOnce(Option<&[u8]>) -> Result<(Outcome, Bytes), Refusal>,
-) -> Result<Outcome, Fault> {
-    let old = access.get(key)?;
+) -> Step {
+    let old = access.string(key)?;
     match change(old.as_ref().map(|record| &record.value[..])) {
         Ok((outcome, new)) => {
             access.store(key, &new, old.and_then(|record| record.deadline))?;
@@ -181,12 +214,7 @@ fn edit(
 }
 
 /// Without an offset it writes at the end. A gap before the offset is filled with zeros.
-fn write_at(
-    access: &mut Access<'_>,
-    key: &[u8],
-    offset: Option<usize>,
-    part: &[u8],
-) -> Result<Outcome, Fault> {
+fn write_at(access: &mut Access<'_>, key: &[u8], offset: Option<usize>, part: &[u8]) -> Step {
     let longest = access.rules().value_bytes;
     edit(access, key, |old| {
         let old = old.unwrap_or_default();

@@ -10,14 +10,13 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::access::Access;
-use super::page::read_page;
-use super::{Dead, Output};
+use super::page::read_records;
+use super::{Output, shipment};
 use crate::base::interval::Interval;
 use crate::base::range::Range;
 use crate::format::codec::{decode, encode};
 use crate::format::{
-    Allowance, Entry, Giving, Handover, Keyspace, Parcel, ParcelId, Rest, Sealed, Side, Tenure,
-    rows,
+    Allowance, Entry, Giving, Handover, Parcel, ParcelId, Rest, Sealed, Side, Tenure, rows,
 };
 use crate::storage::table::Table;
 use crate::{Fault, ProcessId};
@@ -51,12 +50,6 @@ impl Parcel {
     pub fn size(&self) -> usize {
         self.entries.iter().map(|entry| entry.key.len() + entry.value.len()).sum()
     }
-
-    /// Its keys as a table of their own, for questions.
-    pub fn to_table(&self) -> Table {
-        let rows = Keyspace::default().rows_for(self.entries.iter().cloned(), &[]);
-        Table::new(Box::new(rows.into_iter().collect::<std::collections::BTreeMap<_, _>>()))
-    }
 }
 
 /// Seals the order's next parcel, or notes that there is none. `from` is this process. It does
@@ -86,7 +79,7 @@ pub(super) fn seal(
     let range = if order.side == Side::Low { Range::all() } else { Range::all().reverse() };
     let allowance =
         Allowance { entries: most, bytes: access.rules().parcel_bytes, first_is_due: true };
-    let page = read_page(access.table(), Dead::default(), &range, allowance)?;
+    let page = read_records(access.table(), &range, allowance)?;
     let (interval, kept) = match (page.entries.last(), &page.rest, order.side) {
         (Some(last), Rest::StartsAt(next), Side::Low) => {
             let [given, kept] = own.split_between(&last.key, next);
@@ -112,8 +105,10 @@ pub(super) fn seal(
     access.set_tenure(tenure);
     let (version, most) = (access.keyspace().version, order.storage_factor.saturating_mul(2));
     // Their next owner's clock might show them again.
-    let is_live =
-        |it: &Entry| it.expires_at.is_none_or(|at| at > access.keyspace().expired_through.0);
+    let expired_through = access.keyspace().expired_through.0;
+    let is_live = |it: &Entry| it.expires_at.is_none_or(|at| at > expired_through);
+    let mut expired = entries.iter().filter(|it| !is_live(it)).filter_map(Entry::generation);
+    expired.try_for_each(|generation| access.drop_rows(generation))?;
     let (entries, versions): (_, Vec<u64>) =
         entries.into_iter().zip(versions).filter(|(entry, _)| is_live(entry)).unzip();
     if access.rules().has_transactions {
@@ -134,15 +129,17 @@ pub(super) fn decide(
     if id > tenure.decided.0 {
         let total = access.keyspace().count + parcel.entries.len() as u64;
         let fits = (total <= parcel.most || parcel.entries.is_empty()) && tenure.sealed.is_none();
+        let mut parcel = Arc::unwrap_or_clone(parcel);
         let joined = tenure.joined(&parcel.interval).filter(|_| fits);
+        let has_rows = shipment::end_staging(access, &mut parcel, joined.is_some())?;
+        let joined = joined.filter(|_| has_rows);
         tenure.decided = (id, joined.is_some());
         if let Some(joined) = joined {
             if joined.end == parcel.interval.end {
                 tenure.successor = parcel.successor;
             }
             tenure.interval = Some(joined);
-            tenure.arrived_at =
-                access.adopt(parcel.version, Arc::unwrap_or_clone(parcel).entries, versions)?;
+            tenure.arrived_at = access.adopt(parcel.version, parcel.entries, versions)?;
         }
         access.set_tenure(tenure.clone());
     }
@@ -154,6 +151,10 @@ pub(super) fn settle(access: &mut Access<'_>, id: ParcelId, accepted: bool) -> R
     let Some(sealed) = tenure.sealed.take_if(|sealed| sealed.id == id) else { return Ok(()) };
     tenure.giving.is_done = sealed.is_last || !accepted;
     if accepted {
+        if access.rules().has_collections {
+            let given = Parcel::sealed_in(access.table())?.into_iter().flat_map(|it| it.entries);
+            given.filter_map(|it| it.generation()).try_for_each(|it| access.drop_rows(it))?;
+        }
         tenure.heir = Some(sealed.to);
         tenure.successor = match sealed.side {
             _ if tenure.interval.is_none() => None,

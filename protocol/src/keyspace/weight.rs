@@ -1,9 +1,13 @@
 //! What a request may come to take in memory, beyond the bytes that it carries.
 
+use super::operation::Shape;
 use crate::Fault;
-use crate::format::rows::key_row;
-use crate::format::{Keyspace, Op};
+use crate::format::rows::{Record, key_row};
+use crate::format::{COLLECTION_RULES, Head, Keyspace, LARGE_VALUE_BYTES, Op};
 use crate::storage::table::Table;
+
+/// A guess at the size of the elements that an operation carries, which spares counting them.
+const SHORT_ELEMENT_BYTES: usize = 64;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Weight {
@@ -43,6 +47,26 @@ impl Keyspace {
         self.weigh_within(table, ops, (self.rules.transaction_bytes, allowed), in_flight)
     }
 
+    /// Whether reading with these operations may take more than a little.
+    pub(crate) fn may_read_much(table: &Table, ops: &[Op]) -> bool {
+        table.size().large_rows > 0 || ops.iter().any(Op::reaches_many)
+    }
+
+    fn weigh_elements(&self, table: &Table, key: &[u8], shape: Shape<'_>) -> Result<usize, Fault> {
+        let matters = shape.reaches > 1 || (shape.reaches == 1 && table.size().large_rows > 0);
+        // A head is never a large row.
+        if !matters
+            || !self.rules.has_collections
+            || table.length(&key_row(key))? >= LARGE_VALUE_BYTES
+        {
+            return Ok(0);
+        }
+        let record = table.get(&key_row(key))?.map(Record::decode).transpose()?;
+        let Some(record) = record.filter(|it| it.holds.is_some()) else { return Ok(0) };
+        let head = Head::decode(&record.value)?;
+        Ok(head.weight(shape.reaches.min(head.length.saturating_sub(shape.spares))))
+    }
+
     fn weigh_within(
         &self,
         table: &Table,
@@ -69,6 +93,11 @@ impl Keyspace {
                     .max(shape.offset.min(rules.value_bytes));
                 made += value;
             }
+            let reached = self.weigh_elements(table, key, shape)?;
+            answered += if shape.answers || shape.writes_and_gives_value { reached } else { 0 };
+            // Each element that it carries may become two rows.
+            let rows = 2 * COLLECTION_RULES.row_overhead * (shape.items / SHORT_ELEMENT_BYTES);
+            made += shape.weight + if shape.writes { reached + rows } else { 0 };
             largest_value =
                 largest_value.max(carried.max(if shape.outgrows_its_request { value } else { 0 }));
         }

@@ -3,10 +3,14 @@
 use std::mem::replace;
 use std::sync::Arc;
 
+use crate::Error;
 use crate::format::{
-    ABRIDGED, Admin, Answer, Ask, Message, News, Rejection, Reply, Request, Response, RingMap,
-    Task, Version, Work,
+    ABRIDGED, Admin, Answer, Ask, Message, News, Outcome, Page, Refusal, Rejection, Reply, Request,
+    Response, RingMap, Task, Version, Work,
 };
+
+const MET_COLLECTION: &str =
+    "a key holds a collection, which this program does not know; upgrade ringkv";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Agreement {
@@ -45,6 +49,16 @@ impl Agreement {
                 Message::Response(Response { ticket, result: Err(Rejection::Locked) }) => {
                     Message::Response(Response { ticket, result: Err(Rejection::Busy) })
                 }
+                Message::Response(Response { ticket, result: Ok(reply) })
+                    if reply.meets_collection() =>
+                {
+                    let result = Err(Rejection::Failed(Error::Refused(MET_COLLECTION.into())));
+                    Message::Response(Response { ticket, result })
+                }
+                // Without its collections, a snapshot would look whole and not be.
+                Message::Page(ticket, Some(page)) if page.has_collection() => {
+                    Message::Page(ticket, None)
+                }
                 other => other,
             };
         }
@@ -72,11 +86,16 @@ impl Message {
             | Self::Notice(..)
             | Self::Inquiry(_)
             | Self::OfferWithVersions(..)
+            | Self::Shipment(..)
+            | Self::Staged(..)
+            | Self::EndWait(..)
+            | Self::Bulletin { .. }
+            | Self::Heard { .. }
             | Self::Ask(Ask { task: Task::Drain { .. }, .. })
             | Self::Answer(Answer { result: Err(Rejection::Locked), .. })
             | Self::Response(Response {
                 result:
-                    Ok(Reply::Looked(_) | Reply::Moved(_) | Reply::Voted(_))
+                    Ok(Reply::Looked(_) | Reply::Moved(_) | Reply::Voted(_) | Reply::Woken)
                     | Err(
                         Rejection::ElsewhereForGood(_)
                         | Rejection::Forgotten(_)
@@ -124,12 +143,34 @@ impl Message {
     }
 }
 
+impl Page {
+    fn has_collection(&self) -> bool {
+        self.entries.iter().any(|entry| entry.collection.is_some())
+    }
+}
+
+impl Reply {
+    fn meets_collection(&self) -> bool {
+        match self {
+            Self::Outcomes { outcomes, .. } => {
+                outcomes.contains(&Outcome::Refused(Refusal::WrongType))
+            }
+            Self::Tally(tally) => tally.parts.iter().any(|part| part.page.has_collection()),
+            Self::Visited(visited) => {
+                visited.piece.iter().flat_map(|it| &it.part).any(|part| part.page.has_collection())
+            }
+            _ => false,
+        }
+    }
+}
+
 impl Work {
     fn since(&self) -> Version {
         match self {
             Self::Admin(Admin::JoinAs(..))
             | Self::Once(..)
             | Self::Look(_)
+            | Self::Wait(_)
             | Self::Prepare { .. } => Version::SECOND,
             Self::Admin(
                 Admin::Read

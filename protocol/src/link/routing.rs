@@ -13,6 +13,8 @@ pub enum Recipient {
     NodeAndController,
     /// It is dealt with where it arrives, by no actor.
     Peeks,
+    /// Likewise, by the node's Redis ports.
+    Listener,
     /// It is only passing through.
     Peer(PeerId),
 }
@@ -29,6 +31,9 @@ impl Message {
             | Self::Offer(to, _)
             | Self::OfferWithVersions(to, ..)
             | Self::Notice(to, _)
+            | Self::Shipment(to, _)
+            | Self::Staged(to, ..)
+            | Self::EndWait(to, _)
             | Self::Inquiry(Inquiry { to, .. })
             | Self::Verdict(Verdict { to, .. }) => Recipient::Replica(GroupId::Process(*to)),
             Self::View(view, _) => Recipient::Replica(GroupId::Process(view.process)),
@@ -43,8 +48,10 @@ impl Message {
             | Self::ProgramReport { .. }
             | Self::Page(..)
             | Self::Leads(_)
+            | Self::Heard { .. }
             | Self::Reach(_) => Recipient::Controller,
             Self::Peek { .. } | Self::Peeked { .. } => Recipient::Peeks,
+            Self::Bulletin { .. } => Recipient::Listener,
             Self::Heartbeat(_) | Self::News(_) => Recipient::NodeAndController,
             Self::Committed { .. }
             | Self::WantNews { .. }
@@ -82,6 +89,10 @@ impl Message {
             Self::Ask(ask) => Some((from, Self::Answer(ask.answer(Err(Rejection::NotHere))))),
             Self::Offer(_, parcel) | Self::OfferWithVersions(_, parcel, _) => {
                 let (to, id, result) = (parcel.from, parcel.id, Err(Rejection::NotHere));
+                Some((from, Self::Verdict(Verdict { to, id, result })))
+            }
+            Self::Shipment(_, shipment) => {
+                let (to, id, result) = (shipment.from, shipment.id, Err(Rejection::NotHere));
                 Some((from, Self::Verdict(Verdict { to, id, result })))
             }
             _ => None,

@@ -10,6 +10,7 @@ mod route;
 mod transactions;
 mod upgrade;
 mod views;
+mod waits;
 
 use self::core::{Core, Waiter};
 use self::keys::Reaper;
@@ -17,6 +18,7 @@ use self::ordered::Ordered;
 use self::questions::Questions;
 use self::transactions::Transactions;
 use self::upgrade::Upgrade;
+use self::waits::Waits;
 use crate::base::time::{Moment, Now, earliest};
 use crate::format::{
     COORDINATOR, Keyspace, Locking, Message, Op, Outcome, Rejection, Request, Summary, Ticket, Work,
@@ -35,6 +37,7 @@ pub(crate) struct StorageProcess {
     ordered: Ordered,
     transactions: Transactions,
     upgrade: Upgrade,
+    waits: Waits,
     /// As of the last full turn.
     applied: u64,
 }
@@ -53,6 +56,7 @@ impl StorageProcess {
             ordered: Ordered::default(),
             transactions: Transactions::default(),
             upgrade: Upgrade::default(),
+            waits: Waits::default(),
             applied: 0,
         })
     }
@@ -71,6 +75,7 @@ impl StorageProcess {
             Work::Prepare { prepare, rank, is_repeat } => {
                 transactions::on_prepare(cx, core, ticket, (prepare, rank), is_repeat)?
             }
+            Work::Wait(wait) => self.waits.on_wait(cx, core, ticket, *wait),
             Work::Question { question, patience } => {
                 questions.waves.on_question(cx, core, ticket, question, patience);
             }
@@ -193,6 +198,13 @@ impl Replica for StorageProcess {
             Input::Message(node, Message::OfferWithVersions(_, parcel, versions)) => {
                 ordered.handovers.on_offer(cx, core, node, parcel, versions)
             }
+            Input::Message(node, Message::Shipment(_, shipment)) => {
+                ordered.handovers.on_shipment(cx, core, node, shipment)
+            }
+            Input::Message(node, Message::Staged(_, id, after)) => {
+                ordered.handovers.on_staged(cx, core, node, id, after)
+            }
+            Input::Message(node, Message::EndWait(_, id)) => self.waits.end((node, id)),
             Input::Message(_, Message::Notice(_, notice)) => {
                 transactions.on_notice(cx, core, notice)
             }
@@ -210,7 +222,10 @@ impl Replica for StorageProcess {
     fn flush(&mut self, cx: &mut Context<'_>) -> Result<Flushed, Fault> {
         self.core.group.begin_turn();
         if self.flush_routinely(cx)? {
-            return Ok(Flushed::Routinely);
+            if !self.core.group.table().has_touched() {
+                return Ok(Flushed::Routinely);
+            }
+            self.core.group.end_routine();
         }
         let now = cx.now.mono;
         self.questions.waves.colour.end_if_lapsed(&mut self.core, now);
@@ -225,6 +240,7 @@ impl Replica for StorageProcess {
                 break;
             }
         }
+        self.waits.tend(cx, &mut self.core)?;
         let applied = self.core.group.applied();
         if std::mem::replace(&mut self.applied, applied) != applied && self.core.group.is_serving()
         {
@@ -250,6 +266,7 @@ impl Replica for StorageProcess {
             self.ordered.wake_at(),
             self.transactions.wake_at(),
             self.upgrade.wake_at(),
+            self.waits.wake_at(),
         ])
     }
 
@@ -287,5 +304,6 @@ impl Replica for StorageProcess {
         }
         self.questions.abandon(cx, self.core.id);
         self.ordered.visits.reject_parked(cx);
+        self.waits.abandon(cx);
     }
 }

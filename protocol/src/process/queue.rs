@@ -31,6 +31,8 @@ pub(super) struct Queue {
     frees_keys: bool,
     /// Callers' writes that are outside any transaction, and have not ended.
     pub plain_writes: usize,
+    /// Whether clients wait for keys, which any conclusion may fill.
+    pub has_sleepers: bool,
 }
 
 impl Queue {
@@ -205,7 +207,8 @@ impl Core {
             };
             self.group.resolved().push(Resolved::Rejected(job.waiter, rejection));
         }
-        let is_awaited = self.queue.frees_keys && self.queue.locks.has_waiters();
+        let is_awaited =
+            self.queue.frees_keys && (self.queue.locks.has_waiters() || self.queue.has_sleepers);
         (is_awaited && self.log_conclusions(cx)) || has_work
     }
 

@@ -10,9 +10,10 @@ use super::transactions::Ledgers;
 use crate::base::limits::COPY_CHUNK_BYTES;
 use crate::base::range::Range;
 use crate::format::codec::{decode, encode};
+use crate::format::rows::element_row;
 use crate::format::{Allowance, Checkpoint, Keyspace, Ledger, Parcel, Rest, RingMap, Row, Seat};
 use crate::group::{continuing_entries, replay};
-use crate::keyspace::{Dead, read_page};
+use crate::keyspace::{read_records, rows_after};
 use crate::storage::disk::{DataWrite, Stored};
 use crate::storage::service::Stamp;
 use crate::storage::table::{Store, Table};
@@ -129,6 +130,9 @@ pub(super) struct Reunion {
     tables: Vec<Table>,
     /// What is left to copy, each with its place in `tables`.
     pieces: Vec<(Range, usize)>,
+    /// The collections whose rows are left to copy: each one's place in `tables`, its old and its new
+    /// generation, and the last row that has been.
+    collections: Vec<(usize, [u64; 2], Bytes)>,
     is_first: bool,
 }
 
@@ -139,7 +143,7 @@ impl Reunion {
             let Some(tenure) = keyspace.tenure() else { continue };
             if let Some(parcel) = Parcel::sealed_in(&table)? {
                 claims.push(((parcel.id, false), parcel.interval.clone(), tables.len()));
-                tables.push(parcel.to_table());
+                tables.push(parcel.to_table(&table)?);
             }
             let age = (tenure.changed_by(), true);
             claims.extend(tenure.interval.clone().map(|interval| (age, interval, tables.len())));
@@ -156,7 +160,13 @@ impl Reunion {
             ))
         };
         let pieces = edges.iter().enumerate().filter_map(latest_at).rev().collect();
-        Ok(Self { keyspace: Keyspace::founding(map, 0), tables, pieces, is_first: true })
+        Ok(Self {
+            keyspace: Keyspace::founding(map, 0),
+            tables,
+            pieces,
+            collections: Vec::new(),
+            is_first: true,
+        })
     }
 
     /// How many have been copied so far.
@@ -166,19 +176,49 @@ impl Reunion {
 
     /// Writes that copy more of the pieces to the sole replica of a new ring. The last is an install.
     pub fn next_writes(&mut self, seat: &Seat) -> Result<Vec<DataWrite>, Fault> {
-        let mut entries = Vec::new();
-        if let Some((range, table)) = self.pieces.pop() {
-            let allowance =
-                Allowance { entries: u64::MAX, bytes: COPY_CHUNK_BYTES, first_is_due: true };
-            let page = read_page(&self.tables[table], Dead::default(), &range, allowance)?;
-            if let Rest::StartsAt(key) = page.rest {
-                self.pieces.push((range.from(key), table));
-            }
-            entries = page.entries;
+        let rows =
+            if self.collections.is_empty() { self.next_keys() } else { self.next_elements() }?;
+        let is_last = self.pieces.is_empty() && self.collections.is_empty();
+        Ok(writes(
+            seat,
+            std::mem::take(&mut self.is_first),
+            rows,
+            is_last.then_some(&self.keyspace),
+        ))
+    }
+
+    fn next_keys(&mut self) -> Result<Vec<Row>, Fault> {
+        let Some((range, table)) = self.pieces.pop() else { return Ok(Vec::new()) };
+        let allowance =
+            Allowance { entries: u64::MAX, bytes: COPY_CHUNK_BYTES, first_is_due: true };
+        let mut page = read_records(&self.tables[table], &range, allowance)?;
+        if let Rest::StartsAt(key) = page.rest {
+            self.pieces.push((range.from(key), table));
         }
-        let (first, rows) =
-            (std::mem::take(&mut self.is_first), self.keyspace.rows_for(entries, &[]));
-        Ok(writes(seat, first, rows, self.pieces.is_empty().then_some(&self.keyspace)))
+        let listed = page.entries.iter_mut().filter_map(|entry| entry.collection.as_mut());
+        for holds in listed.map(|it| &mut it.holds).filter(|it| it.generation > 0) {
+            self.keyspace.version += 1;
+            let old = std::mem::replace(&mut holds.generation, self.keyspace.version);
+            self.collections.push((table, [old, holds.generation], Bytes::new()));
+        }
+        Ok(self.keyspace.rows_for(page.entries, &[]))
+    }
+
+    fn next_elements(&mut self) -> Result<Vec<Row>, Fault> {
+        let (mut rows, mut bytes) = (Vec::new(), COPY_CHUNK_BYTES);
+        while bytes > 0
+            && let Some((table, [old, new], after)) = self.collections.pop()
+        {
+            let found = rows_after(&self.tables[table], old, &after, &mut bytes)?;
+            let last = found.last().filter(|_| bytes == 0);
+            self.collections.extend(last.map(|(row, _)| (table, [old, new], row.clone())));
+            rows.extend(
+                found
+                    .into_iter()
+                    .map(|(row, value)| (element_row(new, &row).to_vec().into(), value)),
+            );
+        }
+        Ok(rows)
     }
 }
 

@@ -113,17 +113,26 @@ impl Layer {
             Order::Ascending => itertools::Either::Left(within),
             Order::Descending => itertools::Either::Right(within.rev()),
         };
-        let merged = above.merge_join_by(below, move |(changed, _), row| match (row, order) {
-            (Ok((key, _)), Order::Ascending) => changed[..].cmp(key),
-            (Ok((key, _)), Order::Descending) => key[..].cmp(changed),
-            // A fault comes out first, because the row that it hides might have.
-            (Err(_), _) => std::cmp::Ordering::Greater,
-        });
-        Box::new(merged.filter_map(|pair| match pair {
-            EitherOrBoth::Left((key, value)) | EitherOrBoth::Both((key, value), _) => {
-                value.map(|value| Ok((Bytes::copy_from_slice(key), value.to_bytes())))
-            }
-            EitherOrBoth::Right(row) => Some(row),
-        }))
+        overlay(above, below, order)
     }
+}
+
+/// The rows of `below` with these changes made. Both come in that order.
+pub(crate) fn overlay<'a>(
+    above: impl Iterator<Item = (&'a [u8], Change<'a>)> + 'a,
+    below: Rows<'a>,
+    order: Order,
+) -> Rows<'a> {
+    let merged = above.merge_join_by(below, move |(changed, _), row| match (row, order) {
+        (Ok((key, _)), Order::Ascending) => changed[..].cmp(key),
+        (Ok((key, _)), Order::Descending) => key[..].cmp(changed),
+        // A fault comes out first, because the row that it hides might have.
+        (Err(_), _) => std::cmp::Ordering::Greater,
+    });
+    Box::new(merged.filter_map(|pair| match pair {
+        EitherOrBoth::Left((key, value)) | EitherOrBoth::Both((key, value), _) => {
+            value.map(|value| Ok((Bytes::copy_from_slice(key), value.to_bytes())))
+        }
+        EitherOrBoth::Right(row) => Some(row),
+    }))
 }

@@ -4,6 +4,7 @@ mod arena;
 pub mod changes;
 pub mod disk;
 pub mod layer;
+mod layered;
 pub mod merge_pace;
 pub mod merging;
 pub mod service;

@@ -1,7 +1,7 @@
 //! A replica's data: a write-back buffer over its last checkpoint.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
 use std::ops::Bound;
 use std::sync::Arc;
@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use super::changes::{Change, Value, WARMED_ROWS, length_of, owned};
 use super::layer::Layer;
+use super::layered::Layered;
 use crate::Fault;
 use crate::base::limits::COPY_CHUNK_BYTES;
 use crate::base::memory::{Charge, Memory, Use};
@@ -72,6 +73,9 @@ pub struct Table {
     eaten: RefCell<(RowKey, RowKey)>,
     /// What the store last gave to [`Self::get`], since a row is often read and then written.
     last_read: RefCell<Option<(RowKey, Option<Bytes>)>>,
+    /// The rows that somebody waits for, and those of them that have been written since.
+    watched: BTreeSet<Bytes>,
+    touched: BTreeSet<Bytes>,
     memory: Memory,
     charge: Charge,
 }
@@ -90,6 +94,8 @@ impl Table {
             dirty: Vec::new(),
             eaten: RefCell::default(),
             last_read: RefCell::default(),
+            watched: BTreeSet::new(),
+            touched: BTreeSet::new(),
             memory: memory.clone(),
             charge: memory.charge(Use::Buffers, 0),
         }
@@ -176,6 +182,9 @@ impl Table {
         value: Change<'_>,
         look: impl Fn(Change<'_>) -> T,
     ) -> Result<T, Fault> {
+        if !self.watched.is_empty() {
+            self.touched.extend(self.watched.get(key).cloned());
+        }
         let see = |old: Change<'_>| (length_of(old), look(old));
         let (old, seen) = match self.buffer(key, value, see) {
             Some(seen) => seen,
@@ -203,6 +212,27 @@ impl Table {
     pub(crate) fn remove_known(&mut self, key: RowKey, length: usize) {
         self.size.count_change(key.len(), Some(length), None);
         self.buffer(&key, None, |_| ());
+    }
+
+    /// Writes a row whose value had the length `old`, without reading it.
+    pub(crate) fn replace_known(&mut self, key: &[u8], old: Option<usize>, value: Change<'_>) {
+        self.size.count_change(key.len(), old, length_of(value));
+        self.buffer(key, value, |_| ());
+    }
+
+    pub(crate) fn watch(&mut self, key: &[u8], is_watched: bool) {
+        match is_watched {
+            true => self.watched.insert(Bytes::copy_from_slice(key)),
+            false => self.watched.remove(key),
+        };
+    }
+
+    pub(crate) fn has_touched(&self) -> bool {
+        !self.touched.is_empty()
+    }
+
+    pub(crate) fn take_touched(&mut self) -> BTreeSet<Bytes> {
+        take(&mut self.touched)
     }
 
     /// `look` gets what the newest layer had for the key, if anything.
@@ -283,6 +313,13 @@ impl Table {
         (frozen.flushing, frozen.dirty, frozen.size) =
             (self.flushing.clone(), self.dirty.clone(), self.size);
         Ok(frozen)
+    }
+
+    /// For a frozen table, whose rows another is to have among its own.
+    pub(crate) fn into_store(mut self) -> Arc<dyn Store> {
+        let below = std::mem::replace(&mut self.store, Box::new(BTreeMap::new()));
+        let layers = self.layers().cloned().collect();
+        Arc::new(Layered { below: below.into(), layers, size: self.size })
     }
 
     pub(crate) fn dirty_bytes(&self) -> usize {

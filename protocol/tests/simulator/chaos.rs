@@ -10,7 +10,9 @@ use ringkv_protocol::format::{Admin, Program};
 use ringkv_protocol::node::Ending;
 use ringkv_protocol::{Partition, Placement, State};
 
-use crate::workload::{self, Counters, Questions, Registers, Transactions, Workload, any_caller};
+use crate::workload::{
+    self, Counters, Questions, Queues, Registers, Transactions, Workload, any_caller,
+};
 use crate::world::{HostId, Lane, Sabotage, Weather, World, ms, secs};
 
 const MOST_NODES: usize = MAP_REPLICAS + 2;
@@ -62,6 +64,11 @@ fn workloads(world: &mut World) -> Vec<Box<dyn Workload>> {
         // The largest outgrow a replica's share at one stroke.
         registers.padding = world.rng.choice([400_000, 2_000_000, 6_000_000]).unwrap();
         world.has_large_values = true;
+    }
+    if !world.has_large_values && world.chance(0.25) {
+        let padding = world.rng.choice([1, 700, 700, 40_000]).unwrap();
+        let queues = Queues::new(world.rng.usize(1..7), ms(world.rng.u64(8..50)), padding);
+        return vec![Box::new(queues), Box::new(registers)];
     }
     if world.chance(0.5) {
         let mut transactions = Transactions::new(world.rng.usize(2..9), ms(world.rng.u64(15..80)));

@@ -7,6 +7,7 @@ mod world;
 
 mod cases {
     mod calm;
+    mod collections;
     mod cuts;
     mod failures;
     mod hosting;

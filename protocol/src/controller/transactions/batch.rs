@@ -53,12 +53,12 @@ impl Batch {
 
     /// Adds the key's value, or `None` if it is missing, to [`Applied::values`].
     pub fn retrieve(self, key: impl AsRef<[u8]>) -> Self {
-        self.with(Op::Retrieve { key: copied(key) })
+        self.with(Op::RetrieveString(copied(key)))
     }
 
     /// Stores the value.
     pub fn store(self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
-        self.with(Op::put(copied(key), Some((copied(value), Expiry::Never))))
+        self.with(Op::put_string(copied(key), Some((copied(value), Expiry::Never))))
     }
 
     /// Like [`Batch::store`], and the key disappears after `ttl`, rounded up to a millisecond.
@@ -70,7 +70,7 @@ impl Batch {
     ) -> Self {
         match ttl_millis(ttl) {
             Ok(millis) => {
-                self.with(Op::put(copied(key), Some((copied(value), Expiry::After(millis)))))
+                self.with(Op::put_string(copied(key), Some((copied(value), Expiry::After(millis)))))
             }
             Err(error) => Self { mistake: self.mistake.or(Some(error)), ..self },
         }

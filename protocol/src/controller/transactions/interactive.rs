@@ -12,7 +12,7 @@ use bytes::Bytes;
 use super::{Goal, Transact, Transacted};
 use crate::base::limits::MAX_READ_BYTES;
 use crate::controller::{Call, Done};
-use crate::format::{Expiry, Mode, Op, Outcome, Rank, Seen};
+use crate::format::{Expiry, Mode, Op, Outcome, Rank, Refusal, Seen};
 use crate::{Error, ProcessId};
 
 #[derive(Debug, Default)]
@@ -28,9 +28,13 @@ pub struct Interactive {
     /// The keys whose values the read under way gives.
     asked: Vec<Bytes>,
     found: BTreeMap<Bytes, (Option<Bytes>, Seen)>,
+    /// Those of them that hold no string.
+    collections: BTreeSet<Bytes>,
     read_bytes: usize,
     premises: BTreeMap<Bytes, Seen>,
     writes: BTreeMap<Bytes, Option<(Bytes, Expiry)>>,
+    /// The keys that it has removed on the way, and so may store whatever they held.
+    deleted: BTreeSet<Bytes>,
     locked: BTreeSet<ProcessId>,
 }
 
@@ -54,6 +58,7 @@ impl Interactive {
             ops,
             allowed,
             goal: Goal::Read { rank: self.rank, keys },
+            wall: None,
         })))
     }
 
@@ -70,6 +75,13 @@ impl Interactive {
         };
         for (key, outcome) in take(&mut self.asked).into_iter().zip(outcomes) {
             self.read_bytes += outcome.size();
+            // It fails only a run that asks for the key, and may be among these from an earlier one.
+            if let (Outcome::Refused(Refusal::WrongType), Some(&seen)) = (&outcome, seen.get(&key))
+            {
+                self.collections.insert(key.clone());
+                self.found.entry(key).or_insert((None, seen));
+                continue;
+            }
             let (Outcome::Value(value), Some(&seen)) = (outcome, seen.get(&key)) else {
                 return Err(Done::mismatch());
             };
@@ -79,23 +91,28 @@ impl Interactive {
     }
 
     /// What this run has written there, or else has found. From now on it relies on what it found.
-    pub fn value(&mut self, key: &Bytes) -> Option<Bytes> {
+    pub fn value(&mut self, key: &Bytes) -> Result<Option<Bytes>, Error> {
         if let Some(written) = self.writes.get(key) {
-            return written.as_ref().map(|(value, _)| value.clone());
+            return Ok(written.as_ref().map(|(value, _)| value.clone()));
         }
-        let (value, seen) = self.found.get(key)?;
+        let Some((value, seen)) = self.found.get(key) else { return Ok(None) };
         self.premises.insert(key.clone(), *seen);
-        value.clone()
+        if self.collections.contains(key) { Err(Error::WrongType) } else { Ok(value.clone()) }
     }
 
     /// With `None` it removes the key.
     pub fn write(&mut self, key: Bytes, value: Option<(Bytes, Expiry)>) {
+        self.deleted.extend(value.is_none().then(|| key.clone()));
         self.writes.insert(key, value);
     }
 
     /// The call that ends this run. Without its writes, it only makes sure of what the run has read.
     pub fn commit(&self, with_writes: bool) -> Call {
-        let op = |(key, value): (&Bytes, &Option<_>)| Op::put(key.clone(), value.clone());
+        let op = |(key, value): (&Bytes, &Option<(Bytes, Expiry)>)| match self.deleted.contains(key)
+        {
+            true => Op::put(key.clone(), value.clone()),
+            false => Op::put_string(key.clone(), value.clone()),
+        };
         let whole = Transact::new(self.writes.iter().filter(|_| with_writes).map(op).collect());
         let Self { rank, premises, locked, .. } = self;
         let goal = match premises.is_empty() && locked.is_empty() {

@@ -4,6 +4,7 @@ pub mod batch;
 mod division;
 mod homes;
 mod interactive;
+mod locks;
 mod round;
 mod transaction;
 
@@ -13,6 +14,7 @@ use bytes::Bytes;
 
 use self::homes::Homes;
 pub use self::interactive::Interactive;
+pub use self::locks::Locks;
 use self::transaction::{Action, Transaction, World};
 use super::calls::Caller;
 use super::survey::Wanted;
@@ -32,6 +34,8 @@ pub struct Transact {
     /// The values that it may read.
     allowed: usize,
     goal: Goal,
+    /// Its time, if that is not when it is sent.
+    wall: Option<WallMillis>,
 }
 
 #[derive(Clone, Debug)]
@@ -68,7 +72,7 @@ impl Transact {
     /// An [`Op::Begin`] may come first, for its watched keys. All the others must name their keys.
     pub fn new(ops: Vec<Op>) -> Self {
         let allowed = Self::most_read(ops.iter().any(Op::writes));
-        Self { ops, allowed, goal: Goal::Whole }
+        Self { ops, allowed, goal: Goal::Whole, wall: None }
     }
 
     /// What any may read. That of one which writes lies in its receipts.
@@ -104,6 +108,7 @@ impl Transacted {
                 "the transaction writes more than {} bytes in one process; split it",
                 Rules::NEWEST.transaction_bytes
             ))),
+            Self::Refused(_, Refusal::NotAString) => Err(Error::WrongType),
             Self::Refused(..) | Self::Found { .. } | Self::Lost(..) => Err(Done::mismatch()),
         }
     }
@@ -254,10 +259,7 @@ impl<T> Controller<T> {
                     deadline,
                 ),
                 Action::Tell(process, notice) => {
-                    let group = GroupId::Process(process);
-                    let by_map =
-                        || self.directory.as_ref()?.map.plan(group).likely_leaders().next();
-                    if let Some(node) = self.leaders.get(&group).copied().or_else(by_map) {
+                    if let Some(node) = self.likely_leader(GroupId::Process(process)) {
                         cx.send(node, Message::Notice(process, notice));
                     }
                 }

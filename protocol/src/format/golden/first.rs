@@ -77,7 +77,7 @@ fn interval() -> Interval {
     Interval { start: b("from"), end: Some(b("to")) }
 }
 fn entry() -> Entry {
-    Entry { key: b("k"), value: b("v"), expires_at: Some(510) }
+    Entry { key: b("k"), value: b("v"), expires_at: Some(510), collection: None }
 }
 fn page() -> Page {
     Page { entries: vec![entry()], rest: Rest::Unknown }
@@ -429,7 +429,7 @@ pub fn samples() -> Vec<Sample> {
 }
 
 pub fn rows() -> Vec<Sample> {
-    let record = rows::Record { value: b("v"), deadline: Some(200), version: 201 };
+    let record = rows::Record { value: b("v"), deadline: Some(200), version: 201, holds: None };
     assert_eq!(rows::Record::decode(encode(&record)).as_ref(), Ok(&record));
     vec![
         Sample::raw("Record", encode(&record)),

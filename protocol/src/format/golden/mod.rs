@@ -17,6 +17,7 @@ macro_rules! samples {
     };
 }
 
+mod collections;
 mod first;
 mod second;
 
@@ -65,7 +66,10 @@ fn the_first_version_is_encoded_as_it_was_released() {
 
 #[test]
 fn the_second_version_keeps_its_encoding() {
-    assert_golden(&second::samples(), include_str!("second.txt"));
+    assert_golden(
+        &[second::samples(), collections::samples()].into_iter().concat(),
+        include_str!("second.txt"),
+    );
 }
 
 #[test]
@@ -84,8 +88,12 @@ fn the_rules_of_each_version_keep_their_numbers() {
             declares_expiry,
             keeps_sessions,
             has_transactions,
+            has_collections,
         } = super::Rules::of(super::Version(version)).unwrap();
-        assert_eq!([declares_expiry, keeps_sessions, has_transactions], [version > 1; 3]);
+        assert_eq!(
+            [declares_expiry, keeps_sessions, has_transactions, has_collections],
+            [version > 1; 4]
+        );
         [
             value_bytes,
             reply_bytes,
@@ -114,6 +122,17 @@ fn the_rules_of_each_version_keep_their_numbers() {
     assert_eq!((patience_seconds, grace_millis), (600, 10_000));
     let super::LedgerRules { bytes_here, row_bytes, overhead } = super::LEDGER_RULES;
     assert_eq!((bytes_here, row_bytes, overhead), (32 << 10, 256 << 10, 32));
+    let super::CollectionRules {
+        head_bytes,
+        edge_bytes,
+        name_bytes,
+        row_overhead,
+        sweep_rows,
+        sample_rows,
+        stream_block,
+    } = super::COLLECTION_RULES;
+    assert_eq!((head_bytes, edge_bytes, name_bytes, row_overhead), (2 << 10, 64, 1 << 20, 64));
+    assert_eq!((sweep_rows, sample_rows, stream_block), (1000, 16, 100));
 }
 
 #[test]

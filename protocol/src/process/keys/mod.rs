@@ -222,7 +222,9 @@ fn answer_write(cx: &mut Context<'_>, core: &Core, caller: Caller, output: Outpu
         Output::Forgotten(through) => Rejection::Forgotten(through),
         Output::Busy => Rejection::Busy,
         Output::Locked => Rejection::Locked,
-        Output::Decided(_) | Output::Vote(_) | Output::Nothing => Rejection::Unknown,
+        Output::Decided(_) | Output::Vote(_) | Output::Staged(_) | Output::Nothing => {
+            Rejection::Unknown
+        }
     };
     cx.respond(caller.ticket, Err(rejection));
 }
@@ -240,7 +242,11 @@ fn read(
         core.read_after(cx, scope, since, size, Waiter::Read(caller, ops).into());
         return Ok(());
     }
-    let bytes = if table.size().large_rows > 0 { keyspace.weigh(table, &ops, 0)?.bytes } else { 0 };
+    let bytes = if Keyspace::may_read_much(table, &ops) {
+        keyspace.weigh(table, &ops, 0)?.bytes
+    } else {
+        0
+    };
     let room = cx.room_for_reply(caller.ticket.controller, bytes);
     if room.is_none() {
         cx.respond(caller.ticket, Err(Rejection::Busy));

@@ -3,11 +3,14 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::Waiter;
 use crate::base::limits::{HEARTBEAT_EVERY, MAX_RETRY_PAUSE, RESEND_AFTER, SEAL_AGAIN_AFTER};
 use crate::base::time::Moment;
 use crate::format::{
-    Command, Count, HandedOver, Handover, Message, Parcel, ParcelId, Rejection, Sealed, Verdict,
+    Command, Count, HandedOver, Handover, Message, Parcel, ParcelId, Rejection, Sealed, Shipment,
+    Verdict,
 };
 use crate::group::replica::Context;
 use crate::process::core::Core;
@@ -38,6 +41,8 @@ pub(in crate::process) struct Handovers {
     /// The node that has the latest offer, if it was fit to lead then.
     offered_to: Option<PeerId>,
     verdict: Option<(ParcelId, bool, Count)>,
+    /// The row after which the taker of that parcel needs more, if it needs any.
+    staged: Option<(ParcelId, Option<Bytes>)>,
     /// The bytes of the parcels that this replica was offered, which show a long handover advancing.
     pub offered_bytes: u64,
 }
@@ -114,12 +119,22 @@ impl Handovers {
         self.offers += 1;
         self.due_at = cx.now.mono + MAX_RETRY_PAUSE;
         if let Some((node, parcel)) = node.zip(Parcel::sealed_in(core.group.table())?) {
+            let staged = self.staged.as_ref().filter(|it| it.0 == sealed.id);
+            let shipment = match staged.map_or(Some(Bytes::new()), |it| it.1.clone()) {
+                Some(after) => parcel.shipment(core.group.table(), after)?,
+                None => None,
+            };
             // On a slow link, copies of a large parcel must not pile up.
-            let longest = 1 + (parcel.size() / core.group.service().rules.parcel_bytes) as u32;
+            let size = shipment.as_ref().map_or(parcel.size(), |it| it.rows.0.len());
+            let longest = 1 + (size / core.group.service().rules.parcel_bytes) as u32;
             let pauses = 2u32.saturating_pow(self.unanswered).min(longest);
             (self.due_at, self.unanswered) =
                 (cx.now.mono + pauses * RESEND_AFTER, self.unanswered + 1);
             self.offered_to = Some(node).filter(|&node| cx.view.is_staying(node));
+            if let Some(shipment) = shipment {
+                cx.send(node, Message::Shipment(sealed.to, Box::new(shipment)));
+                return Ok(());
+            }
             let (parcel, versions) = (Arc::new(parcel), Parcel::versions_in(core.group.table())?);
             let offer = match versions.is_empty() {
                 true => Message::Offer(sealed.to, parcel),
@@ -165,6 +180,42 @@ impl Handovers {
         }
     }
 
+    /// The answer to a copy of an earlier shipment changes nothing, or each would be sent twice from then on.
+    pub fn on_staged(
+        &mut self,
+        cx: &Context<'_>,
+        core: &Core,
+        node: PeerId,
+        id: ParcelId,
+        after: Option<Bytes>,
+    ) {
+        let sealed = core.group.service().tenure().and_then(|tenure| tenure.sealed.as_ref());
+        let is_further = match self.staged.as_ref().filter(|it| it.0 == id) {
+            Some((_, known)) => known.is_some() && (after.is_none() || after > *known),
+            None => true,
+        };
+        if sealed.is_some_and(|sealed| sealed.id == id) && is_further {
+            (self.staged, self.due_at, self.taker_led_from) =
+                (Some((id, after)), cx.now.mono, Some(node));
+            (self.offers, self.unanswered, self.offered_to) = (0, 0, None);
+        }
+    }
+
+    pub fn on_shipment(
+        &mut self,
+        cx: &Context<'_>,
+        core: &mut Core,
+        node: PeerId,
+        shipment: Box<Shipment>,
+    ) {
+        let (size, waiter) = (shipment.weight(), Waiter::Offer((node, shipment.from, shipment.id)));
+        self.offered_bytes += size as u64;
+        // Otherwise it is about to switch to the ring's version, and the shipment comes again.
+        if core.group.service().rules().has_collections || !core.group.is_leader() {
+            core.group.write(cx, Command::Stage(shipment), size, waiter.into());
+        }
+    }
+
     pub fn on_offer(
         &mut self,
         cx: &Context<'_>,
@@ -175,6 +226,13 @@ impl Handovers {
     ) {
         let (size, waiter) = (parcel.size(), Waiter::Offer((node, parcel.from, parcel.id)));
         self.offered_bytes += size as u64;
+        let has_collections = parcel.entries.iter().any(|entry| entry.collection.is_some());
+        if has_collections
+            && core.group.is_leader()
+            && !core.group.service().rules().has_collections
+        {
+            return;
+        }
         let command = match core.group.service().rules().has_transactions {
             true => Command::DecideWithVersions(parcel, versions),
             false => Command::Decide(parcel),

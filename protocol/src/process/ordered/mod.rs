@@ -9,7 +9,7 @@ use self::visit::{Visitor, Visits, lapsed};
 use super::core::Core;
 use crate::Fault;
 use crate::base::time::{Moment, earliest};
-use crate::format::{Rejection, Reply, Ticket};
+use crate::format::{Message, Rejection, Reply, Ticket};
 use crate::group::replica::Context;
 use crate::keyspace::Output;
 
@@ -28,6 +28,7 @@ pub(super) enum Waiter {
     },
     /// This process's next step as a giver.
     Step,
+    /// An offer, or a shipment that goes before one.
     Offer(Giver),
 }
 
@@ -62,6 +63,9 @@ impl Ordered {
             (Waiter::Step, result) => self.handovers.logged(cx.now.mono, result.err()),
             (Waiter::Offer(giver), Ok(Output::Decided(it))) => {
                 answer_offer(cx, core, giver, Ok(it))
+            }
+            (Waiter::Offer((node, giver, id)), Ok(Output::Staged(after))) => {
+                cx.send(node, Message::Staged(giver, id, after))
             }
             (Waiter::Offer(giver), Err(rejection)) => answer_offer(cx, core, giver, Err(rejection)),
             (Waiter::Offer(_), Ok(_)) => {}

@@ -184,8 +184,13 @@ fn list_piece(
                 && *unless_undecided != Some((sealed.to, sealed.id))
                 && let Some(parcel) = readable_parcel(table, cx.now.wall)?
         {
-            let part =
-                core.views.open(cx, id, (&parcel.to_table(), Dead::default()), rest, allowance)?;
+            let part = core.views.open(
+                cx,
+                id,
+                (&parcel.to_table(table)?, Dead::default()),
+                rest,
+                allowance,
+            )?;
             let count = parcel.entries.len() as u64;
             (&sealed.interval, part, count, parcel.successor, Some((sealed.to, sealed.id)))
         } else {

@@ -40,8 +40,10 @@ pub(super) fn own_part(
             && let Some(parcel) = readable_parcel(table, cx.now.wall)?
         {
             let count = parcel.entries.len() as u64;
-            sealed =
-                Some((seal.clone(), tallies_of(cx, &parcel.to_table(), Dead::default(), count)?));
+            sealed = Some((
+                seal.clone(),
+                tallies_of(cx, &parcel.to_table(table)?, Dead::default(), count)?,
+            ));
         }
         let (interval, decided) = (tenure.interval.clone(), tenure.decided.0);
         findings.coverage.push(Coverage { process, interval, decided, sealed });

@@ -88,7 +88,7 @@ pub(super) fn resolve(
         }
         Ok(_) => {
             table.prefetch(Keyspace::rows_of(look.ops.iter()));
-            let may_be_large = table.size().large_rows > 0;
+            let may_be_large = Keyspace::may_read_much(table, &look.ops);
             let bytes = if may_be_large {
                 keyspace.weigh_part(table, &look.ops, look.allowed, 0)?.bytes
             } else {

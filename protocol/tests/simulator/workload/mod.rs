@@ -2,6 +2,7 @@
 
 mod counters;
 mod questions;
+mod queues;
 mod registers;
 mod transactions;
 
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 pub use self::counters::Counters;
 pub use self::questions::Questions;
+pub use self::queues::Queues;
 pub use self::registers::Registers;
 pub use self::transactions::Transactions;
 use crate::world::{HostId, World, ms};

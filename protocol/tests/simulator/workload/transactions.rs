@@ -197,7 +197,7 @@ impl Transactions {
         if let Some(call) = keys.chunks(1).find_map(|key| state.read(key)) {
             return (call, Next::Read(state, keys));
         }
-        let values = keys.iter().map(|key| state.value(key)).collect_vec();
+        let values = keys.iter().map(|key| state.value(key).unwrap()).collect_vec();
         if is_account(&keys[0]) {
             let sum: i64 = values.iter().map(|it| balance(it.as_ref())).sum();
             keys.iter().for_each(|key| state.write(key.clone(), None));

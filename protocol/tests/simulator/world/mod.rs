@@ -1,6 +1,7 @@
 //! A ring in virtual time: the real machines, wired as the actors wire them.
 
 mod clock;
+mod collections;
 mod disk;
 mod host;
 mod invariants;

@@ -43,6 +43,9 @@ impl World {
         let for_controller = |message| Event::Controller(controller::Input::Message(from, message));
         match message.recipient(me) {
             Recipient::Replica(group) => {
+                if matches!(message, Message::Shipment(..)) {
+                    self.trace.count("shipments");
+                }
                 self.tamper_with_watches(host, group, &mut message);
                 let input = replica::Input::Message(from, message);
                 if let Some(replica::Input::Message(_, it)) = self.tell_replica(host, group, input)
@@ -59,6 +62,12 @@ impl World {
                 self.schedule(host, Duration::ZERO, for_controller(message));
             }
             Recipient::Peer(to) => self.send(host, to, message),
+            Recipient::Listener => {
+                let Message::Bulletin { call, .. } = message else {
+                    panic!("a listener got {message:?}")
+                };
+                self.send(host, from, Message::Heard { call, outcomes: Vec::new() });
+            }
             Recipient::Peeks => panic!("only a Redis port peeks"),
         }
     }

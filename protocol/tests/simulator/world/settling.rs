@@ -130,6 +130,7 @@ impl World {
         }
         let map = self.map();
         let disk = |node| &self.hosts[self.host_of(node).expect("members have hosts")].disk;
+        let mut has_collections = false;
         for (group, plan) in map.plans() {
             let saved = plan.seats.iter().map(|it| &disk(it.node).data[&it.replica].checkpoint);
             let saved = saved.dedup().exactly_one().ok().and_then(Option::as_ref);
@@ -139,6 +140,9 @@ impl World {
             assert_eq!(saved.membership.voters, seats, "the voters of {group} are not its seats");
             if group != GroupId::Map {
                 let keyspace = decode::<Keyspace>(&saved.service).unwrap();
+                let rows =
+                    disk(plan.seats[0].node).data[&plan.seats[0].replica].rows.0.lock().unwrap();
+                has_collections |= super::collections::check_rows(group, &rows);
                 assert_eq!(keyspace.receipts(), 0, "{group} rests with receipts");
                 assert_eq!(keyspace.transactions(), (0, 0), "{group} rests with transactions");
                 assert_eq!(
@@ -154,6 +158,9 @@ impl World {
             assert!(stored.copied().eq(seated), "{} keeps a gone replica", map.name_of(node));
             let host = self.host_of(node).expect("members have hosts");
             self.check_memory_at_rest(host);
+        }
+        if has_collections {
+            self.trace.count("rows of collections checked");
         }
     }
 

@@ -56,6 +56,7 @@ pub(super) struct Transaction {
     allowed: usize,
     kind: Kind,
     writes: bool,
+    wall: Option<WallMillis>,
     rank: Rank,
     pub deadline: Moment,
     timeout: Duration,
@@ -118,7 +119,7 @@ impl Transaction {
         now: Moment,
         deadline: Moment,
     ) -> Self {
-        let (writes, Transact { ops, allowed, goal }) = (call.writes(), call);
+        let (writes, Transact { ops, allowed, goal, wall }) = (call.writes(), call);
         let (kind, rank, attempt) = match goal {
             Goal::Whole => (Kind::Whole, None, Attempt { has_looked: true, ..Attempt::default() }),
             Goal::Glance => (Kind::Glance, None, Attempt::default()),
@@ -136,6 +137,7 @@ impl Transaction {
             allowed,
             kind,
             writes,
+            wall,
             rank: rank.unwrap_or(Rank { born, nonce, countdown: u16::MAX }),
             deadline,
             timeout: deadline.saturating_sub(now),
@@ -235,7 +237,7 @@ impl Transaction {
         let division = Division::new(&self.ops, &self.attempt.joined, |key| world.home(key));
         // What is joined from one round's answers must hold in the next.
         if self.attempt.joined.is_empty() {
-            self.attempt.wall = world.wall;
+            self.attempt.wall = self.wall.or(world.wall);
         }
         let keys = self.attempt.keys.iter().cloned().into_group_map_by(|(key, _)| world.home(key));
         self.ask_to_look(world, stage, division, keys.into_iter().collect(), self.locking());
@@ -297,7 +299,7 @@ impl Transaction {
         let processes = parts.keys().copied().collect_vec();
         let spare = self.allowed.saturating_sub(read.values().sum())
             / ops.iter().filter(|op| op.gives_value()).count().max(1);
-        let wall = if joined.is_empty() { world.wall } else { self.attempt.wall };
+        let wall = if joined.is_empty() { self.wall.or(world.wall) } else { self.attempt.wall };
         let numbered = world.session.begin_all(&processes, world.now);
         let mut round = Round::new(Stage::Vote(world.session.transaction(numbered)), slots);
         for (process, (ops, slots)) in parts {

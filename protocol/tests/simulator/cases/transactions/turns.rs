@@ -121,7 +121,7 @@ fn a_closure_that_cannot_reach_a_process_is_not_told_of_a_conflict() {
     let (mut state, keys) = (Interactive::default(), pair.keys.clone().map(Bytes::from));
     let read = state.read(&keys).unwrap();
     state.learn(pair.world.call(pair.client, read).unwrap()).unwrap();
-    state.value(&keys[0]);
+    state.value(&keys[0]).unwrap();
     state.write(keys[1].clone(), None);
     (0..3).for_each(|host| pair.world.kill(host));
     pair.world.run_for(secs(1));

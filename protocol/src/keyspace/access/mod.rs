@@ -1,5 +1,7 @@
 //! The only way to touch keys, so that the count and the deadlines stay in step with them.
 
+mod elements;
+
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -8,13 +10,14 @@ use bytes::Bytes;
 use itertools::Itertools;
 
 use super::draft::Draft;
-use super::scan;
+use super::operation::Step;
+use super::{collection, scan};
 use crate::Fault;
 use crate::base::range::Order;
 use crate::base::time::WallMillis;
 use crate::format::codec::{encode, encode_on_stack};
 use crate::format::rows::{self, Record, SWEEP_DUE};
-use crate::format::{self, Horizon, Keyspace, RowKey, Rules, Seen, Tenure, Version};
+use crate::format::{self, Horizon, Keyspace, Refusal, RowKey, Rules, Seen, Tenure, Version};
 use crate::storage::changes::{Change, Value, length_of, owned};
 use crate::storage::service::Stamp;
 use crate::storage::table::Table;
@@ -36,6 +39,8 @@ pub(super) struct Access<'a> {
     known: Option<Record>,
     /// With one, writes go there and leave the table as it is.
     draft: Option<&'a mut Draft>,
+    /// Whether to give up at a row that is not in memory.
+    shuns_disk: bool,
 }
 
 fn record_in(row: Value<'_>) -> Result<Record, Fault> {
@@ -58,6 +63,7 @@ impl<'a> Access<'a> {
             changed_bytes: 0,
             known: None,
             draft: None,
+            shuns_disk: false,
         }
     }
 
@@ -127,8 +133,29 @@ impl<'a> Access<'a> {
         Ok(live)
     }
 
-    /// Says whether the record is live. If so, the next [`Self::get`] gives it, and must be for its key.
+    /// Like [`Self::get`], and it refuses a collection.
+    pub fn string(&mut self, key: &[u8]) -> Step<Option<Record>> {
+        match self.get(key)? {
+            Some(Record { holds: Some(_), .. }) => Err(Refusal::WrongType.into()),
+            string => Ok(string),
+        }
+    }
+
+    /// For a write that would not read the key otherwise.
+    pub fn holds_collection(&mut self, key: &[u8]) -> Result<bool, Fault> {
+        if let Some(written) = self.draft.as_ref().and_then(|draft| draft.written(key)) {
+            return Ok(written.as_ref().is_some_and(|record| record.holds.is_some()));
+        }
+        let look = |row: Change<'_>| row.map(|it| Record::without_value(it.as_slice())).transpose();
+        let may = self.rules().has_collections
+            && self.table.look(&rows::key_row(key), look)??.is_some_and(|it| it.holds.is_some());
+        Ok(may && self.get(key)?.is_some())
+    }
+
+    /// Says whether the record is live. If so, the next [`Self::get`] gives it, and must be for its
+    /// key. From then on it reads no disk: it refuses with [`Refusal::Elsewhere`] instead.
     pub fn know(&mut self, key: &[u8], record: Record) -> Result<bool, Fault> {
+        self.shuns_disk = true;
         self.known = self.if_live(key, Some(record))?;
         Ok(self.known.is_some())
     }
@@ -209,12 +236,30 @@ impl<'a> Access<'a> {
         self.replace(key, self.record(value, deadline), false).map(drop)
     }
 
+    /// Stores a value of any type under a new version. It stays even if its deadline has passed,
+    /// so that a collection's rows always have a key that drops them.
+    pub fn store_record(&mut self, key: &[u8], record: Record<&Bytes>) -> Result<(), Fault> {
+        self.replace(key, Some(Record { version: self.keyspace.version + 1, ..record }), false)
+            .map(drop)
+    }
+
+    /// Gives a live record of any type a new deadline. One that has passed removes the key.
+    pub fn set_deadline(
+        &mut self,
+        key: &[u8],
+        old: &Record,
+        deadline: Option<WallMillis>,
+    ) -> Result<(), Fault> {
+        let new = self.record(&old.value, deadline).map(|it| Record { holds: old.holds, ..it });
+        self.replace(key, new, false).map(drop)
+    }
+
     fn record<'v>(
         &self,
         value: &'v Bytes,
         deadline: Option<WallMillis>,
     ) -> Option<Record<&'v Bytes>> {
-        let record = Record { value, deadline, version: self.keyspace.version + 1 };
+        let record = Record { value, deadline, version: self.keyspace.version + 1, holds: None };
         Some(record).filter(|record| !self.has_expired(record))
     }
 
@@ -292,6 +337,7 @@ impl<'a> Access<'a> {
 
     pub fn reap(&mut self) -> Result<(), Fault> {
         self.sweep()?;
+        collection::sweep::sweep(self)?;
         let declared = self.keyspace.expired_through.0;
         let now = self.keyspace.ledger.reaping_time(self.now()).max(declared);
         let due: Vec<_> = scan::deadlines(self.table)?
@@ -376,6 +422,7 @@ impl<'a> Access<'a> {
         if let Some(deadline) = new.as_ref().and_then(|record| record.deadline) {
             self.mark_deadline(deadline, key, true)?;
         }
+        self.drop_replaced_rows(old.as_ref().and_then(Record::generation), new.as_ref())?;
         let old = old.filter(|record| !self.is_flushed(record));
         self.keyspace.version += 1;
         if old.is_some() && new.is_none() {
@@ -393,6 +440,9 @@ impl<'a> Access<'a> {
         gives_value: bool,
     ) -> Result<Option<Record>, Fault> {
         let old = if gives_value { self.get(key)? } else { None };
+        // The rows of a stored collection are dropped when the draft's effects are applied.
+        let drafted = self.draft.as_ref().and_then(|it| it.written(key)?.as_ref()?.generation());
+        self.drop_replaced_rows(drafted, new.as_ref())?;
         if let Some(draft) =
             self.draft.as_mut().filter(|_| !gives_value || new.is_some() || old.is_some())
         {
