@@ -61,7 +61,7 @@ pub use ringkv_actors::{ControllerMessage, ReplyPort};
 pub use ringkv_protocol::base::interval::Interval;
 pub use ringkv_protocol::base::range::Range;
 pub use ringkv_protocol::controller::batch::{Applied, Batch};
-pub use ringkv_protocol::format::Entry;
+pub use ringkv_protocol::format::{Entry, Kind};
 pub use ringkv_protocol::node::Ending;
 pub use ringkv_protocol::ring::status::{
     Move, NodeHealth, NodeInfo, NodeStatus, ProcessStatus, ReplicaStatus, Status,

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
 use clap::Args;
-use ringkv::{Entries, Entry, Range, Ring};
+use ringkv::{Entries, Entry, Kind, Range, Ring};
 use serde_json::Value;
 use tokio::io::{AsyncWriteExt, BufWriter};
 
@@ -61,19 +61,33 @@ impl RangeArgs {
             Output::Kept(_) => return output.put(keys_of(entries).await?),
             Output::Json => |entry| json_line(&json_of(entry)).into(),
             Output::Text { is_terminal: false } => {
-                |entry| [&entry.key[..], &entry.value].join(&b'\t')
+                |entry| [&entry.key[..], b"\t", &entry.value, about(entry).as_bytes()].concat()
             }
-            Output::Text { is_terminal: true } => {
-                |entry| format!("{}\t{}", escaped(&entry.key), escaped(&entry.value)).into()
-            }
+            Output::Text { is_terminal: true } => |entry| {
+                format!("{}\t{}{}", escaped(&entry.key), escaped(&entry.value), about(entry)).into()
+            },
         };
         print_all(entries, line).await
+    }
+}
+
+/// Two more columns, for a collection.
+fn about(entry: &Entry) -> String {
+    match entry.kind() {
+        Kind::String => String::new(),
+        kind => format!("\t{}\t{}", kind.name(), entry.length()),
     }
 }
 
 fn json_of(entry: &Entry) -> Value {
     let mut json = json_bytes("key", Some(&entry.key));
     json.extend(json_bytes("value", Some(&entry.value)));
+    if entry.kind() != Kind::String {
+        json.extend([
+            ("type".into(), entry.kind().name().into()),
+            ("length".into(), entry.length().into()),
+        ]);
+    }
     json.into()
 }
 

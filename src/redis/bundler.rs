@@ -15,6 +15,7 @@ use ringkv_protocol::{PeerId, ProcessId};
 use smallvec::SmallVec;
 
 use super::crossings::Crossed;
+use super::reply::Reply;
 use super::server::Server;
 use crate::Error;
 
@@ -35,6 +36,8 @@ pub(super) enum Ended {
     Crossing(Box<Crossed>),
     /// The node that was peeked at, and what it gave.
     Peek(PeerId, Vec<Option<Outcome>>),
+    /// With the number of its command.
+    Errand(u64, Box<Reply>),
 }
 
 /// Where a connection's batches, crossings and peeks come back to.

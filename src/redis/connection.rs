@@ -16,6 +16,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::output::Output;
+use super::pubsub;
 use super::session::Session;
 use super::stall::{Stall, Standing};
 use super::work::{Lack, Work};
@@ -93,7 +94,11 @@ async fn run(
         if work.should_let_peeks_go() {
             tokio::task::yield_now().await;
         }
-        let lack = work.advance();
+        let mut lack = work.advance();
+        if (input_ended || port_closed) && work.pipeline.is_blocked() {
+            work.unblock();
+            lack = work.advance();
+        }
         // RESET logs a client out again.
         let enter = || server.lobby.enter(REDIS_LOGIN_PATIENCE);
         *stay = (!work.session.is_logged_in).then(|| stay.take().unwrap_or_else(enter));
@@ -127,7 +132,10 @@ async fn run(
 
         // Many clients read nothing until they have written a whole pipeline.
         let is_running = work.pipeline.is_running();
-        let reads_on = (is_blocked || lack == Lack::Room && has_output && !is_running)
+        // And one that is blocked must be seen to leave.
+        let reads_on = (is_blocked
+            || work.pipeline.is_blocked()
+            || lack == Lack::Room && has_output && !is_running)
             && !input_ended
             && work.session.is_logged_in
             && lack != Lack::Input;
@@ -150,6 +158,7 @@ async fn run(
             let first_reply = || Instant::now() + REDIS_GATHER_REPLIES;
             sleep_until(*gather_until.get_or_insert_with(first_reply)).await;
         };
+        let (mailbox, takes_messages) = (work.session.mailbox(), work.takes_messages());
         tokio::select! {
             biased;
             () = is_over(stay) => return Err(io::ErrorKind::TimedOut.into()),
@@ -172,6 +181,7 @@ async fn run(
                 Ok(()) => {}
                 Err(error) => work.give_up(error),
             },
+            news = pubsub::news(mailbox.as_deref(), takes_messages) => news?,
             () = gathering, if has_output && !gathered => overdue = true,
             () = &mut review, if needs_review => {
                 review.as_mut().reset(Instant::now() + stall.review_every);

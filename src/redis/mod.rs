@@ -3,13 +3,17 @@
 //! A `connection` parses each `request`, and its `session` looks it up in the table of `commands`.
 //! Commands on keys become operations, which the `pipeline` sorts by process and the `bundler` sends.
 //! Those on keys of several processes are sent as `crossings`.
+//! Scripts, and commands on several collections, are rehearsed in a `workshop`. Those, `blocking`
+//! commands and `pubsub` messages are errands, which wait for the commands before them.
 //! Whatever a connection holds on the way, from its `input` to its `output`, needs `room`.
 
+mod blocking;
 mod bundler;
 mod commands;
 mod connection;
 mod crossings;
 mod cursors;
+mod elements;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod glob;
@@ -18,9 +22,11 @@ mod input;
 mod layout;
 mod output;
 mod pipeline;
+mod pubsub;
 mod reply;
 mod request;
 mod room;
+mod scripts;
 mod server;
 mod session;
 mod shape;
@@ -28,6 +34,7 @@ mod stall;
 #[cfg(test)]
 mod tests;
 mod work;
+mod workshop;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -40,7 +47,7 @@ use tokio::sync::watch;
 
 use self::room::{Patience, Room};
 pub(crate) use self::server::max_clients;
-use self::server::{Mode, Server};
+use self::server::{Mode, Server, Shared};
 use crate::node::listen_on;
 use crate::ring::Backing;
 use crate::{Error, Password, Ring, State};
@@ -109,10 +116,10 @@ impl Listeners {
             return Ok(ports);
         }
         let room = Room::new(node.endpoint().memory().clone(), Patience::default());
+        let shared = Shared::new(Ring::new(Backing::Node(node.clone())), room);
         let mut serving = Vec::new();
         for (mode, listener, address) in self.0 {
-            let ring = Ring::new(Backing::Node(node.clone()));
-            let server = Server::new(ring, mode, address, guard.clone(), room.clone())?;
+            let server = Server::new(shared.clone(), mode, address, guard.clone())?;
             serving.push(server.accept(listener, ports.closing.subscribe()));
         }
         let closing = ports.closing.clone();

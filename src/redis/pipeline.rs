@@ -9,6 +9,7 @@
 //! what does not fit waits for its turn.
 
 mod crossing;
+mod errands;
 mod peeking;
 mod sending;
 mod settling;
@@ -27,6 +28,8 @@ use smallvec::{SmallVec, smallvec};
 use tokio::time::Instant;
 
 use self::crossing::Crossings;
+use self::errands::Errands;
+pub(super) use self::errands::{Errand, Return};
 use self::peeking::{Peeks, Way};
 use super::bundler::{Ended, Inbox};
 use super::output::Output;
@@ -68,7 +71,8 @@ pub(super) struct Pipeline {
     ready: Vec<ProcessId>,
     peeks: Peeks,
     crossings: Crossings,
-    /// Batches, peeks and crossings.
+    errands: Errands,
+    /// Batches, peeks, crossings and errands.
     in_flight: usize,
     inbox: Arc<Inbox>,
     /// Empty between calls, and kept for its room.
@@ -189,6 +193,7 @@ impl Pipeline {
             ready: Vec::new(),
             peeks: Peeks::default(),
             crossings: Crossings::default(),
+            errands: Errands::default(),
             in_flight: 0,
             inbox: Arc::default(),
             settled: Vec::new(),

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use ringkv_actors::{Lobby, Stay, accept};
 use ringkv_protocol::base::limits::{
     REDIS_BUSY_PAUSE, REDIS_DRAIN_PATIENCE, REDIS_LOGIN_PATIENCE, REDIS_MAX_CLIENTS,
 };
-use ringkv_protocol::controller::{Call, Transact};
+use ringkv_protocol::controller::{COLLECTIONS, Call, Transact};
 use ringkv_protocol::format::{Op, Outcome, RingMap};
 use ringkv_protocol::{ProcessId, Settings};
 use tokio::io::AsyncWriteExt;
@@ -19,11 +20,15 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::bundler::Bundles;
+use super::commands::Command;
 use super::crossings::SharedReads;
 use super::cursors::Cursors;
 use super::layout::Surveyor;
+use super::pubsub::Hub;
 use super::room::Room;
+use super::scripts::Scripts;
 use super::session::Session;
+use super::workshop::Workshops;
 use super::{Guard, connection};
 use crate::{Error, Ring};
 
@@ -33,7 +38,28 @@ pub(super) enum Mode {
     Cluster,
 }
 
+/// What both ports of a node have in common.
+#[derive(Clone)]
+pub(super) struct Shared {
+    pub ring: Ring,
+    pub room: Arc<Room>,
+    pub hub: Arc<Hub>,
+    pub scripts: Arc<Scripts>,
+    pub workshops: Arc<Workshops>,
+}
+
+impl Shared {
+    pub fn new(ring: Ring, room: Arc<Room>) -> Self {
+        let scripts = Arc::new(Scripts::new(ring.clone(), &room.memory));
+        let hub = Hub::new(ring.clone(), scripts.clone(), &room.memory);
+        Self { workshops: Arc::new(Workshops::new(&room.memory)), ring, room, hub, scripts }
+    }
+}
+
 pub(super) struct Server {
+    pub hub: Arc<Hub>,
+    pub scripts: Arc<Scripts>,
+    pub workshops: Arc<Workshops>,
     pub ring: Ring,
     pub settings: Settings,
     /// Unless the ring is ordered, it tells a key's process as well as any later one.
@@ -67,11 +93,10 @@ pub(crate) fn max_clients() -> usize {
 
 impl Server {
     pub fn new(
-        ring: Ring,
+        Shared { ring, room, hub, scripts, workshops }: Shared,
         mode: Mode,
         address: SocketAddr,
         guard: Guard,
-        room: Arc<Room>,
     ) -> Result<Arc<Self>, Error> {
         let directory = ring.endpoint().directory().ok_or(Error::Stopped)?;
         Ok(Arc::new(Self {
@@ -88,6 +113,9 @@ impl Server {
             shared_reads: SharedReads::default(),
             ring,
             room,
+            hub,
+            scripts,
+            workshops,
         }))
     }
 
@@ -102,6 +130,19 @@ impl Server {
 
     pub fn has_transactions(&self) -> bool {
         self.first_map.version >= Transact::SINCE || self.map().version >= Transact::SINCE
+    }
+
+    pub fn check_keys(&self, command: &Command, arguments: &[Bytes]) -> Result<(), Error> {
+        command.keys_in(arguments).iter().try_for_each(|key| self.settings.check_key(key))
+    }
+
+    /// Refuses, with the nodes that it waits for, while the ring has no collections.
+    pub async fn require_collections(&self) -> Result<(), Error> {
+        if self.has_transactions() {
+            Ok(())
+        } else {
+            self.ring.call(Call::Require(COLLECTIONS)).await.map(drop)
+        }
     }
 
     /// On an ordered ring, operations on keys go to wherever the first of those is now.

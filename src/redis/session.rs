@@ -6,16 +6,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ringkv_protocol::base::limits::{MAX_REQUEST_BYTES, REDIS_LOGIN_COMMANDS};
 use ringkv_protocol::base::partition::slot;
-use ringkv_protocol::format::Op;
+use ringkv_protocol::format::{Op, Version};
 use tokio::time::Instant;
 
 use super::commands::transaction::{self, Transaction, Watched};
-use super::commands::{self, Run, Waiting};
-use super::pipeline::OP_BYTES;
+use super::commands::{self, Command, Run, Waiting};
+use super::pipeline::{Errand, OP_BYTES};
+use super::pubsub::{Mailbox, Subscriptions};
 use super::reply::{Answer, Protocol, Reply};
 use super::room::Holding;
 use super::server::{Client, Server};
 use super::shape::Keyed;
+use super::workshop::Job;
 
 /// Room for the two operations that the pipeline may put before a command's own.
 const PREAMBLE_BYTES: usize = 64;
@@ -32,6 +34,7 @@ pub(super) struct Session {
     pub protocol: Protocol,
     pub transaction: Option<Transaction>,
     pub watched: Watched,
+    pub subscriptions: Option<Box<Subscriptions>>,
     /// The next command is served here, wherever its leader is.
     pub asking: bool,
     /// No more commands are begun.
@@ -43,9 +46,18 @@ pub(super) struct Session {
 pub(super) enum Plan {
     Reply(Reply),
     Keyed(Keyed),
+    Errand(Errand),
     /// It runs alone, after the commands before it.
     Wait(Waiting),
 }
+
+/// For a ring that is too old. Sent with others, the command would have them refused too.
+pub(super) const REFUSE_COLLECTIONS: Plan = Plan::Wait(|session, _| {
+    Box::pin(async {
+        session.server.require_collections().await?;
+        Err(Reply::fixed_error("TRYAGAIN the ring has only just been upgraded"))
+    })
+});
 
 impl Session {
     pub fn new(server: Arc<Server>, id: u64, address: SocketAddr) -> Self {
@@ -66,14 +78,25 @@ impl Session {
             protocol: Protocol::Resp2,
             transaction: None,
             watched: Watched::default(),
+            subscriptions: None,
             asking: false,
             quitting: false,
         }
     }
 
-    /// What its transaction and its watches take.
+    /// What its transaction, its watches and its subscriptions take.
     pub fn held(&self) -> usize {
-        self.transaction.as_ref().map_or(0, Transaction::held) + self.watched.held()
+        let subscriptions = self.subscriptions.as_ref().map_or(0, |it| it.held());
+        self.transaction.as_ref().map_or(0, Transaction::held) + self.watched.held() + subscriptions
+    }
+
+    pub fn mailbox(&self) -> Option<Arc<Mailbox>> {
+        self.subscriptions.as_ref().map(|it| it.mailbox.clone())
+    }
+
+    /// In RESP2 a client could not tell a reply from a message.
+    pub fn only_listens(&self) -> bool {
+        self.subscriptions.is_some() && self.protocol == Protocol::Resp2
     }
 
     /// About what a command takes once it is planned, beyond its arguments and the values it reads.
@@ -108,18 +131,26 @@ impl Session {
         if !self.is_logged_in && !command.needs_no_login() {
             return Err(Reply::fixed_error("NOAUTH Authentication required."));
         }
+        if self.only_listens() {
+            commands::pubsub::check_for_subscriber(command, arguments)?;
+        }
         if let Some(transaction) = &mut self.transaction
             && !matches!(command.run, Run::Control(_))
         {
             return transaction.queue(command, arguments).map(Plan::Reply);
         }
+        if let Some(block) = command.block(arguments)? {
+            self.server.check_keys(command, arguments)?;
+            return Ok(Plan::Errand(Errand::Block(Box::new(block))));
+        }
         match command.run {
-            Run::Keyed(parse) => {
-                let mut keyed = parse(arguments)?;
-                self.check(&keyed)?;
-                let moved = if asking { None } else { self.moved(&mut keyed) };
-                Ok(moved.map_or(Plan::Keyed(keyed), Plan::Reply))
+            Run::Keyed(parse) => self.plan_keyed(parse(arguments)?, asking),
+            Run::Composed(_) if let Some(keyed) = command.shortcut(arguments) => {
+                self.plan_keyed(keyed, asking)
             }
+            Run::Composed(_) | Run::Script(_) => self.plan_job(command, arguments),
+            Run::Publish(topic) => Ok(Plan::Errand(Errand::Publish(topic(arguments)))),
+            Run::Free(answer) => answer(arguments).map(Plan::Reply),
             Run::Pure(answer) => answer(self, arguments).map(Plan::Reply),
             Run::Local(answer) => answer(self, arguments).map(Plan::Reply),
             Run::Control(plan) => plan(self, arguments),
@@ -127,8 +158,35 @@ impl Session {
         }
     }
 
-    /// Refuses what is over a limit.
-    pub fn check(&self, keyed: &Keyed) -> Answer<()> {
+    /// With `asking` it is served here, wherever its leader is.
+    pub fn plan_keyed(&self, mut keyed: Keyed, asking: bool) -> Answer<Plan> {
+        self.check(&mut keyed)?;
+        let moved = if asking { None } else { self.moved(&mut keyed) };
+        if !self.server.has_transactions() && keyed.ops.iter().any(|op| op.since() > Version::FIRST)
+        {
+            return Ok(REFUSE_COLLECTIONS);
+        }
+        Ok(moved.map_or(Plan::Keyed(keyed), Plan::Reply))
+    }
+
+    fn plan_job(&self, command: &'static Command, arguments: &[Bytes]) -> Answer<Plan> {
+        self.server.check_keys(command, arguments)?;
+        Ok(Plan::Errand(Errand::Job(Box::new(Job::one(command, arguments.into())))))
+    }
+
+    /// Refuses what is over a limit. A ring that has no collections yet is asked in its own words.
+    fn check(&self, keyed: &mut Keyed) -> Answer<()> {
+        for op in &mut keyed.ops {
+            match op {
+                Op::Take(key) if !self.server.has_transactions() => {
+                    *op = Op::Delete { key: key.clone() }
+                }
+                Op::Type(key) if !self.server.has_transactions() => {
+                    *op = Op::Exists { key: key.clone() }
+                }
+                _ => {}
+            }
+        }
         let bytes = self.server.settings.check_ops(&keyed.ops)?;
         if bytes + PREAMBLE_BYTES > MAX_REQUEST_BYTES {
             return Err(Reply::error(format!(

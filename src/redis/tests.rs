@@ -40,7 +40,9 @@ impl Port {
         let (memory, guard) = (Memory::default(), Guard { password: None, tls: None });
         let ballast = memory.charge(Use::Clients, Use::Clients.most() - ROOM);
         let (address, room) = (([127, 0, 0, 1], 0).into(), Room::new(memory, patience));
-        let server = Server::new(node.ring(), Mode::Plain, address, guard, room).unwrap();
+        let server =
+            Server::new(super::server::Shared::new(node.ring(), room), Mode::Plain, address, guard)
+                .unwrap();
         Self { node, server, closing: watch::Sender::new(false), ballast }
     }
 

@@ -3,6 +3,7 @@
 
 use ringkv_protocol::base::limits::{
     PEEKS_PER_TURN, REDIS_BACKLOG_BYTES, REDIS_COMMANDS_PER_TURN, REDIS_LOGIN_BYTES,
+    REDIS_WRITE_BYTES,
 };
 
 use super::commands::Waiting;
@@ -18,6 +19,8 @@ pub(super) struct Work {
     pub input: Input,
     /// The command in the input, while it waits for those before it.
     waiting: Option<Waiting>,
+    /// The same for one that only waits for the errands before it, or is an errand.
+    deferred: Option<Plan>,
     pub pipeline: Pipeline,
     pub output: Output,
     /// Since it last let the other tasks have a turn.
@@ -46,6 +49,7 @@ impl Work {
             session,
             input: Input::default(),
             waiting: None,
+            deferred: None,
             pipeline,
             output: Output::default(),
             steps: 0,
@@ -53,7 +57,7 @@ impl Work {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.pipeline.is_empty() && self.waiting.is_none()
+        self.pipeline.is_empty() && self.waiting.is_none() && self.deferred.is_none()
     }
 
     /// Whether to sit this turn out before it begins new commands. Peeks leave at the end of a turn,
@@ -68,8 +72,10 @@ impl Work {
     /// Begins commands, sends batches and encodes replies, as far as it can.
     pub fn advance(&mut self) -> Lack {
         self.pipeline.take_replies(&mut self.output);
+        self.deliver_messages();
         let lack = self.start_commands();
         if self.session.quitting && self.waiting.is_none() {
+            self.deferred = None;
             self.input.discard();
         }
         self.pipeline.keep_buffers(self.input.take_retired());
@@ -94,6 +100,7 @@ impl Work {
     fn may_start(&self) -> bool {
         !self.session.quitting
             && self.waiting.is_none()
+            && self.deferred.as_ref().is_none_or(|plan| self.pipeline.admits(plan))
             && self.pipeline.takes_more()
             && self.output.len() < REDIS_BACKLOG_BYTES
     }
@@ -114,6 +121,7 @@ impl Work {
                 break;
             }
             let plan = match self.input.parse() {
+                Ok(true) if let Some(plan) = self.deferred.take() => plan,
                 Ok(true) if !self.take_room_for_command() => return Lack::Room,
                 Ok(true) => self.session.plan(&self.input.arguments),
                 Ok(false) if self.is_too_long_for_a_stranger() => {
@@ -132,6 +140,11 @@ impl Work {
                 Err(malformed) => self.last_reply(malformed),
             };
             match plan {
+                plan if !self.pipeline.admits(&plan) => {
+                    self.deferred = Some(plan);
+                    break;
+                }
+                Plan::Errand(errand) => self.pipeline.push_errand(errand, self.session.protocol),
                 Plan::Reply(reply) => self.pipeline.push_reply(reply, self.session.protocol),
                 Plan::Keyed(keyed) => {
                     let (output, holding) = (&mut self.output, &mut self.session.holding);
@@ -168,6 +181,26 @@ impl Work {
         reply.unwrap_or_else(|error| error).encode(&mut self.output, self.session.protocol);
         self.input.finish_command();
         self.account();
+    }
+
+    /// Messages stay in the mailbox while the client is behind, so that one bound counts.
+    pub fn takes_messages(&self) -> bool {
+        self.session.subscriptions.is_some() && self.output.len() < REDIS_WRITE_BYTES
+    }
+
+    fn deliver_messages(&mut self) {
+        while self.takes_messages()
+            && let Some(message) =
+                self.session.subscriptions.as_ref().and_then(|it| it.next_message())
+        {
+            message.encode(&mut self.output, self.session.protocol);
+        }
+    }
+
+    /// For when the client, or the port, has gone. A blocked command ends without a reply, and so
+    /// must be the last.
+    pub fn unblock(&mut self) {
+        self.session.quitting |= self.pipeline.unblock();
     }
 
     pub fn make_backlog_room(&mut self) -> bool {

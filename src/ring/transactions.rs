@@ -131,7 +131,7 @@ impl Transaction {
         if let Some(call) = self.state.read(&keys) {
             self.state.learn(self.ring.call(call).await?)?;
         }
-        Ok(keys.iter().map(|key| self.state.value(key)).collect())
+        keys.iter().map(|key| self.state.value(key)).collect()
     }
 
     /// Stores the value at the commit.

@@ -5,10 +5,13 @@ use std::borrow::Cow;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 
+use super::elements::Text;
 use crate::Bytes;
 
 pub(super) const FORMAT: &str = "ringkv-snapshot";
-pub(super) const VERSION: u64 = 1;
+/// A snapshot has the second only if it holds a collection.
+pub(super) const STRINGS_VERSION: u64 = 1;
+pub(super) const VERSION: u64 = 2;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Header<'a> {
@@ -28,6 +31,14 @@ pub(super) struct Line<'a> {
     pub value: Option<Cow<'a, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub value_base64: Option<Cow<'a, str>>,
+    #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
+    pub kind: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub elements: Option<Vec<Vec<Text>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub state: Option<[String; 3]>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub more: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -67,8 +78,8 @@ pub(super) struct Totals {
 }
 
 impl Totals {
-    /// Counts an entry, and gives its own checksum.
-    pub fn add(&mut self, key: &[u8], value: &[u8], expires_at: Option<i64>) -> u32 {
+    /// Gives a line's own checksum. A key counts with its last line.
+    pub fn add(&mut self, key: &[u8], value: &[u8], expires_at: Option<i64>, more: bool) -> u32 {
         let mut own = crc32fast::Hasher::new();
         for bytes in [key, value] {
             own.update(&(bytes.len() as u32).to_be_bytes());
@@ -77,7 +88,7 @@ impl Totals {
         expires_at.iter().for_each(|at| own.update(&at.to_be_bytes()));
         let crc = own.finalize();
         self.all.update(&crc.to_be_bytes());
-        self.count += 1;
+        self.count += u64::from(!more);
         crc
     }
 

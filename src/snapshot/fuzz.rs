@@ -4,7 +4,7 @@ use std::io::Write;
 
 use tempfile::NamedTempFile;
 
-use super::read::Reader;
+use super::read::{Reader, Value};
 use crate::{Bytes, Error};
 
 /// Panics on a fault.
@@ -22,7 +22,8 @@ fn keys_in(file: &NamedTempFile) -> Result<Vec<Bytes>, Error> {
     while let batch = reader.next_batch()?
         && !batch.is_empty()
     {
-        keys.extend(batch.into_iter().map(|saved| saved.key));
+        let firsts = batch.into_iter().filter(|it| !matches!(it.value, Value::Elements(_, false)));
+        keys.extend(firsts.map(|saved| saved.key));
     }
     Ok(keys)
 }

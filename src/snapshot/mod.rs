@@ -1,5 +1,6 @@
 //! Snapshots: the whole ring at one instant, in a file that any ring can take back in.
 
+mod elements;
 mod format;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;

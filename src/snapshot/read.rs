@@ -4,21 +4,30 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Seek};
 use std::path::PathBuf;
 
-use ringkv_protocol::base::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use ringkv_protocol::base::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES, REDIS_MAX_ARGUMENTS};
+use ringkv_protocol::format::{COLLECTION_RULES, Contents, Kind, StreamId};
 
+use super::elements::{Part, Text};
 use super::file_error;
-use super::format::{FORMAT, Header, Line, Totals, VERSION, unspell};
+use super::format::{FORMAT, Header, Line, STRINGS_VERSION, Totals, VERSION, unspell};
 use crate::{Bytes, Error};
 
-/// JSON spends up to six bytes on one.
-const MAX_LINE_BYTES: usize = 6 * (MAX_KEY_BYTES + MAX_VALUE_BYTES) + 1024;
+/// JSON spends up to six bytes on one, and twenty on each text of a stream's entry.
+const MAX_LINE_BYTES: usize =
+    6 * (MAX_KEY_BYTES + COLLECTION_RULES.name_bytes + MAX_VALUE_BYTES) + 20 * REDIS_MAX_ARGUMENTS;
 const BATCH_BYTES: usize = 2 << 20;
 const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
 
 pub(super) struct Saved {
     pub key: Bytes,
-    pub value: Bytes,
+    pub value: Value,
     pub expires_at: Option<i64>,
+}
+
+pub(super) enum Value {
+    String(Bytes),
+    /// With whether these are the collection's first.
+    Elements(Contents, bool),
 }
 
 pub(super) struct Reader {
@@ -28,6 +37,9 @@ pub(super) struct Reader {
     line_number: u64,
     totals: Totals,
     last_key: Option<Bytes>,
+    /// For a collection that goes on: its type, its deadline, and a stream's last id so far.
+    open: Option<(Kind, Option<i64>, StreamId)>,
+    pub version: u64,
     finished: bool,
 }
 
@@ -52,8 +64,17 @@ impl Reader {
 
     fn start(path: PathBuf, file: BufReader<File>) -> Result<Self, Error> {
         let (line, totals) = (Vec::new(), Totals::default());
-        let mut reader =
-            Self { path, file, line, line_number: 0, totals, last_key: None, finished: false };
+        let mut reader = Self {
+            path,
+            file,
+            line,
+            line_number: 0,
+            totals,
+            last_key: None,
+            open: None,
+            version: 0,
+            finished: false,
+        };
         reader.next_line()?;
         if reader.line.starts_with(b"\xff\xfe") || reader.line.starts_with(b"\xfe\xff") {
             return Err(
@@ -61,9 +82,9 @@ impl Reader {
             );
         }
         match serde_json::from_slice::<Header<'_>>(&reader.line).ok().filter(|it| it.format == FORMAT) {
-            Some(Header { version: VERSION, .. }) => Ok(reader),
+            Some(Header { version: version @ STRINGS_VERSION..=VERSION, .. }) => Ok(Self { version, ..reader }),
             Some(Header { version, .. }) => Err(reader.refuse(format_args!(
-                "the snapshot has version {version}, and this program reads {VERSION}; upgrade ringkv"
+                "the snapshot has version {version}, and this program reads up to {VERSION}; upgrade ringkv"
             ))),
             None if reader.line.trim_ascii_end().contains(&b'\r') => {
  Err(reader.refuse("its lines end in CR alone; convert them to LF"))
@@ -87,7 +108,12 @@ impl Reader {
             }
             match self.parse_line().map_err(|cause| self.refuse(cause))? {
                 Some(saved) => {
-                    bytes += size_of::<Saved>() + saved.key.len() + saved.value.len();
+                    bytes += size_of::<Saved>()
+                        + saved.key.len()
+                        + match &saved.value {
+                            Value::String(value) => value.len(),
+                            Value::Elements(contents, _) => contents.elements.0.len(),
+                        };
                     batch.push(saved);
                 }
                 None if self.next_line()? => {
@@ -135,25 +161,61 @@ impl Reader {
                     Err(format!("the count is {count}, but the file has {found} keys"))
                 }
                 (_, false) => Err("the checksum does not match the keys above it".into()),
+                _ if self.open.is_some() => Err("the collection above it is not complete".into()),
                 (_, true) => Ok(None),
             };
         }
         let damaged = |cause| format!("the line is damaged: {cause}");
         let key = unspell("key", (line.key, line.key_base64)).map_err(damaged)?;
-        let value = unspell("value", (line.value, line.value_base64)).map_err(damaged)?;
-        if line.crc != Some(self.totals.add(&key, &value, line.expires_at)) {
+        let (more, expires_at, open) = (line.more, line.expires_at, self.open.take());
+        let is_string =
+            line.kind.is_none() && line.elements.is_none() && line.state.is_none() && !more;
+        let has_value = line.value.is_some() || line.value_base64.is_some();
+        let (bytes, part) = match line.kind.zip(line.elements) {
+            _ if is_string => {
+                (unspell("value", (line.value, line.value_base64)).map_err(damaged)?, None)
+            }
+            Some((kind, elements)) if self.version > STRINGS_VERSION && !has_value => {
+                let texts =
+                    |element: Vec<Text>| element.into_iter().map(Text::into_bytes).collect();
+                let elements =
+                    elements.into_iter().map(texts).collect::<Result<_, _>>().map_err(damaged)?;
+                let part = Part { kind, elements, state: line.state, more };
+                (part.checked_bytes().into(), Some(part))
+            }
+            _ => {
+                return Err(damaged(
+                    "it has neither a string nor a collection that its version allows".into(),
+                ));
+            }
+        };
+        if line.crc != Some(self.totals.add(&key, &bytes, expires_at, more)) {
             return Err(damaged("its crc does not match".into()));
         }
-        if key.len() > MAX_KEY_BYTES || value.len() > MAX_VALUE_BYTES {
+        if key.len() > MAX_KEY_BYTES
+            || bytes.len() > if is_string { MAX_VALUE_BYTES } else { 3 * MAX_VALUE_BYTES }
+        {
             return Err("its key or its value is over the limit".into());
         }
-        if line.expires_at.is_some_and(|at| at <= 0) {
+        if expires_at.is_some_and(|at| at <= 0) {
             return Err("its expires_at is not a positive number".into());
         }
-        if self.last_key.replace(key.clone()).is_some_and(|last| last >= key) {
-            return Err("its key is repeated, or out of order".into());
+        let mut last_id = open.map(|it| it.2).unwrap_or_default();
+        let contents = part.map(|part| part.into_contents(&mut last_id)).transpose()?;
+        let kind = contents.as_ref().map_or(Kind::String, |it| it.kind);
+        match (self.last_key.replace(key.clone()), open) {
+            (last, Some(open))
+                if last.as_ref() != Some(&key) || (open.0, open.1) != (kind, expires_at) =>
+            {
+                return Err("it does not go on with the collection above it".into());
+            }
+            (Some(last), None) if last >= key => {
+                return Err("its key is repeated, or out of order".into());
+            }
+            _ => self.open = more.then_some((kind, expires_at, last_id)),
         }
-        Ok(Some(Saved { key, value, expires_at: line.expires_at }))
+        let value = contents.map_or(Value::String(bytes), |it| Value::Elements(it, open.is_none()));
+        Ok(Some(Saved { key, value, expires_at }))
     }
 
     fn refuse(&self, cause: impl std::fmt::Display) -> Error {

@@ -2,9 +2,11 @@
 
 use std::path::Path;
 
-use ringkv_protocol::format::{Condition, Expiry, Op, Outcome};
+use ringkv_protocol::controller::{COLLECTIONS, Call};
+use ringkv_protocol::format::{DeadlineRule, Expiry, Op, Outcome};
 
-use super::read::{Reader, Saved};
+use super::format::STRINGS_VERSION;
+use super::read::{Reader, Saved, Value};
 use super::{Progress, blocking};
 use crate::{Error, Ring};
 
@@ -41,6 +43,9 @@ impl Ring {
             progress(Progress { checking: true, keys: reader.keys_read(), total: None });
             (reader, batch) = next_batch(reader).await?;
         }
+        if reader.version > STRINGS_VERSION {
+            self.call(Call::Require(COLLECTIONS)).await?;
+        }
         let (total, held) = (reader.keys_read(), self.exact().num_keys().await?);
         if mode == RestoreMode::IntoEmpty && held > 0 {
             return Err(Error::Refused(format!(
@@ -69,12 +74,24 @@ impl Ring {
     }
 
     async fn store_all(self, batch: Vec<Saved>) -> Result<(), Error> {
-        let set = |Saved { key, value, expires_at }| {
+        let mut ops = Vec::with_capacity(batch.len());
+        for Saved { key, value, expires_at } in batch {
             let expiry = expires_at.map_or(Expiry::Never, Expiry::At);
-            Op::Set { key, value, only_if: Condition::Always, expiry, give_old: false }
-        };
-        let outcomes = self.run_each(batch.into_iter().map(set).collect()).await?;
-        if outcomes.iter().any(|it| *it != Outcome::Integer(1)) {
+            match value {
+                Value::String(value) => ops.push(Op::put(key, Some((value, expiry)))),
+                Value::Elements(contents, is_first) => {
+                    ops.extend(is_first.then(|| Op::put(key.clone(), None)));
+                    ops.push(Op::Load(key.clone(), contents.into()));
+                    // With each part, since the key may expire between two.
+                    ops.extend(expires_at.map(|_| Op::Expire {
+                        key,
+                        expiry,
+                        rule: DeadlineRule::default(),
+                    }));
+                }
+            }
+        }
+        if self.run_each(ops).await?.iter().any(|it| !matches!(it, Outcome::Integer(_))) {
             return Err(Error::Refused("a storage process did not take its keys".into()));
         }
         Ok(())

@@ -1,15 +1,19 @@
 //! Writing a snapshot.
 
 use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
 
+use ringkv_protocol::base::range::all_with_elements;
+use ringkv_protocol::controller::COLLECTIONS;
+use ringkv_protocol::keyspace::contents_of;
 use serde::Serialize;
 use tempfile::NamedTempFile;
 
-use super::format::{FORMAT, Header, Line, Totals, VERSION, spell};
+use super::elements::{Part, Text};
+use super::format::{FORMAT, Header, Line, STRINGS_VERSION, Totals, VERSION, spell};
 use super::{Progress, blocking, file_error};
-use crate::{Entry, Error, Range, Ring};
+use crate::{Entry, Error, Kind, Range, Ring};
 
 const BATCH_BYTES: usize = 1 << 20;
 /// A node that stops takes its read views with it, and the snapshot then starts from a new cut.
@@ -59,7 +63,10 @@ impl Ring {
         mut writer: Writer,
         mut progress: impl FnMut(u64),
     ) -> Result<u64, Error> {
-        let mut entries = self.range(Range::all());
+        let has_collections =
+            self.endpoint().directory().is_some_and(|it| it.map.version >= COLLECTIONS.since);
+        let mut entries =
+            self.range(if has_collections { all_with_elements() } else { Range::all() });
         let (mut batch, mut bytes) = (Vec::new(), 0);
         while let Some(entry) = entries.next_entry().await? {
             bytes += size_of::<Entry>() + entry.key.len() + entry.value.len();
@@ -80,6 +87,7 @@ struct Writer {
     path: PathBuf,
     file: BufWriter<NamedTempFile>,
     totals: Totals,
+    version: u64,
 }
 
 impl Writer {
@@ -96,26 +104,36 @@ impl Writer {
             BATCH_BYTES,
             file.map_err(|error| file_error("write", &path, error.kind()))?,
         );
-        let mut writer = Self { path, file, totals: Totals::default() };
-        writer.line(&Header { format: FORMAT.into(), version: VERSION })?;
+        let mut writer = Self { path, file, totals: Totals::default(), version: STRINGS_VERSION };
+        writer.header()?;
         Ok(writer)
+    }
+
+    fn header(&mut self) -> Result<(), Error> {
+        self.line(&Header { format: FORMAT.into(), version: self.version })
     }
 
     fn add(&mut self, entries: &[Entry]) -> Result<(), Error> {
         for entry in entries {
-            let ((key, key_base64), (value, value_base64)) =
-                (spell(&entry.key), spell(&entry.value));
+            let (key, key_base64) = spell(&entry.key);
             let expires_at = entry.expires_at.map(|at| i64::try_from(at).unwrap_or(i64::MAX));
-            let crc = Some(self.totals.add(&entry.key, &entry.value, expires_at));
-            self.line(&Line {
-                key,
-                key_base64,
-                value,
-                value_base64,
-                expires_at,
-                crc,
-                ..Line::default()
-            })?;
+            let mut line = Line { key, key_base64, expires_at, ..Line::default() };
+            if entry.kind() == Kind::String {
+                (line.value, line.value_base64) = spell(&entry.value);
+                line.crc = Some(self.totals.add(&entry.key, &entry.value, expires_at, false));
+            } else {
+                let part = contents_of(entry).map(|(contents, more)| Part::of(contents, more));
+                let part = part.ok_or_else(|| {
+                    Error::Refused("the ring was upgraded meanwhile; try again".into())
+                })?;
+                line.crc =
+                    Some(self.totals.add(&entry.key, &part.checked_bytes(), expires_at, part.more));
+                let texts = |element: Vec<_>| element.into_iter().map(Text::of).collect();
+                line.elements = Some(part.elements.into_iter().map(texts).collect());
+                (line.kind, line.state, line.more, self.version) =
+                    (Some(part.kind), part.state, part.more, VERSION);
+            }
+            self.line(&line)?;
         }
         Ok(())
     }
@@ -127,6 +145,9 @@ impl Writer {
             checksum: Some(self.totals.checksum()),
             ..Line::default()
         })?;
+        // Only now is its version known. The line is as long with either.
+        self.file.rewind().map_err(|error| file_error("write", &self.path, error))?;
+        self.header()?;
         let Self { path, file, .. } = self;
         let publish = || -> io::Result<()> {
             let file = file.into_inner()?;

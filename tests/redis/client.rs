@@ -71,9 +71,10 @@ impl Client {
     }
 
     pub async fn read(&mut self) -> Value {
-        let mut line = String::new();
-        let read = tokio::time::timeout(PATIENCE, self.0.read_line(&mut line)).await;
+        let mut line = Vec::new();
+        let read = tokio::time::timeout(PATIENCE, self.0.read_until(b'\n', &mut line)).await;
         let Ok(1..) = read.expect("a reply came") else { return Value::Closed };
+        let mut line = String::from_utf8_lossy(&line).into_owned();
         let (kind, text) = (line.remove(0), line.strip_suffix("\r\n").unwrap());
         match (kind, text.parse::<usize>()) {
             ('$' | '=', Ok(length)) => {
@@ -81,7 +82,7 @@ impl Client {
                 self.0.read_exact(&mut bytes).await.unwrap();
                 Value::Blob(kind, Bytes::from(bytes).slice(..length))
             }
-            ('*' | '~' | '%', Ok(length)) => {
+            ('*' | '~' | '%' | '>', Ok(length)) => {
                 let mut items = Vec::new();
                 for _ in 0..length * if kind == '%' { 2 } else { 1 } {
                     items.push(Box::pin(self.read()).await);

@@ -9,7 +9,7 @@ use crate::client::{Client, Value};
 use crate::{eventually, with_ports};
 
 #[tokio::test]
-async fn locks_need_no_scripts_and_the_library_sees_the_same_keys() {
+async fn locks_work_without_scripts_and_the_library_sees_the_same_keys() {
     let node = with_ports("locks").m(3).start().await.unwrap();
     let script = "
         FIRSTKEY => $-1
@@ -33,7 +33,7 @@ async fn locks_need_no_scripts_and_the_library_sees_the_same_keys() {
         RANGE LIMIT -1 => -ERR LIMIT can't be negative
         RANGE FROM => -ERR syntax error
         INFO keyspace => # Keyspace...
-        LPUSH list x => -ERR unknown command 'LPUSH', with args beginning with: 'list' 'x' ...";
+        PFADD log x => -ERR unknown command 'PFADD', with args beginning with: 'log' 'x' ...";
     Client::plain(&node).await.expect(script).await;
     assert_eq!(node.ring().retrieve("sum").await.unwrap().unwrap(), "0.3");
     node.stop().await.unwrap();

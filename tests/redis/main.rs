@@ -1,12 +1,17 @@
 //! The Redis ports, with their nodes inside the test program. Every node has a name of its own.
 
+mod blocking;
 mod client;
+mod collection_sequences;
+mod collections;
 mod commands;
 mod differential;
 mod guards;
 mod limits;
 mod ordered;
+mod pubsub;
 mod ring;
+mod scripts;
 mod sequences;
 mod transactions;
 

@@ -11,7 +11,7 @@ use crate::redis::reply::{Answer, OK, Protocol, Reply, SYNTAX_ERROR};
 use crate::redis::server::{Client, Server};
 use crate::redis::session::{Plan, Session};
 
-pub(super) fn ping(_: &Session, arguments: &[Bytes]) -> Answer {
+pub(super) fn ping(arguments: &[Bytes]) -> Answer {
     match arguments {
         [_] => Ok(Reply::Status("PONG")),
         [_, message] => Ok(Reply::Bulk(message.clone())),
@@ -19,7 +19,7 @@ pub(super) fn ping(_: &Session, arguments: &[Bytes]) -> Answer {
     }
 }
 
-pub(super) fn echo(_: &Session, arguments: &[Bytes]) -> Answer {
+pub(super) fn echo(arguments: &[Bytes]) -> Answer {
     Ok(Reply::Bulk(arguments[1].clone()))
 }
 
@@ -109,13 +109,13 @@ pub(super) fn check_database(index: &[u8]) -> Answer<()> {
     }
 }
 
-pub(super) fn select(_: &Session, arguments: &[Bytes]) -> Answer {
+pub(super) fn select(arguments: &[Bytes]) -> Answer {
     check_database(&arguments[1]).map(|()| OK)
 }
 
 pub(super) fn reset(session: &mut Session, _: &[Bytes]) -> Answer<Plan> {
     (session.transaction, session.watched) = (None, Watched::default());
-    session.protocol = Protocol::Resp2;
+    (session.protocol, session.subscriptions) = (Protocol::Resp2, None);
     session.is_logged_in = session.server.guard.password.is_none();
     session.client(|client| client.name.clear());
     Ok(Plan::Reply(Reply::Status("RESET")))

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use ringkv_protocol::format::{Condition, Op};
 
 use super::client::check_database;
-use super::is;
+use super::{integer, is};
 use crate::redis::reply::{Answer, Reply, SYNTAX_ERROR};
 use crate::redis::shape::{Keyed, Shape};
 
@@ -21,7 +21,21 @@ pub(super) fn exists(arguments: &[Bytes]) -> Answer<Keyed> {
 }
 
 pub(super) fn type_of(arguments: &[Bytes]) -> Answer<Keyed> {
-    Ok(Keyed::one(Op::Exists { key: arguments[1].clone() }, Shape::Type))
+    Ok(Keyed::one(Op::Type(arguments[1].clone()), Shape::Type))
+}
+
+pub(super) fn encoding(arguments: &[Bytes]) -> Answer<Keyed> {
+    Ok(Keyed::plain(Op::Encoding(arguments[2].clone())))
+}
+
+/// A head knows its collection's size, so no sample is needed.
+pub(super) fn memory_usage(arguments: &[Bytes]) -> Answer<Keyed> {
+    for option in arguments[3..].chunks(2) {
+        if !matches!(option, [name, count] if is(name, "samples") && integer(count)? >= 0) {
+            return Err(SYNTAX_ERROR);
+        }
+    }
+    Ok(Keyed::plain(Op::Footprint(arguments[2].clone())))
 }
 
 pub(super) fn rename(arguments: &[Bytes]) -> Answer<Keyed> {

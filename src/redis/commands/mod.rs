@@ -4,11 +4,23 @@
 mod client;
 mod cluster;
 mod expiry;
+mod hashes;
 mod introspection;
 mod keys;
+mod lists;
+mod named;
+mod numbers;
+mod pops;
+pub(super) mod pubsub;
 mod range;
 mod ring_wide;
+pub(super) mod scripts;
 mod server;
+mod set_algebra;
+mod sets;
+mod sorted_ranges;
+mod sorted_sets;
+pub(super) mod streams;
 mod strings;
 mod table;
 pub(super) mod transaction;
@@ -17,26 +29,47 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use ringkv_protocol::format::Topic;
 use ringkv_protocol::keyspace::parse_integer;
 
-use self::table::COMMANDS;
+use self::table::all;
+use super::blocking::Block;
 use super::reply::{Answer, NOT_AN_INTEGER, Reply};
 use super::session::{Plan, Session};
 use super::shape::Keyed;
+use super::workshop::Stage;
 
 /// The most of a client's text that an error repeats.
 const QUOTED_BYTES: usize = 128;
 
 pub(super) struct Command {
     /// In lower case. A subcommand is written `client|id`.
-    name: &'static str,
+    pub name: &'static str,
     /// Counts the name. A negative one is a minimum.
     arity: i32,
     /// As COMMAND shows them, with spaces between.
     flags: &'static str,
     keys: KeyPositions,
+    /// Where it has others.
+    more_keys: MoreKeys,
     group: &'static str,
     pub run: Run,
+    /// For a composed command: the same as operations, where its arguments allow that.
+    shortcut: Option<Shortcut>,
+    /// What it waits for, if it gives nil. In a transaction or a script it does not.
+    block: Option<Blocker>,
+}
+
+type Shortcut = fn(&[Bytes]) -> Option<Keyed>;
+type Blocker = fn(&'static Command, &[Bytes]) -> Answer<Option<Block>>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum MoreKeys {
+    None,
+    /// They follow their number, which is the argument at this place.
+    CountedAt(usize),
+    /// The first half of what follows STREAMS.
+    Streams,
 }
 
 /// The first key, the last (-1 for the last argument), and the step. All 0 without keys.
@@ -44,10 +77,16 @@ type KeyPositions = (i32, i32, i32);
 
 pub(super) type Waiting = for<'a> fn(&'a mut Session, &'a [Bytes]) -> BoxFuture<'a, Answer>;
 
-/// Only the first two kinds can be part of a transaction.
+/// The kinds up to `Pure` can be part of a transaction.
 #[derive(Clone, Copy)]
 pub(super) enum Run {
     Keyed(fn(&[Bytes]) -> Answer<Keyed>),
+    /// Each of its operations depends on what the last gave, so it is rehearsed.
+    Composed(fn(&mut Stage<'_>, &[Bytes]) -> Answer),
+    Script(scripts::Call),
+    Publish(fn(&[Bytes]) -> Topic),
+    /// Like `Pure`, and needs no connection.
+    Free(fn(&[Bytes]) -> Answer),
     /// Changes nothing, and has a short reply.
     Pure(fn(&Session, &[Bytes]) -> Answer),
     Local(fn(&mut Session, &[Bytes]) -> Answer),
@@ -62,6 +101,38 @@ impl Command {
         ["auth", "hello", "quit", "reset"].contains(&self.name)
     }
 
+    pub fn has_flag(&self, flag: &str) -> bool {
+        self.flags.split(' ').any(|it| it == flag)
+    }
+
+    pub fn shortcut(&self, arguments: &[Bytes]) -> Option<Keyed> {
+        self.shortcut?(arguments)
+    }
+
+    pub fn block(&'static self, arguments: &[Bytes]) -> Answer<Option<Block>> {
+        self.block.map_or(Ok(None), |parse| parse(self, arguments))
+    }
+
+    /// As far as its arguments make sense.
+    pub fn keys_in<'a>(&self, arguments: &'a [Bytes]) -> Vec<&'a Bytes> {
+        let (first, last, step) = self.keys;
+        let last = usize::try_from(last)
+            .unwrap_or_else(|_| arguments.len().saturating_sub(last.unsigned_abs() as usize));
+        let fixed = arguments.get(first as usize..=last).filter(|_| first > 0).unwrap_or_default();
+        let more = match self.more_keys {
+            MoreKeys::None => None,
+            MoreKeys::CountedAt(place) => arguments.get(place..).and_then(|rest| {
+                let count = usize::try_from(parse_integer(rest.first()?)?).ok()?;
+                rest[1..].get(..count)
+            }),
+            MoreKeys::Streams => arguments.iter().position(|it| is(it, "streams")).map(|place| {
+                let rest = &arguments[place + 1..];
+                &rest[..rest.len() / 2]
+            }),
+        };
+        fixed.iter().step_by(step.max(1) as usize).chain(more.unwrap_or_default()).collect()
+    }
+
     fn parent(&self) -> Option<&'static str> {
         self.name.split_once('|').map(|(parent, _)| parent)
     }
@@ -73,11 +144,11 @@ impl Command {
 }
 
 fn find(name: &[u8]) -> Option<&'static Command> {
-    COMMANDS.iter().find(|command| is(name, command.name))
+    all().find(|command| is(name, command.name))
 }
 
 fn subcommands(parent: &[u8]) -> impl Iterator<Item = &'static Command> {
-    COMMANDS.iter().filter(move |command| command.parent().is_some_and(|name| is(parent, name)))
+    all().filter(move |command| command.parent().is_some_and(|name| is(parent, name)))
 }
 
 /// Finds the command, and checks the number of its arguments.

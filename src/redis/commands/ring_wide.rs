@@ -7,7 +7,8 @@ use ringkv_protocol::ProcessId;
 use ringkv_protocol::base::limits::{
     MAX_KEY_BYTES, REDIS_MAX_REPLY_BYTES, REDIS_PROCESSES_AT_ONCE,
 };
-use ringkv_protocol::format::{KeyPage, Op, Outcome, Rules};
+use ringkv_protocol::format::{KeyPage, Kind, Op, Outcome, Rules};
+use ringkv_protocol::keyspace::kind_in;
 
 use super::{integer, is};
 use crate::Error;
@@ -64,11 +65,11 @@ pub(super) async fn scan(session: &mut Session, arguments: &[Bytes]) -> Answer {
     let server = &*session.server;
     let cursor = str::from_utf8(&arguments[1]).ok().and_then(|text| text.parse::<u64>().ok());
     let cursor = cursor.ok_or(Reply::fixed_error("ERR invalid cursor"))?;
-    let (mut pattern, mut wanted, mut wants_strings) = (&b"*"[..], DEFAULT_SCAN_COUNT, true);
+    let (mut pattern, mut wanted, mut type_name) = (&b"*"[..], DEFAULT_SCAN_COUNT, None);
     for option in arguments[2..].chunks(2) {
         match option {
             [name, value] if is(name, "match") => pattern = value,
-            [name, value] if is(name, "type") => wants_strings = is(value, "string"),
+            [name, value] if is(name, "type") => type_name = Some(value),
             [name, value] if is(name, "count") => {
                 let count = usize::try_from(integer(value)?).ok();
                 wanted = count.filter(|&count| count > 0).ok_or(SYNTAX_ERROR)?;
@@ -92,7 +93,7 @@ pub(super) async fn scan(session: &mut Session, arguments: &[Bytes]) -> Answer {
         Place { process, from }
     });
 
-    let (mut next, mut keys, mut bytes) = (places.next().filter(|_| wants_strings), Vec::new(), 0);
+    let (mut next, mut keys, mut bytes) = (places.next(), Vec::new(), 0);
     for _ in 0..REDIS_PROCESSES_AT_ONCE {
         let Some(place) = next.take_if(|_| wanted > 0 && bytes < Rules::NEWEST.listing_bytes)
         else {
@@ -102,11 +103,32 @@ pub(super) async fn scan(session: &mut Session, arguments: &[Bytes]) -> Answer {
         let page = page(server, place, &glob.prefix, wanted).await?;
         wanted = wanted.saturating_sub(page.keys.len());
         bytes += page.keys.iter().map(Bytes::len).sum::<usize>();
-        keys.extend(page.keys.into_iter().filter(|key| glob.matches(key)).map(Reply::Bulk));
+        keys.extend(page.keys.into_iter().filter(|key| glob.matches(key)));
         next = page.next.map(|from| Place { process, from }).or_else(|| places.next());
     }
+    if let Some(name) = type_name {
+        keys = of_type(server, keys, name).await?;
+    }
     let cursor = next.map_or(0, |place| server.cursors.lock().remember(place));
-    Ok(Reply::array([Reply::bulk(cursor.to_string()), Reply::Array(keys)]))
+    Ok(Reply::array([
+        Reply::bulk(cursor.to_string()),
+        Reply::array(keys.into_iter().map(Reply::Bulk)),
+    ]))
+}
+
+async fn of_type(server: &Server, keys: Vec<Bytes>, name: &[u8]) -> Answer<Vec<Bytes>> {
+    if !server.has_transactions() {
+        return Ok(if is(name, Kind::String.name()) { keys } else { Vec::new() });
+    }
+    let ops = || keys.iter().cloned().map(Op::Type).collect();
+    let types = server.patiently(|| server.ring.run_each(ops())).await?;
+    let is_wanted = |outcome: &Outcome| kind_in(outcome).is_some_and(|kind| is(name, kind.name()));
+    Ok(keys
+        .into_iter()
+        .zip(types)
+        .filter(|(_, outcome)| is_wanted(outcome))
+        .map(|it| it.0)
+        .collect())
 }
 
 fn recall(server: &Server, cursor: u64) -> Answer<Place> {

@@ -19,7 +19,7 @@ pub(super) fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
-pub(super) fn time(_: &Session, _: &[Bytes]) -> Answer {
+pub(super) fn time(_: &[Bytes]) -> Answer {
     let now = unix_time();
     let parts = [now.as_secs(), now.subsec_micros().into()];
     Ok(Reply::array(parts.map(|part| Reply::bulk(part.to_string()))))

@@ -1,7 +1,7 @@
 //! Strings and counters.
 
 use bytes::Bytes;
-use ringkv_protocol::format::{Condition, Expiry, Op};
+use ringkv_protocol::format::{Condition, Expiry, Kind, Op};
 
 use super::expiry::Unit;
 use super::{integer, is, name_of, wrong_arity};
@@ -95,7 +95,7 @@ pub(super) fn getset(arguments: &[Bytes]) -> Answer<Keyed> {
 }
 
 pub(super) fn getdel(arguments: &[Bytes]) -> Answer<Keyed> {
-    plain(Op::Delete { key: arguments[1].clone() })
+    plain(Op::Take(arguments[1].clone()))
 }
 
 pub(super) fn getex(arguments: &[Bytes]) -> Answer<Keyed> {
@@ -108,7 +108,7 @@ pub(super) fn getex(arguments: &[Bytes]) -> Answer<Keyed> {
         Ok(Some(expiry)) => plain(Op::RetrieveAndExpire { key, expiry }),
         Ok(None) => plain(Op::Retrieve { key }),
         // Redis looks for the key before it looks at the number.
-        Err(error) => Ok(Keyed::one(Op::Exists { key }, Shape::ErrorOrNil(Box::new(error)))),
+        Err(error) => Ok(Keyed::error_unless_missing(&key, Kind::String, error, Reply::Nil)),
     }
 }
 

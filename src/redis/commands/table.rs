@@ -1,19 +1,23 @@
 //! Every command. Dispatch and COMMAND read this table, and a test holds the manual to it.
 
-use super::Run::{Alone, Control, Keyed, Local, Pure};
+use super::Run::{Alone, Control, Free, Keyed, Local, Pure};
 use super::expiry::Unit::{Millis, Seconds, UnixMillis, UnixSeconds};
-use super::{Command, KeyPositions, Run};
+use super::{Blocker, Command, KeyPositions, MoreKeys, Run, Shortcut};
 use super::{
-    client, cluster, expiry, introspection, keys, range, ring_wide, server, strings, transaction,
+    client, cluster, expiry, hashes, introspection, keys, lists, pubsub, range, ring_wide, scripts,
+    server, sets, sorted_sets, streams, strings, transaction,
 };
 
-const NONE: KeyPositions = (0, 0, 0);
-const ONE: KeyPositions = (1, 1, 1);
-const TWO: KeyPositions = (1, 2, 1);
-const ALL: KeyPositions = (1, -1, 1);
+pub(super) const NONE: KeyPositions = (0, 0, 0);
+pub(super) const ONE: KeyPositions = (1, 1, 1);
+pub(super) const TWO: KeyPositions = (1, 2, 1);
+pub(super) const ALL: KeyPositions = (1, -1, 1);
+pub(super) const ALL_BUT_LAST: KeyPositions = (1, -2, 1);
+/// That of a subcommand.
+pub(super) const SECOND: KeyPositions = (2, 2, 1);
 const PAIRS: KeyPositions = (1, -1, 2);
 
-const fn row(
+pub(super) const fn row(
     group: &'static str,
     name: &'static str,
     arity: i32,
@@ -21,12 +25,51 @@ const fn row(
     keys: KeyPositions,
     run: Run,
 ) -> Command {
-    Command { name, arity, flags, keys, group, run }
+    Command {
+        name,
+        arity,
+        flags,
+        keys,
+        more_keys: MoreKeys::None,
+        group,
+        run,
+        shortcut: None,
+        block: None,
+    }
+}
+
+impl Command {
+    pub(super) const fn with_keys(self, more_keys: MoreKeys) -> Self {
+        Self { more_keys, ..self }
+    }
+
+    pub(super) const fn or_directly(self, shortcut: Shortcut) -> Self {
+        Self { shortcut: Some(shortcut), ..self }
+    }
+
+    pub(super) const fn blocking(self, block: Blocker) -> Self {
+        Self { block: Some(block), ..self }
+    }
+}
+
+/// Each type of collection has its commands in its own file.
+pub(super) fn all() -> impl Iterator<Item = &'static Command> {
+    static FAMILIES: [&[Command]; 8] = [
+        COMMANDS,
+        scripts::COMMANDS,
+        hashes::COMMANDS,
+        lists::COMMANDS,
+        sorted_sets::COMMANDS,
+        sets::COMMANDS,
+        streams::COMMANDS,
+        pubsub::COMMANDS,
+    ];
+    FAMILIES.iter().copied().flatten()
 }
 
 /// It is searched from the top, so the commonest come first.
 #[rustfmt::skip]
-pub(super) static COMMANDS: &[Command] = &[
+static COMMANDS: &[Command] = &[
     row("string", "get", 2, "readonly fast", ONE, Keyed(strings::get)),
     row("string", "set", -3, "write denyoom", ONE, Keyed(strings::set)),
     row("string", "incr", 2, "write denyoom fast", ONE, Keyed(|a| strings::add(a, 1))),
@@ -55,6 +98,8 @@ pub(super) static COMMANDS: &[Command] = &[
     row("keyspace", "exists", -2, "readonly fast", ALL, Keyed(keys::exists)),
     row("keyspace", "touch", -2, "readonly fast", ALL, Keyed(keys::exists)),
     row("keyspace", "type", 2, "readonly fast", ONE, Keyed(keys::type_of)),
+    row("keyspace", "object|encoding", 3, "readonly", SECOND, Keyed(keys::encoding)),
+    row("keyspace", "object|help", 2, "", NONE, Local(introspection::help)),
     row("keyspace", "rename", 3, "write", TWO, Keyed(keys::rename)),
     row("keyspace", "renamenx", 3, "write fast", TWO, Keyed(keys::renamenx)),
     row("keyspace", "copy", -3, "write denyoom", TWO, Keyed(keys::copy)),
@@ -83,11 +128,11 @@ pub(super) static COMMANDS: &[Command] = &[
     row("transaction", "watch", -2, "fast", ALL, Control(transaction::watch)),
     row("transaction", "unwatch", 1, "fast", NONE, Local(transaction::unwatch)),
 
-    row("connection", "ping", -1, "fast", NONE, Pure(client::ping)),
-    row("connection", "echo", 2, "fast", NONE, Pure(client::echo)),
+    row("connection", "ping", -1, "fast", NONE, Free(client::ping)),
+    row("connection", "echo", 2, "fast", NONE, Free(client::echo)),
     row("connection", "hello", -1, "fast", NONE, Local(client::hello)),
     row("connection", "auth", -2, "fast", NONE, Local(client::auth)),
-    row("connection", "select", 2, "fast", NONE, Pure(client::select)),
+    row("connection", "select", 2, "fast", NONE, Free(client::select)),
     row("connection", "reset", 1, "fast", NONE, Control(client::reset)),
     row("connection", "quit", -1, "fast", NONE, Control(client::quit)),
     row("connection", "client|id", 2, "", NONE, Pure(client::id)),
@@ -98,8 +143,10 @@ pub(super) static COMMANDS: &[Command] = &[
     row("connection", "client|list", 2, "", NONE, Local(client::list)),
     row("connection", "client|help", 2, "", NONE, Local(introspection::help)),
 
-    row("server", "time", 1, "fast", NONE, Pure(server::time)),
+    row("server", "time", 1, "fast", NONE, Free(server::time)),
     row("server", "info", -1, "", NONE, Alone(|s, a| Box::pin(server::info(s, a)))),
+    row("server", "memory|usage", -3, "readonly", SECOND, Keyed(keys::memory_usage)),
+    row("server", "memory|help", 2, "", NONE, Local(introspection::help)),
     row("server", "config|get", -3, "", NONE, Local(server::config_get)),
     row("server", "config|help", 2, "", NONE, Local(introspection::help)),
     row("server", "command", -1, "", NONE, Local(introspection::info)),

@@ -10,13 +10,15 @@ use ringkv_protocol::format::{Op, Outcome};
 use smallvec::SmallVec;
 
 use super::{Command, Run};
+use crate::redis::pipeline::Errand;
 use crate::redis::reply::{Answer, OK, Reply, UNFITTING_OUTCOME};
 use crate::redis::session::{Plan, Session};
 use crate::redis::shape::{Keyed, Shape, Step};
+use crate::redis::workshop::{Job, Part};
 
 #[derive(Default)]
 pub(in crate::redis) struct Transaction {
-    queued: Vec<(Run, Vec<Bytes>)>,
+    queued: Vec<(&'static Command, Vec<Bytes>)>,
     bytes: usize,
     arguments: usize,
     spoilt: bool,
@@ -35,7 +37,7 @@ fn size_of_all(arguments: &[Bytes]) -> usize {
 }
 
 /// A slice would keep the whole buffer that it was read into, but a long one has that to itself.
-fn detach(argument: &Bytes) -> Bytes {
+pub(in crate::redis) fn detach(argument: &Bytes) -> Bytes {
     if argument.len() > REDIS_READ_BYTES {
         argument.clone()
     } else {
@@ -60,7 +62,7 @@ impl Watched {
 
 impl Transaction {
     pub fn held(&self) -> usize {
-        let list = self.queued.capacity() * size_of::<(Run, Vec<Bytes>)>();
+        let list = self.queued.capacity() * size_of::<(&'static Command, Vec<Bytes>)>();
         if self.queued.is_empty() { 0 } else { self.bytes + list }
     }
 
@@ -73,13 +75,15 @@ impl Transaction {
         (self.spoilt, self.queued, self.arguments) = (true, Vec::new(), 0);
     }
 
-    pub fn queue(&mut self, command: &Command, arguments: &[Bytes]) -> Answer {
+    pub fn queue(&mut self, command: &'static Command, arguments: &[Bytes]) -> Answer {
         self.bytes = self.bytes.saturating_add(size_of_all(arguments));
         let refusal = match command.run {
             _ if self.bytes > MAX_REQUEST_BYTES => too_large("the transaction"),
-            run if matches!(run, Run::Keyed(_) | Run::Pure(_)) || command.name == "unwatch" => {
+            run if !matches!(run, Run::Local(_) | Run::Alone(_) | Run::Control(_))
+                || command.name == "unwatch" =>
+            {
                 if !self.spoilt {
-                    self.queued.push((run, arguments.iter().map(detach).collect()));
+                    self.queued.push((command, arguments.iter().map(detach).collect()));
                     self.arguments += arguments.len();
                 }
                 return Ok(Reply::Status("QUEUED"));
@@ -137,16 +141,32 @@ pub(super) fn exec(session: &mut Session, _: &[Bytes]) -> Answer<Plan> {
     if watched.incomplete {
         return Ok(Plan::Reply(Reply::NilArray));
     }
+    let known = |command: &Command, arguments: &[Bytes]| match command.run {
+        Run::Free(answer) => answer(arguments).unwrap_or_else(|error| error),
+        Run::Pure(answer) => answer(session, arguments).unwrap_or_else(|error| error),
+        // UNWATCH, which has nothing left to do.
+        _ => OK,
+    };
+    let is_rehearsed = |run| matches!(run, Run::Composed(_) | Run::Script(_) | Run::Publish(_));
+    if transaction.queued.iter().any(|(command, _)| is_rehearsed(command.run)) {
+        let part = |(command, arguments): (&'static Command, Vec<Bytes>)| match command.run {
+            run if is_rehearsed(run) || matches!(run, Run::Keyed(_)) => {
+                Part::new(command, arguments)
+            }
+            _ => Part::Known(known(command, &arguments)),
+        };
+        let parts = transaction.queued.into_iter().map(part).collect();
+        let job = Job::transaction(parts, watched.versions.into_iter().collect());
+        return Ok(Plan::Errand(Errand::Job(Box::new(job))));
+    }
     let mut ops = SmallVec::new();
-    let steps = transaction.queued.iter().map(|(run, arguments)| match run {
+    let steps = transaction.queued.iter().map(|(command, arguments)| match command.run {
         Run::Keyed(parse) => parse(arguments).map_or_else(Step::Known, |keyed| {
             let step = Step::Outcomes(keyed.ops.len(), keyed.shape);
             ops.extend(keyed.ops);
             step
         }),
-        Run::Pure(answer) => Step::Known(answer(session, arguments).unwrap_or_else(|error| error)),
-        // UNWATCH, which has nothing left to do.
-        _ => Step::Known(OK),
+        _ => Step::Known(known(command, arguments)),
     });
     let shape = Shape::Transaction(steps.collect());
     if ops.is_empty() && watched.is_empty() {
@@ -156,9 +176,7 @@ pub(super) fn exec(session: &mut Session, _: &[Bytes]) -> Answer<Plan> {
         0,
         Op::Begin { watched: watched.versions.into_iter().collect(), span: ops.len() as u32 },
     );
-    let keyed = Keyed::new(ops, shape);
-    session.check(&keyed)?;
-    Ok(Plan::Keyed(keyed))
+    session.plan_keyed(Keyed::new(ops, shape), true)
 }
 
 pub(super) fn watch(session: &mut Session, _: &[Bytes]) -> Answer<Plan> {

@@ -14,13 +14,22 @@ use crate::redis::bundler::Batch;
 use crate::redis::room::Holding;
 
 impl Lane {
+    fn reads_elements(&self) -> bool {
+        self.pieces.front().is_some_and(|piece| piece.op.reaches_many())
+    }
+
     /// The most that its first operation, or transaction, can read.
     fn largest_reply(&self) -> usize {
         let span = match self.pieces.front() {
             Some(Piece { op: Op::Begin { span, .. }, .. }) => *span as usize,
             _ => 0,
         };
-        let values = self.pieces.iter().take(1 + span).filter(|it| it.op.gives_value()).count();
+        let ops = || self.pieces.iter().take(1 + span).map(|it| &it.op);
+        let values = if ops().any(Op::reaches_many) {
+            usize::MAX
+        } else {
+            ops().filter(|op| op.gives_value()).count()
+        };
         values.max(1).saturating_mul(MAX_VALUE_BYTES).min(Rules::NEWEST.reply_bytes)
     }
 }
@@ -68,6 +77,10 @@ impl Pipeline {
 
         let ahead = REDIS_READ_AHEAD_BYTES >> self.server.settings.m;
         let wanted = match lane.outgrew {
+            // Most replies that outgrow a guess are far below the largest.
+            Some(less) if less < REDIS_BATCH_BYTES && lane.reads_elements() => {
+                2 * REDIS_BATCH_BYTES
+            }
             Some(_) => lane.largest_reply(),
             None if values == 0 => 0,
             None => (self.recent_value_bytes.saturating_mul(2 * values))
@@ -80,7 +93,8 @@ impl Pipeline {
         };
         let Some(lane) = self.lanes.get_mut(&process) else { return true };
 
-        let at_least_one = lane.outgrew.is_some() && allowed == wanted;
+        let at_least_one =
+            lane.outgrew.is_some() && allowed == wanted && wanted == lane.largest_reply();
         let may_share = self.unbundled == 0 && lane.strays == 0 && lane.outgrew.is_none();
         let batch = Batch { process, bytes, writes, allowed, at_least_one, may_share };
         let ops = lane.pieces.range(..count).map(|piece| piece.op.clone());

@@ -23,6 +23,7 @@ impl Pipeline {
         settled.drain(..).for_each(|ended| match ended {
             Ended::Batch(batch) => self.settle_batch(batch),
             Ended::Crossing(crossed) => self.settle_crossings(*crossed),
+            Ended::Errand(command, reply) => self.settle_errand(command, *reply),
             Ended::Peek(node, outcomes) => self.settle_peek(node, outcomes),
         });
         self.settled = settled;
