@@ -155,7 +155,7 @@ end
 ---@param value any
 ---@return table
 function globals.rawset(into, key, value)
-    if behind[into] then error(READ_ONLY) end
+    if behind[into] then error(READ_ONLY, 0) end
     return rawset(into, key, value)
 end
 
@@ -177,7 +177,7 @@ end
 ---@param list table
 ---@param ... any
 function table.insert(list, ...)
-    if behind[list] then error(READ_ONLY) end
+    if behind[list] then error(READ_ONLY, 0) end
     if select("#", ...) == 2 and type(list) == "table" then
         local place = tonumber((...)) or 1
         if not (#list - place <= MOST_ELEMENTS and place <= LARGEST_INDEX) then

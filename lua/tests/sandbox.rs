@@ -123,7 +123,7 @@ fn a_script_leaves_nothing_for_the_next() {
         "getmetatable(_G).__index.left = 1",
         "rawget(_G, 'math').left = 1",
     ] {
-        assert!(error_of(engine, code).starts_with("ERR user_script:1: "), "{code}");
+        assert!(error_of(engine, code).ends_with("on @user_script:1."), "{code}");
     }
     let change = "KEYS[1] = 1 redis.setresp(3) cjson.encode_number_precision(2) \
         collectgarbage('stop') math.randomseed(1) return {cjson.encode(123), math.random(2^30)}";
@@ -140,7 +140,7 @@ fn a_script_leaves_nothing_for_the_next() {
 fn depth_and_absurd_ranges_give_errors() {
     let engine = &mut Engine::new(MEMORY_BYTES).unwrap();
     let holes = "local t = {1, 2, 3, 4, [5] = 1, HOLES}"
-        .replace("HOLES", &(1..29).map(|n| format!("[{}] = 1,", 5 << n)).collect::<String>());
+        .replace("HOLES", &(1..28).map(|n| format!("[{}] = 1,", 5 << n)).collect::<String>());
     for (code, cause) in [
         ("string.match(string.rep('a', 1e5), string.rep('a?', 1e5))", "pattern too complex"),
         ("local function f() ('a'):gsub('a', f) end f()", "stack overflow"),

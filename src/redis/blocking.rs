@@ -3,6 +3,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -107,7 +108,12 @@ async fn run(server: &Server, Keyed { ops, shape, .. }: Keyed) -> Result<Reply, 
     Ok(shape.reply(&mut outcomes.into_iter()))
 }
 
-impl Sleeper<'_> {
+impl<'a> Sleeper<'a> {
+    fn new(server: &'a Server, keys: &'a [(Bytes, Awaited)]) -> Self {
+        server.blocked.fetch_add(1, Relaxed);
+        Self { server, id: fastrand::u64(..), keys, since: Instant::now() }
+    }
+
     /// Gives the key's place when that may have something.
     async fn sleep_on(&self, place: usize, is_first: bool) -> Result<usize, Error> {
         let (key, wanted) = &self.keys[place];
@@ -126,6 +132,7 @@ impl Sleeper<'_> {
 
 impl Drop for Sleeper<'_> {
     fn drop(&mut self) {
+        self.server.blocked.fetch_sub(1, Relaxed);
         let keys = self.keys.iter().map(|(key, _)| key.clone()).collect();
         self.server.ring.call_then(Call::EndWait { id: self.id, keys }, drop);
     }
@@ -148,8 +155,7 @@ pub(super) async fn serve(
 
 async fn wait(server: &Arc<Server>, block: &Block, mut is_gone: oneshot::Receiver<()>) -> Answer {
     const NO_REPLY: Answer = Ok(Reply::Several(Vec::new()));
-    let sleeper =
-        Sleeper { server, id: fastrand::u64(..), keys: &block.keys, since: Instant::now() };
+    let sleeper = Sleeper::new(server, &block.keys);
     let mut waits: FuturesUnordered<_> =
         (0..block.keys.len()).map(|it| sleeper.sleep_on(it, true)).collect();
     let mut timeout = pin!(sleep(block.timeout.min(MAX_TIMEOUT)));

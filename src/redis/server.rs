@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -75,6 +76,8 @@ pub(super) struct Server {
     pub shared_reads: SharedReads,
     pub cursors: Mutex<Cursors>,
     pub clients: Mutex<BTreeMap<u64, Client>>,
+    /// How many of those wait for keys.
+    pub blocked: AtomicUsize,
 }
 
 /// What CLIENT LIST shows of a connection.
@@ -105,6 +108,7 @@ impl Server {
             address,
             guard,
             lobby: Lobby::default(),
+            blocked: AtomicUsize::new(0),
             started: Instant::now(),
             surveyor: (mode == Mode::Cluster).then(|| Surveyor::new(ring.clone())),
             cursors: Mutex::new(Cursors::new(ringkv_actors::random()?, &room.memory)),

@@ -68,7 +68,7 @@ async fn a_damaged_file_is_refused_with_its_line_and_a_travelled_one_is_read() {
         (sound.replace('\n', "\r").into(), ":1: its lines end in CR alone"),
         (Vec::new(), ":1: this is not the first line"),
         (utf16, ":1: the file has been turned into UTF-16"),
-        (sound.replace("\"version\":1", "\"version\":2").into(), ":1: the snapshot has version 2"),
+        (sound.replace("\"version\":1", "\"version\":3").into(), ":1: the snapshot has version 3"),
         (sound.replace("red", "rEd").into(), ":2: the line is damaged: its crc"),
         (sound.replace("4102", "4103").into(), ":3: the line is damaged: its crc"),
         (

@@ -15,6 +15,7 @@ use crate::sequences::{Command, Sequences};
 use crate::{ANY_PORT, with_ports};
 
 const SEQUENCES: u64 = 2000;
+const SHOWN_DIFFERENCES: usize = 50;
 
 struct Redis {
     address: SocketAddr,
@@ -253,21 +254,23 @@ async fn compare(node: NodeBuilder, sequences: impl Iterator<Item = Vec<Command>
     let Some(redis) = Redis::start().await else { return };
     let node = node.start().await.unwrap();
     let (mut ours, mut theirs) = (Client::plain(&node).await, Client::connect(redis.address).await);
+    let mut differences = Vec::new();
     for (seed, commands) in sequences.enumerate() {
         let bytes = commands.iter().flat_map(frame).collect_vec();
         ours.write(&bytes).await;
         theirs.write(&bytes).await;
+        let text = |command: &Command| command.iter().map(|it| it.escape_ascii()).join(" ");
         for (place, command) in commands.iter().enumerate() {
             let (ours, theirs) = (ours.read().await, theirs.read().await);
-            let history =
-                commands[..=place].iter().map(|it| it.iter().map(|it| it.escape_ascii()).join(" "));
-            assert!(
-                agree(command, &ours, &theirs),
-                "seed {seed}:\n{}\nringkv: {ours:?}\nredis:  {theirs:?}",
-                history.format("\n")
-            );
+            if !agree(command, &ours, &theirs) {
+                let first = if differences.is_empty() { 0 } else { place };
+                let history = commands[first..=place].iter().map(text).join("\n");
+                differences
+                    .push(format!("seed {seed}:\n{history}\nringkv: {ours:?}\nredis:  {theirs:?}"));
+            }
         }
     }
+    assert!(differences.is_empty(), "{}", differences.iter().take(SHOWN_DIFFERENCES).join("\n\n"));
     node.stop().await.unwrap();
 }
 

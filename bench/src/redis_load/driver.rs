@@ -92,7 +92,7 @@ impl<'a> Driver<'a> {
             let key = client.shard.keys[self.rng.usize(..client.shard.keys.len())];
             operation.encode(key, client.stamp, &mut self.request);
             client.asked.push(key);
-            if operation != Operation::Get {
+            if operation.stores_a_string() {
                 self.ledger.write(key, client.stamp);
             }
         }

@@ -1,6 +1,7 @@
-//! The loads of the `redis` suite. Their client shares the servers' cores, so it does little.
+//! The loads of the `redis` and `collections` suites. Their client shares the servers' cores, so it does little.
 
 mod driver;
+mod elements;
 mod ledger;
 mod replies;
 mod requests;
@@ -14,6 +15,7 @@ use futures_util::future::try_join_all;
 use tokio::task::spawn_blocking;
 
 use self::driver::Driver;
+pub use self::elements::{Family, Verb};
 use self::ledger::{FILL, Ledger};
 pub use self::requests::Operation;
 pub use self::shards::Shard;
@@ -44,7 +46,27 @@ pub struct Target {
 impl Target {
     pub async fn fill(shards: Vec<Shard>, keys: u32, servers: Vec<u32>) -> Result<Self> {
         try_join_all(shards.iter().map(fill)).await?;
-        Ok(Self { shards: shards.into(), keys, servers })
+        Ok(Self::new(shards, keys, servers))
+    }
+
+    pub fn new(shards: Vec<Shard>, keys: u32, servers: Vec<u32>) -> Self {
+        Self { shards: shards.into(), keys, servers }
+    }
+
+    /// Adds the elements in random order.
+    pub async fn fill_collections(&self, family: Family, verb: Verb) -> Result<()> {
+        let fill = async |shard: &Shard| {
+            let size = u64::from(family.elements);
+            let mut order: Vec<_> = (0..size * shard.keys.len() as u64).collect();
+            fastrand::shuffle(&mut order);
+            let add = |item, request: &mut _| {
+                let number = shard.keys[(item / size) as usize];
+                family.encode_fill(verb, number, (item % size) as u32, request);
+            };
+            let mut connection = Connection::open(shard.port).await?;
+            connection.pipe(order, add, |_, reply| reply.map(drop).map_err(refusal)).await
+        };
+        try_join_all(self.shards.iter().map(fill)).await.map(drop)
     }
 
     /// Measures one load, and then checks its writes.

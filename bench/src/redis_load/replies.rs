@@ -5,6 +5,8 @@ pub enum Reply<'a> {
     Status(&'a [u8]),
     Integer(usize),
     Bulk(&'a [u8]),
+    /// The head of one, whose parts follow as replies.
+    Array(usize),
     /// An error, a nil, or anything else that no load expects.
     Other,
 }
@@ -15,6 +17,7 @@ pub fn parse(bytes: &[u8]) -> Option<(Reply<'_>, usize)> {
     let reply = match &bytes[..line] {
         [b'+', text @ .., b'\r', b'\n'] => Reply::Status(text),
         [b':', digits @ .., b'\r', b'\n'] => number(digits).map_or(Reply::Other, Reply::Integer),
+        [b'*', digits @ .., b'\r', b'\n'] => number(digits).map_or(Reply::Other, Reply::Array),
         [b'$', digits @ .., b'\r', b'\n'] if let Some(length) = number(digits) => {
             let bulk = bytes[line..].get(..length + 2)?;
             let reply = bulk.strip_suffix(b"\r\n").map_or(Reply::Other, Reply::Bulk);

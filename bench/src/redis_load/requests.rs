@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use super::elements::{Family, Verb};
 use super::ledger::Stamp;
 use super::replies::Reply;
 use crate::records::VALUE_BYTES;
@@ -17,6 +18,8 @@ pub enum Operation {
     Set,
     /// SET and `WAIT 1 0`, which answers once a replica has the write.
     SetAndWait,
+    /// Its keys are the numbers of these collections.
+    On(Family, Verb),
 }
 
 impl Operation {
@@ -24,10 +27,18 @@ impl Operation {
         match self {
             Self::Get | Self::Set => 1,
             Self::SetAndWait => 2,
+            Self::On(_, verb) => verb.replies(),
         }
     }
 
+    pub fn stores_a_string(self) -> bool {
+        matches!(self, Self::Set | Self::SetAndWait)
+    }
+
     pub fn encode(self, key: u32, stamp: Stamp, request: &mut Vec<u8>) {
+        if let Self::On(family, verb) = self {
+            return family.encode(verb, key, request);
+        }
         request.extend_from_slice(if self == Self::Get { GET } else { SET });
         request.extend_from_slice(&digits(key));
         request.extend_from_slice(b"\r\n");
@@ -44,6 +55,7 @@ impl Operation {
     /// `place` counts the replies to this one operation.
     pub fn accepts(self, key: u32, place: usize, reply: Reply<'_>) -> bool {
         match (self, place) {
+            (Self::On(_, verb), _) => verb.accepts(key, place, reply),
             (Self::Get, _) => matches!(reply, Reply::Bulk(value)
                 if value.len() == VALUE_BYTES && value.starts_with(&key.to_le_bytes())),
             (Self::Set, _) | (Self::SetAndWait, 0) => reply == Reply::Status(b"OK"),

@@ -1,5 +1,6 @@
 //! The suites, and the rounds in which they run.
 
+mod collections;
 mod cut;
 mod failover;
 mod idle;
@@ -42,6 +43,7 @@ pub fn loads() -> Vec<&'static str> {
     redis::loads()
         .chain(LOADS)
         .chain(transactions::LOADS)
+        .chain(collections::LOADS)
         .chain(stress::loads())
         .chain(failover::loads())
         .collect()
@@ -57,6 +59,8 @@ pub enum Suite {
     Etcd,
     /// Transactions, against etcd: transfer, transfer-hot, transfer-1, multi, mget-100
     Transactions,
+    /// Hashes, lists, sets and sorted sets, against strings: elements, queue
+    Collections,
     /// Zipfian mixes, against both: ycsb-a, ycsb-b, ycsb-e
     Ycsb,
     /// A node inside the program: write, read, write-1
@@ -75,8 +79,9 @@ pub enum Suite {
     Paper,
     /// Big and awkward loads, under which a node must keep its bounds: size, cached-reads, space
     /// (or one of space-del, space-expiry, space-flush, space-overwrite, space-large),
-    /// unread-range, many-ranges, outage-ranges, big-values, big-replies, growing-writes,
-    /// mass-expiry, busy-join, slow-restart, slow-reads, slow-fsyncs, open-files
+    /// unread-range, many-ranges, outage-ranges, big-values, big-replies, big-delete,
+    /// big-collection, growing-writes, mass-expiry, busy-join, slow-restart, slow-reads,
+    /// slow-fsyncs, open-files
     Stress,
     /// One node of three fails under load, on a hashed and an ordered ring: kill, freeze, cut-both,
     /// cut-in, cut-out
@@ -134,6 +139,7 @@ impl Suite {
                     Self::Redis | Self::Threads => redis::run(turn).await,
                     Self::Etcd => mixes::on_servers(turn, &mixes::BASIC).await,
                     Self::Transactions => transactions::run(turn).await,
+                    Self::Collections => collections::run(turn).await,
                     Self::Ycsb => mixes::on_servers(turn, &mixes::YCSB).await,
                     Self::Embedded => mixes::embedded(turn).await,
                     Self::Idle => idle::run(turn).await,

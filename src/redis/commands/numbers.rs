@@ -73,7 +73,9 @@ pub(super) fn timeout_in_seconds(argument: &[u8]) -> Answer<Duration> {
     let seconds = lenient_float(argument).filter(|_| is_float);
     let seconds =
         seconds.ok_or(Reply::fixed_error("ERR timeout is not a float or out of range"))?;
-    timeout((seconds * 1000.0).ceil() as i64)
+    // To Redis on x86, a time that does not fit is a negative one.
+    let millis = (seconds * 1000.0).ceil();
+    timeout(if millis < i64::MAX as f64 { millis as i64 } else { i64::MIN })
 }
 
 pub(super) fn timeout_in_millis(argument: &[u8]) -> Answer<Duration> {

@@ -120,7 +120,7 @@ impl Commands<'_, '_> {
             return Err(Reply::fixed_error(
                 "ERR Write commands are not allowed from read-only scripts.",
             ));
-        } else if command.name == "xread" && command.block(arguments)?.is_some() {
+        } else if command.name == "xread" && super::streams::asks_to_block(arguments) {
             let name = super::quoted(&arguments[0]);
             return Err(Reply::error(format!(
                 "ERR {name} command is not allowed with BLOCK option from scripts"

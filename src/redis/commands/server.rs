@@ -1,5 +1,6 @@
 //! What the server tells about itself.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
@@ -49,13 +50,20 @@ pub(super) async fn info(session: &mut Session, arguments: &[Bytes]) -> Answer {
         format!("tcp_port:{}", server.address.port()),
         format!("uptime_in_seconds:{}", server.started.elapsed().as_secs()),
     ];
-    let clients = server.clients.lock().len();
+    let clients = vec![
+        format!("connected_clients:{}", server.clients.lock().len()),
+        format!("maxclients:{}", max_clients()),
+        format!("blocked_clients:{}", server.blocked.load(Relaxed)),
+    ];
+    let memory = vec![
+        format!("used_memory:{}", server.room.memory.total()),
+        "maxmemory:0".into(),
+        "maxmemory_policy:noeviction".into(),
+    ];
     let sections = [
         ("Server", about_server),
-        (
-            "Clients",
-            vec![format!("connected_clients:{clients}"), format!("maxclients:{}", max_clients())],
-        ),
+        ("Clients", clients),
+        ("Memory", memory),
         ("Persistence", vec!["loading:0".into()]),
         ("Replication", vec!["role:master".into(), "connected_slaves:0".into()]),
         ("Cluster", vec![format!("cluster_enabled:{}", u8::from(server.surveyor.is_some()))]),

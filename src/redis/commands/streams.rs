@@ -159,7 +159,7 @@ fn trim(arguments: &[Bytes]) -> Answer<Keyed> {
 
 fn bound(text: &[u8], end: End) -> Answer<StreamId> {
     let (sequence, inward, fault): (_, fn(_) -> _, _) = match end {
-        Front => (0, StreamId::next, "ERR invalid start ID for the interval"),
+        Front => (0, StreamId::following, "ERR invalid start ID for the interval"),
         Back => (u64::MAX, StreamId::previous, "ERR invalid end ID for the interval"),
     };
     match text {
@@ -238,6 +238,12 @@ impl<'a> Read<'a> {
             .collect::<Answer<_>>()?;
         Ok(Self { streams, most, timeout })
     }
+}
+
+/// Whether an XREAD has the option, whatever its value.
+pub(super) fn asks_to_block(arguments: &[Bytes]) -> bool {
+    let names = arguments[1..].chunks_exact(2).map(|option| &option[0]);
+    names.take_while(|name| !is(name, "streams")).any(|name| is(name, "block"))
 }
 
 fn only_for_groups(option: &str) -> Reply {

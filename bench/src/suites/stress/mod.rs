@@ -1,5 +1,6 @@
 //! Big and awkward loads, under each of which a node must keep its bounds.
 
+mod big_collections;
 mod big_values;
 mod cached_reads;
 mod client;
@@ -29,7 +30,7 @@ const SIZE: &str = "size";
 const SPACE: &str = "space";
 
 /// The loads that need one ring each.
-const LOADS: [(&str, Load); 18] = [
+const LOADS: [(&str, Load); 20] = [
     ("cached-reads", Load::CachedReads),
     ("space-del", Load::Space(Removal::Delete)),
     ("space-expiry", Load::Space(Removal::Expire)),
@@ -41,6 +42,8 @@ const LOADS: [(&str, Load); 18] = [
     ("outage-ranges", Load::OutageRanges),
     ("big-values", Load::BigValues),
     ("big-replies", Load::BigReplies),
+    ("big-delete", Load::BigDelete),
+    ("big-collection", Load::BigCollection),
     ("growing-writes", Load::GrowingWrites),
     ("mass-expiry", Load::MassExpiry),
     ("busy-join", Load::BusyJoin),
@@ -59,6 +62,8 @@ enum Load {
     OutageRanges,
     BigValues,
     BigReplies,
+    BigDelete,
+    BigCollection,
     GrowingWrites,
     MassExpiry,
     BusyJoin,
@@ -81,6 +86,7 @@ impl Load {
             }
             Self::SlowReads | Self::SlowFsyncs => slow_disks,
             Self::OpenFiles => Setup { host: Host::OpenFiles(open_files::LIMIT), ..Setup::USUAL },
+            Self::BigCollection => Setup { flags: &big_collections::ORDERED, ..Setup::USUAL },
             _ => Setup::USUAL,
         }
     }
@@ -94,6 +100,8 @@ impl Load {
             Self::OutageRanges => outage::run(trial).await,
             Self::BigValues => big_values::overwrites(trial).await,
             Self::BigReplies => big_values::replies(trial).await,
+            Self::BigDelete => big_collections::delete(trial).await,
+            Self::BigCollection => big_collections::carry(trial).await,
             Self::GrowingWrites => growing_writes::run(trial).await,
             Self::MassExpiry => expiry::run(trial).await,
             Self::BusyJoin => join::run(trial).await,

@@ -80,7 +80,7 @@ pub(in crate::keyspace) fn operation<'a>(
 
 impl StreamOp {
     pub fn entries_after(id: StreamId, most: u64) -> Self {
-        let (first, most) = id.next().map_or((id, 0), |first| (first, most));
+        let (first, most) = id.following().map_or((id, 0), |first| (first, most));
         Self::Range { first, last: StreamId::LAST, from: End::Front, most }
     }
 }
@@ -96,7 +96,7 @@ impl StreamId {
         Self::of(bytes.last_chunk().map_or(0, |it| u128::from_be_bytes(*it)))
     }
 
-    pub fn next(self) -> Option<Self> {
+    pub fn following(self) -> Option<Self> {
         self.number().checked_add(1).map(Self::of)
     }
 
@@ -154,7 +154,7 @@ impl Stream<'_, '_> {
 }
 
 pub(super) fn next_id(last: StreamId, wanted: NewId, now: u64) -> Result<StreamId, Refusal> {
-    let following = last.next().ok_or(Refusal::IdsExhausted)?;
+    let following = last.following().ok_or(Refusal::IdsExhausted)?;
     let id = match wanted {
         NewId::Next(at) => StreamId(at.unwrap_or(now), 0).max(following),
         NewId::NextIn(millis) if millis == following.0 => following,
