@@ -121,11 +121,12 @@ impl<'a> Sleeper<'a> {
             let (key, waited) = (key.clone(), self.since.elapsed());
             let wait = Wait { id: self.id, key, wanted: *wanted, waited, minds_type: is_first };
             match self.server.ring.endpoint().call(Call::Wait(Box::new(wait)), MAX_TIMEOUT).await {
-                Err(Error::Unavailable { .. } | Error::Unreachable(_)) => {
-                    sleep(REDIS_BUSY_PAUSE).await
-                }
+                Err(Error::Unavailable { .. } | Error::Unreachable(_)) => {}
+                // Only a newcomer is turned away for lack of room.
+                Err(Error::Busy) if !is_first => {}
                 ended => return ended.map(|_| place),
             }
+            sleep(REDIS_BUSY_PAUSE).await;
         }
     }
 }

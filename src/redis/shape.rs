@@ -193,7 +193,9 @@ pub(super) fn refused(refusal: Refusal) -> Reply {
             let Rules { reply_bytes, transaction_bytes, .. } = Rules::NEWEST;
             return Reply::error(format!(
                 "EXECABORT Transaction discarded because it reads more than {reply_bytes} \
-                 bytes or rewrites more than {transaction_bytes}; split it"
+                 bytes or rewrites more than {transaction_bytes}, or scans more than {} \
+                 elements; split it",
+                COLLECTION_RULES.transaction_rows
             ));
         }
     })

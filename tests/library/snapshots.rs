@@ -8,9 +8,9 @@ use ringkv::{Entry, Error, Node, Partition, Range, RestoreMode, Ring};
 use tempfile::TempDir;
 
 /// The example in the manual, whose checksums were worked out apart from our code.
-fn documented() -> &'static str {
+fn documented(version: usize) -> &'static str {
     let manual = include_str!("../../docs/snapshots.md");
-    manual.split_once("```json\n").unwrap().1.split_once("```").unwrap().0
+    manual.split("```json\n").nth(version).unwrap().split_once("```").unwrap().0
 }
 
 async fn entries(ring: &Ring) -> Vec<Entry> {
@@ -58,7 +58,7 @@ async fn a_snapshot_goes_into_a_ring_of_another_shape_with_its_expiry_times() {
 #[tokio::test]
 async fn a_damaged_file_is_refused_with_its_line_and_a_travelled_one_is_read() {
     let node = Node::builder("checked").temporary().m(2).start().await.unwrap();
-    let (ring, folder, sound) = (node.ring(), TempDir::new().unwrap(), documented());
+    let (ring, folder, sound) = (node.ring(), TempDir::new().unwrap(), documented(1));
     let file = folder.path().join("backup");
     let lines: Vec<_> = sound.split_inclusive('\n').collect();
     let only =
@@ -92,6 +92,29 @@ async fn a_damaged_file_is_refused_with_its_line_and_a_travelled_one_is_read() {
     fs::write(&file, travelled).unwrap();
     assert_eq!(ring.restore(&file, RestoreMode::IntoEmpty, |_| {}).await, Ok(2));
     ring.snapshot(&file, |_| {}).await.unwrap();
+    assert_eq!(fs::read_to_string(&file).unwrap(), sound);
+    node.stop().await.unwrap();
+}
+
+#[tokio::test]
+async fn collections_are_saved_as_the_manual_says_and_damaged_ones_are_refused() {
+    let node = Node::builder("typed").temporary().m(1).start().await.unwrap();
+    let (ring, folder, sound) = (node.ring(), TempDir::new().unwrap(), documented(2));
+    let file = folder.path().join("backup");
+    for (from, to, expected) in [
+        ("owl", "elk", ":3: the line is damaged: its crc"),
+        ("zset", "hash", ":3: the line is damaged: its crc"),
+        ("\"state\"", "\"more\":true,\"state\"", ":2: the line is damaged: its crc"),
+        ("\"version\":2", "\"version\":1", ":2: "),
+    ] {
+        fs::write(&file, sound.replace(from, to)).unwrap();
+        let error = ring.restore(&file, RestoreMode::Merge, |_| {}).await.unwrap_err().to_string();
+        assert!(error.contains(&format!("backup{expected}")), "{error}");
+        assert_eq!(ring.num_keys().await, Ok(0));
+    }
+    fs::write(&file, sound).unwrap();
+    assert_eq!(ring.restore(&file, RestoreMode::IntoEmpty, |_| {}).await, Ok(2));
+    assert_eq!(ring.snapshot(&file, |_| {}).await, Ok(2));
     assert_eq!(fs::read_to_string(&file).unwrap(), sound);
     node.stop().await.unwrap();
 }

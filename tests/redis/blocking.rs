@@ -4,11 +4,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use futures_util::future::{join_all, try_join_all};
 use itertools::Itertools;
-use ringkv::{Node, Partition};
+use ringkv::{Cookie, Node, Partition};
 
 use crate::client::{Client, Value, frame};
 use crate::ring::three_nodes;
-use crate::{eventually, networked, with_ports};
+use crate::{ANY_PORT, eventually, with_ports};
 
 /// Returns once the command waits at the leader of `key`, which is one of its keys.
 async fn blocked(node: &Node, command: &str, key: &str) -> Client {
@@ -91,6 +91,13 @@ async fn a_client_that_has_gone_takes_nothing() {
 
 #[tokio::test]
 async fn waits_outlast_leaders_and_handovers_and_each_element_goes_to_one_client() {
+    let networked = |name| {
+        Node::builder(name)
+            .temporary()
+            .redis(ANY_PORT)
+            .cookie(Cookie::new("waits").unwrap())
+            .listen(ANY_PORT)
+    };
     let ordered = networked("outlast-a").m(3).partition(Partition::Ordered).storage_factor(1);
     let a = ordered.start().await.unwrap();
     let b = networked("outlast-b").join(a.address()).start().await.unwrap();

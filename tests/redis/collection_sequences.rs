@@ -348,7 +348,10 @@ impl CollectionSequences {
         if in_multi && is_unordered {
             return self.step(in_multi);
         }
-        if self.rng.u8(..50) == 0 {
+        // Without their count, these would pick at random.
+        let picks = command[0].ends_with(b"RANDMEMBER")
+            || matches!(&command[0][..], b"HRANDFIELD" | b"SPOP");
+        if self.rng.u8(..50) == 0 && !picks {
             command.truncate(2);
         }
         if is_unordered || self.rng.u8(..5) > 0 {

@@ -100,7 +100,7 @@ async fn the_manual_lists_exactly_the_commands_that_there_are() {
     let node = with_ports("manual").m(0).start().await.unwrap();
     let names = Client::plain(&node).await.call("COMMAND LIST").await.items();
     let names = names.iter().map(Value::to_string).collect_vec();
-    let families = ["client", "config", "cluster", "memory", "object", "pubsub", "script"];
+    let families = ["client", "config", "cluster", "memory", "object", "pubsub", "script", "xinfo"];
     let runs = |name: &&String| !families.contains(&name.as_str());
     let served = names.iter().filter(runs).map(|it| it.replace('|', " ").to_uppercase());
     let manual = include_str!("../../docs/redis.md");

@@ -69,8 +69,32 @@ fn in_order(command: &Command, value: &Value) -> Value {
     Value::Many(*kind, items.chunks(1 + usize::from(is_flat)).sorted().flatten().cloned().collect())
 }
 
+/// Redis has two ways to write two scores. ringkv keeps no sign of zero, and its ZSCAN writes
+/// every score as Redis's does for a large set.
+fn with_our_scores(name: &[u8], value: &Value) -> Value {
+    match value {
+        Value::Many(kind, items) => {
+            Value::Many(*kind, items.iter().map(|it| with_our_scores(name, it)).collect())
+        }
+        Value::Line(',', text) if text == "-0" => Value::Line(',', "0".into()),
+        Value::Blob(kind, text) if text == "-0" => Value::Blob(*kind, "0".into()),
+        Value::Blob(kind, text) if name == b"ZSCAN" && text.len() > 17 => {
+            let whole = std::str::from_utf8(text).ok().and_then(|it| it.parse::<i64>().ok());
+            let short = whole.map(|it| format!("{:.16e}", it as f64)).map(|text| {
+                let (digits, exponent) = text.split_once('e').unwrap();
+                format!("{}e+{exponent}", digits.trim_end_matches('0').trim_end_matches('.'))
+            });
+            Value::Blob(*kind, short.map_or(text.clone(), Into::into))
+        }
+        other => other.clone(),
+    }
+}
+
 fn agree(command: &Command, ours: &Value, theirs: &Value) -> bool {
     let name = &command[0];
+    let has_scores = command.iter().any(|word| word.starts_with(b"Z") || word.starts_with(b"BZ"))
+        || name == b"EXEC";
+    let theirs = &if has_scores { with_our_scores(name, theirs) } else { theirs.clone() };
     if is_unordered(name) || name == b"SCAN" {
         return in_order(command, ours) == in_order(command, theirs);
     }

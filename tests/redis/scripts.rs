@@ -99,7 +99,23 @@ async fn one_over_a_limit_has_no_effect_and_holds_nobody_up() {
         EVAL redis.call('del','n');string.rep('x',2^27) 0 => +QUEUED
         EXEC => -ERR the command needs over...
         MGET k n => [1 1]
+        EVAL redis.call('rpush','l',string.rep('x',2^23+1)) 0 => -ERR an argument is over...
+        EVAL redis.call('sadd','s','');redis.call('srandmember','s',-4e6) 0 => -ERR the command needs...
+        EXISTS l s => :0
         EVAL return(#string.rep('x',2^24)) 0 => :16777216";
     other.expect(script).await;
+    node.stop().await.unwrap();
+}
+
+#[tokio::test]
+async fn time_stands_still_for_a_script_however_long_it_runs() {
+    const SLOW: &str = "redis.call('set', 'k', 'v', 'px', 100) \
+        local function now() local time = redis.call('time') return time[1] + time[2] / 1e6 end \
+        local began = now() while now() < began + 1.2 do end \
+        return {redis.call('get', 'k'), redis.call('pttl', 'k')}";
+    let node = with_ports("unhurried").m(1).start().await.unwrap();
+    let mut client = Client::plain(&node).await;
+    assert_eq!(eval(&mut client, SLOW, "0").await.to_string(), "[v :100]");
+    client.expect("EXISTS k => :0\nDBSIZE => :0").await;
     node.stop().await.unwrap();
 }

@@ -98,7 +98,7 @@ impl Family {
         /// It starts above every score of the filling.
         static SERIAL: AtomicU64 = AtomicU64::new(1 << 32);
         let element = match verb {
-            Verb::Sadd => fastrand::u64(self.elements.into()..),
+            Verb::Sadd => fastrand::u64(u64::from(self.elements)..),
             Verb::SortedQueue => SERIAL.fetch_add(1, Relaxed),
             _ => fastrand::u32(..self.elements).into(),
         };

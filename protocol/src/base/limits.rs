@@ -449,6 +449,8 @@ pub const REDIS_BATCH_JOBS: usize = 512;
 pub const REDIS_BATCH_JOB_BYTES: usize = 4 * MIB;
 /// What the rehearsal of one script, or of one such command, may hold of keys and of its steps.
 pub const REDIS_REHEARSAL_BYTES: usize = 128 * MIB;
+/// One that holds more goes among the long scripts.
+pub const REDIS_QUICK_REHEARSAL_BYTES: usize = 16 * MIB;
 /// A rehearsal guesses in this many passes, and then waits for each key as it meets it.
 pub const REDIS_GUESSING_PASSES: u32 = 8;
 /// The reads in one fetch.

@@ -91,11 +91,23 @@ impl<T> Controller<T> {
             Some(Round { token, call, bulletin, asked, heard, began_at: cx.now, look_at: cx.now });
     }
 
+    /// Otherwise one that came back between two bulletins would have no link for the second.
+    fn seek_absent(&mut self, cx: &mut Context<'_, T>) {
+        let is_member =
+            |node| self.directory.as_ref().is_some_and(|it| it.map.members.contains_key(&node));
+        self.bulletins
+            .absent
+            .retain(|&node| is_member(node) && !self.contacts.is_usable(node, cx.now));
+        self.need(cx, self.bulletins.absent.clone());
+    }
+
     pub(super) fn tend_bulletin(&mut self, cx: &mut Context<'_, T>) {
+        if !self.bulletins.absent.is_empty() {
+            self.seek_absent(cx);
+        }
         let Bulletins { under_way, newcomers, absent, .. } = &mut self.bulletins;
         let (Some(round), Some(directory)) = (under_way.as_mut(), &self.directory) else { return };
         newcomers.retain(|node| !directory.map.members.contains_key(node));
-        absent.retain(|node| directory.map.members.contains_key(node));
         let (waited, mut waits) = (cx.now.saturating_sub(round.began_at), false);
         for &node in directory.map.members.keys().chain(&*newcomers) {
             if round.heard.contains_key(&node) {
@@ -111,9 +123,7 @@ impl<T> Controller<T> {
                 );
             }
             let is_refused = directory.address(node).is_some_and(|it| self.contacts.has_failed(it));
-            if is_usable {
-                absent.remove(&node);
-            } else if is_refused || waited >= SILENT_AFTER {
+            if !is_usable && (is_refused || waited >= SILENT_AFTER) {
                 absent.insert(node);
             }
             waits |= !absent.contains(&node);

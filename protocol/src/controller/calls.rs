@@ -393,6 +393,9 @@ impl<T> Controller<T> {
             pending.wake_at.map(|at| self.timers.remove(&(at, call)));
             self.call_bytes -= pending.size;
             self.session.end(pending.numbered);
+            if let Job::Wait { wait, .. } = &pending.job {
+                self.waits.remove(&(wait.id, call));
+            }
             self.answer(cx, pending.caller, result);
         }
     }

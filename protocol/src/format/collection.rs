@@ -305,4 +305,8 @@ pub struct Rehearsed {
     pub weight: u32,
     /// The hash of their outcomes.
     pub digest: u128,
+    /// The time from which they counted their deadlines, if they used one.
+    pub wall: Option<u64>,
+    /// Whether that must be about the leader's time, since the controller has not compared their clocks.
+    pub doubts_clock: bool,
 }

@@ -67,6 +67,11 @@ pub struct CollectionRules {
     pub sample_rows: usize,
     /// A stream that is trimmed roughly loses so many entries at a time.
     pub stream_block: u64,
+    /// A request that has scanned so many rows ends early, and a transaction is refused past the second.
+    pub request_rows: u64,
+    pub transaction_rows: u64,
+    /// How far a rehearsal's time may be from its leader's, unless the clocks were compared.
+    pub clock_millis: u64,
 }
 
 pub const COLLECTION_RULES: CollectionRules = CollectionRules {
@@ -77,6 +82,9 @@ pub const COLLECTION_RULES: CollectionRules = CollectionRules {
     sweep_rows: 1000,
     sample_rows: 16,
     stream_block: 100,
+    request_rows: 100_000,
+    transaction_rows: 4_000_000,
+    clock_millis: 1000,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

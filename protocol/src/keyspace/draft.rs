@@ -179,7 +179,7 @@ pub(super) fn run(
     let (mut outcomes, mut read) = (Vec::with_capacity(ops.len()), 0);
     for op in ops {
         let mut outcome = op.perform(access)?;
-        if access.changed_bytes() > access.rules().transaction_bytes {
+        if access.exceeds_a_transaction() {
             outcome = Outcome::Refused(Refusal::TransactionTooLarge);
         }
         read += outcome.size();

@@ -4,7 +4,7 @@ use std::iter::repeat_n;
 
 use super::access::Access;
 use crate::Fault;
-use crate::format::{Op, Outcome, Refusal};
+use crate::format::{COLLECTION_RULES, Op, Outcome, Refusal};
 
 /// Gives an outcome for each operation that ran. A request that reads or rewrites too much ends
 /// early, never inside a transaction; the rest had no effect, and may be sent again.
@@ -29,6 +29,7 @@ pub(super) fn run(ops: &[Op], access: &mut Access<'_>) -> Result<Vec<Outcome>, F
         if (shape.outgrows_its_request
             || shape.writes && shape.reaches > 1 && access.rules().has_collections)
             && access.changed_bytes() > rules.value_bytes
+            || access.scanned_rows() > COLLECTION_RULES.request_rows
         {
             break;
         }
@@ -59,7 +60,7 @@ pub(super) fn run(ops: &[Op], access: &mut Access<'_>) -> Result<Vec<Outcome>, F
 /// Leaves it to the caller to commit.
 fn transact(ops: &[Op], access: &mut Access<'_>, outcomes: &mut Vec<Outcome>) -> Result<(), Fault> {
     let (start, changed_before, mut read) = (outcomes.len(), access.changed_bytes(), 0);
-    let (mut refusal, rules) = (None, *access.rules());
+    let (mut refusal, rules, scanned_before) = (None, *access.rules(), access.scanned_rows());
     for (index, op) in ops.iter().enumerate() {
         let outcome = op.perform(access)?;
         if index == 0 {
@@ -74,6 +75,7 @@ fn transact(ops: &[Op], access: &mut Access<'_>, outcomes: &mut Vec<Outcome>) ->
         outcomes.push(outcome);
         if read > rules.reply_bytes
             || access.changed_bytes() - changed_before > rules.transaction_bytes
+            || access.scanned_rows() - scanned_before > COLLECTION_RULES.transaction_rows
         {
             refusal = Some(Refusal::TransactionTooLarge);
             break;

@@ -6,6 +6,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use itertools::Itertools;
 use ringkv_lua::{Engine, Halt, Host, Script, Stopped, Value};
+use ringkv_protocol::base::limits::MAX_VALUE_BYTES;
 use ringkv_protocol::format::Topic;
 
 use super::MoreKeys::CountedAt;
@@ -116,6 +117,8 @@ impl Commands<'_, '_> {
         let writes = || command.has_flag("write") || matches!(command.run, Run::Publish(_));
         if command.has_flag("noscript") {
             return Err(NOT_ALLOWED);
+        } else if arguments.iter().any(|argument| argument.len() > MAX_VALUE_BYTES) {
+            return Err(Reply::error(format!("ERR an argument is over {MAX_VALUE_BYTES} bytes")));
         } else if self.only_reads && writes() {
             return Err(Reply::fixed_error(
                 "ERR Write commands are not allowed from read-only scripts.",
@@ -134,12 +137,25 @@ impl Host for Commands<'_, '_> {
     fn call(&mut self, arguments: Vec<Bytes>, resp3: bool) -> Result<Value, Halt> {
         let reply = self.run(&arguments).unwrap_or_else(|error| error);
         let protocol = if resp3 { Protocol::Resp3 } else { Protocol::Resp2 };
-        self.stage.mishap.map_or_else(|| Ok(value_of(reply, protocol)), |_| Err(Halt))
+        // Short elements take many times as much as values, and the vector of them grows by doubling.
+        self.stage.check_room(2 * size_of::<Value>() * elements_in(&reply)).map_err(|_| Halt)?;
+        Ok(value_of(reply, protocol))
     }
 
     fn log(&mut self, level: u8, message: &[u8]) {
         let line = message[..message.len().min(LOGGED_BYTES)].escape_ascii();
         self.stage.log(level, line.to_string());
+    }
+}
+
+/// Those that are still packed.
+fn elements_in(reply: &Reply) -> usize {
+    match reply {
+        Reply::Elements(_, items) => items.iter().count(),
+        Reply::Array(parts) | Reply::Nested(parts) | Reply::Pairs(parts) => {
+            parts.iter().map(elements_in).sum()
+        }
+        _ => 0,
     }
 }
 

@@ -193,6 +193,8 @@ struct Read<'a> {
     streams: Vec<(&'a Bytes, Option<StreamId>)>,
     most: u64,
     timeout: Option<Duration>,
+    /// The streams then end with its key, since a wrong type up to there is reported first.
+    bad_id: Option<Reply>,
 }
 
 impl<'a> Read<'a> {
@@ -231,12 +233,14 @@ impl<'a> Read<'a> {
             )),
             _ => id(text, 0).map(Some),
         };
-        let streams = keys
-            .iter()
-            .zip(ids)
-            .map(|(key, text)| Ok((key, start(text)?)))
-            .collect::<Answer<_>>()?;
-        Ok(Self { streams, most, timeout })
+        let (mut streams, mut bad_id) = (Vec::new(), None);
+        for (key, text) in keys.iter().zip(ids) {
+            streams.push((key, start(text).map_err(|error| bad_id = Some(error)).unwrap_or(None)));
+            if bad_id.is_some() {
+                break;
+            }
+        }
+        Ok(Self { streams, most, timeout, bad_id })
     }
 }
 
@@ -266,7 +270,7 @@ fn together(
 }
 
 fn read(arguments: &[Bytes]) -> Answer<Keyed> {
-    let Read { streams, most, .. } = Read::parse(arguments)?;
+    let Read { streams, most, bad_id, .. } = Read::parse(arguments)?;
     let op = |&(key, after): &(&Bytes, Option<_>)| {
         Op::OnStream(key.clone(), StreamOp::entries_after(after.unwrap_or(StreamId::LAST), most))
     };
@@ -281,12 +285,13 @@ fn read(arguments: &[Bytes]) -> Answer<Keyed> {
                 }),
             );
         }
-        Ok(if found.is_empty() { Reply::NilArray } else { Reply::Nested(found) })
+        bad_id
+            .map_or(Ok(if found.is_empty() { Reply::NilArray } else { Reply::Nested(found) }), Err)
     }))
 }
 
 fn block_read(command: &'static Command, arguments: &[Bytes]) -> Answer<Option<Block>> {
-    let Read { streams, timeout: Some(timeout), .. } = Read::parse(arguments)? else {
+    let Read { streams, timeout: Some(timeout), bad_id: None, .. } = Read::parse(arguments)? else {
         return Ok(None);
     };
     let first_id = arguments.len() - streams.len();

@@ -17,7 +17,7 @@ use ringkv_protocol::base::limits::{
 };
 use ringkv_protocol::base::memory::{Charge, Use};
 use ringkv_protocol::controller::{Locks, Transacted};
-use ringkv_protocol::format::{Fetch, Op, Refusal};
+use ringkv_protocol::format::{COLLECTION_RULES, Fetch, Op, Refusal};
 use ringkv_protocol::keyspace::Rehearsal;
 
 use super::fetcher::{Fetcher, wall};
@@ -267,6 +267,10 @@ fn over_limit(mishap: Mishap) -> Reply {
         Mishap::Time => format!(
             "ERR the script ran for over {}s, and was stopped with no effect",
             SCRIPT_TIME.as_secs()
+        ),
+        Mishap::Rows => format!(
+            "ERR the command scans over {} elements, and was stopped with no effect",
+            COLLECTION_RULES.transaction_rows
         ),
         Mishap::Memory | Mishap::Copy => format!(
             "ERR the command needs over {SCRIPT_BYTES} bytes of memory for Lua, or over \

@@ -4,7 +4,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use ringkv_lua::Stopped;
-use ringkv_protocol::base::limits::{QUICK_SCRIPT_TIME, REDIS_BATCH_JOB_BYTES, SCRIPT_TIME};
+use ringkv_protocol::base::limits::{
+    QUICK_SCRIPT_TIME, REDIS_BATCH_JOB_BYTES, REDIS_QUICK_REHEARSAL_BYTES, REDIS_REHEARSAL_BYTES,
+    SCRIPT_TIME,
+};
 use ringkv_protocol::format::Topic;
 use ringkv_protocol::keyspace::Rehearsal;
 
@@ -40,7 +43,10 @@ pub(super) struct Passed {
 
 impl Pass {
     pub fn run(self, rehearsal: &mut Rehearsal, seat: &mut Seat) -> Passed {
+        let most_bytes =
+            if self.is_long { REDIS_REHEARSAL_BYTES } else { REDIS_QUICK_REHEARSAL_BYTES };
         rehearsal.begin(wall(), self.may_guess);
+        rehearsal.limit_to(most_bytes);
         let (server, fetcher, began) = (&*self.server, &self.fetcher, Instant::now());
         let (messages, receivers, mut passed) = (Vec::new(), Default::default(), Passed::default());
         let mut stage = Stage {
@@ -50,6 +56,7 @@ impl Pass {
             messages,
             logged: Vec::new(),
             bytes: 0,
+            most_bytes,
             receivers,
             mishap: None,
         };
@@ -86,7 +93,7 @@ impl Pass {
                 };
                 stage.bytes += reply.size();
                 replies.push(reply);
-                if stage.check_room().is_err() {
+                if stage.check_room(0).is_err() {
                     return Passed { mishap: stage.mishap, ..passed };
                 }
             }

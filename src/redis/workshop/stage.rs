@@ -2,7 +2,6 @@
 
 use bytes::Bytes;
 use foldhash::HashMap;
-use ringkv_protocol::base::limits::REDIS_REHEARSAL_BYTES;
 use ringkv_protocol::format::{Items, Kind, Op, Outcome, Topic};
 use ringkv_protocol::keyspace::{Rehearsal, kind_in};
 
@@ -24,6 +23,8 @@ pub(in crate::redis) enum Mishap {
     Copy,
     Time,
     Memory,
+    /// It has scanned more than a transaction may.
+    Rows,
 }
 
 pub(in crate::redis) struct Stage<'a> {
@@ -36,6 +37,8 @@ pub(in crate::redis) struct Stage<'a> {
     pub(super) logged: Vec<(u8, String)>,
     /// Those of the messages and the replies.
     pub(super) bytes: usize,
+    /// For those and the rehearsal.
+    pub(super) most_bytes: usize,
     /// Of the channels that scripts have published to.
     pub(super) receivers: HashMap<(Bytes, bool), i64>,
     pub mishap: Option<Mishap>,
@@ -51,16 +54,21 @@ impl Stage<'_> {
         Err(UNFITTING_OUTCOME)
     }
 
-    pub(super) fn check_room(&mut self) -> Answer<()> {
-        match self.mishap.or((self.held() > REDIS_REHEARSAL_BYTES).then_some(Mishap::Memory)) {
+    /// Fails unless it may go on, and take so many bytes more.
+    pub fn check_room(&mut self, more: usize) -> Answer<()> {
+        match self.mishap {
             Some(mishap) => self.fail(mishap),
+            None if self.held() + more > self.most_bytes => self.fail(Mishap::Memory),
+            None if self.rehearsal.has_scanned_too_much() => self.fail(Mishap::Rows),
             None => Ok(()),
         }
     }
 
     fn outcome_of(&mut self, op: &Op) -> Answer<Outcome> {
-        self.check_room()?;
-        self.rehearsal.perform(op).or_else(|_| self.fail(Mishap::Copy))
+        self.check_room(0)?;
+        self.rehearsal
+            .perform(op)
+            .or_else(|_| self.check_room(0).and_then(|()| self.fail(Mishap::Copy)))
     }
 
     /// Refuses what is over a limit.
@@ -113,7 +121,7 @@ impl Stage<'_> {
 
     /// A script must be told the number of receivers before its message is sent.
     fn publish_and_count(&mut self, topic: Topic) -> Answer {
-        self.check_room()?;
+        self.check_room(0)?;
         let Topic::Publish { channel, is_sharded, .. } = topic.clone() else {
             return Err(UNFITTING_OUTCOME);
         };

@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use ringkv::ProcessId;
 
 use super::client::Client;
 use super::dataset::Dataset;
@@ -97,7 +96,7 @@ async fn check(trial: &Trial<'_, '_>, key: &str, count: u64) -> Result<()> {
 }
 
 /// That of the highest keys.
-async fn last_process(trial: &Trial<'_, '_>) -> Result<ProcessId> {
+async fn last_process(trial: &Trial<'_, '_>) -> Result<u32> {
     let processes = trial.nodes.ring.status().await?.processes;
     let last = processes.iter().find(|it| it.interval.as_ref().is_some_and(|it| it.end.is_none()));
     Ok(last.context("no process owns the highest keys")?.id)

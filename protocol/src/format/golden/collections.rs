@@ -20,7 +20,14 @@ pub fn samples() -> Vec<Sample> {
     let rule = AddRule { only_new: true, only_less: true, increments: true, ..AddRule::default() };
     let (span, end) = (|| Span::Ranks(200, -201), End::Back);
     let trim = Trim { keeps: Keep::Latest(200), roughly: Some(201) };
-    let rehearsed = || Rehearsed { steps: items(), writes: true, weight: 200, digest: 1 << 100 };
+    let rehearsed = || Rehearsed {
+        steps: items(),
+        writes: true,
+        weight: 200,
+        digest: 1 << 100,
+        wall: Some(300),
+        doubts_clock: true,
+    };
     let shipment = || Shipment {
         id: (200, 201),
         from: 202,

@@ -130,9 +130,13 @@ fn the_rules_of_each_version_keep_their_numbers() {
         sweep_rows,
         sample_rows,
         stream_block,
+        request_rows,
+        transaction_rows,
+        clock_millis,
     } = super::COLLECTION_RULES;
     assert_eq!((head_bytes, edge_bytes, name_bytes, row_overhead), (2 << 10, 64, 1 << 20, 64));
     assert_eq!((sweep_rows, sample_rows, stream_block), (1000, 16, 100));
+    assert_eq!((request_rows, transaction_rows, clock_millis), (100_000, 4_000_000, 1000));
 }
 
 #[test]

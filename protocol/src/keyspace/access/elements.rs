@@ -20,6 +20,11 @@ impl Access<'_> {
         self.draft.is_some()
     }
 
+    /// The first version's rules keep none, but a missing key reads as an empty one under them too.
+    pub fn may_open_collections(&self) -> bool {
+        self.rules().has_collections || !self.writing
+    }
+
     pub fn is_rehearsing(&self) -> bool {
         self.draft.as_ref().is_some_and(|draft| draft.is_rehearsal)
     }
@@ -61,6 +66,7 @@ impl Access<'_> {
             };
             rows = overlay(above, rows, order);
         }
+        let rows = rows.inspect(|_| self.scanned_rows.update(|count| count + 1));
         Ok(Box::new(
             rows.map(|row| row.map(|(row, value)| (row.slice(ELEMENT_PREFIX_BYTES..), value))),
         ))

@@ -2,7 +2,7 @@
 
 mod elements;
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
@@ -17,7 +17,9 @@ use crate::base::range::Order;
 use crate::base::time::WallMillis;
 use crate::format::codec::{encode, encode_on_stack};
 use crate::format::rows::{self, Record, SWEEP_DUE};
-use crate::format::{self, Horizon, Keyspace, Refusal, RowKey, Rules, Seen, Tenure, Version};
+use crate::format::{
+    self, COLLECTION_RULES, Horizon, Keyspace, Refusal, RowKey, Rules, Seen, Tenure, Version,
+};
 use crate::storage::changes::{Change, Value, length_of, owned};
 use crate::storage::service::Stamp;
 use crate::storage::table::Table;
@@ -35,6 +37,9 @@ pub(super) struct Access<'a> {
     /// How things stood at [`Self::begin`], as far as they have changed since.
     undo: Option<(Keyspace, BTreeMap<RowKey, Option<Bytes>>)>,
     changed_bytes: usize,
+    scanned_rows: Cell<u64>,
+    /// The time by which a new deadline has passed, if that is not the present.
+    deadlines_from: Option<WallMillis>,
     /// The record of the one key that is about to be read.
     known: Option<Record>,
     /// With one, writes go there and leave the table as it is.
@@ -61,6 +66,8 @@ impl<'a> Access<'a> {
             met_expired_key,
             undo: None,
             changed_bytes: 0,
+            scanned_rows: Cell::new(0),
+            deadlines_from: None,
             known: None,
             draft: None,
             shuns_disk: false,
@@ -111,6 +118,29 @@ impl<'a> Access<'a> {
     /// About how much memory the changes so far take. It is the same on every replica.
     pub fn changed_bytes(&self) -> usize {
         self.changed_bytes
+    }
+
+    /// Those of collections, so far.
+    pub fn scanned_rows(&self) -> u64 {
+        self.scanned_rows.get()
+    }
+
+    /// For one that serves a single transaction.
+    pub fn exceeds_a_transaction(&self) -> bool {
+        self.changed_bytes > self.rules().transaction_bytes
+            || self.scanned_rows() > COLLECTION_RULES.transaction_rows
+    }
+
+    /// A script's time stands still, so what it writes does not expire before its end.
+    pub fn with_deadlines_from<T>(
+        &mut self,
+        wall: Option<WallMillis>,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        self.deadlines_from = wall;
+        let result = work(self);
+        self.deadlines_from = None;
+        result
     }
 
     /// For finding keys. Whether one is live, only [`Self::get`] can say.
@@ -260,7 +290,10 @@ impl<'a> Access<'a> {
         deadline: Option<WallMillis>,
     ) -> Option<Record<&'v Bytes>> {
         let record = Record { value, deadline, version: self.keyspace.version + 1, holds: None };
-        Some(record).filter(|record| !self.has_expired(record))
+        Some(record).filter(|record| match self.deadlines_from {
+            Some(wall) => deadline.is_none_or(|deadline| deadline > wall),
+            None => !self.has_expired(record),
+        })
     }
 
     /// Returns what the key held before.

@@ -139,7 +139,7 @@ impl List<'_, '_> {
 
     /// Removes so many values from an end, and gives them from there on.
     fn take(&mut self, end: End, count: u64) -> Step<Vec<Bytes>> {
-        let rows = self.values(self.places_at(end, count), end)?;
+        let rows = self.affordable(self.values(self.places_at(end, count), end)?);
         let values = rows.map(|row| Ok(row?.1)).collect::<Step<Vec<_>>>()?;
         self.cut(end, &values.iter().map(Bytes::len).collect::<Vec<_>>())?;
         Ok(values)
@@ -220,16 +220,19 @@ fn trim(list: &mut List<'_, '_>, kept: Range<u64>) -> Step {
     let (length, keeps) = (list.len(), kept.end - kept.start);
     list.afford(keeps.min(length - keeps))?;
     if keeps < length - keeps {
-        let values = list.values(kept, End::Front)?.collect::<Result<Vec<_>, _>>()?;
+        let values = list.affordable(list.values(kept, End::Front)?).collect::<Step<Vec<_>>>()?;
         list.start_afresh()?;
         values.iter().try_for_each(|(_, value)| list.push(End::Back, value))?;
         return Ok(flag(true));
     }
-    for (end, count) in [(End::Back, length - kept.end), (End::Front, kept.start)] {
-        let rows = list.values(list.places_at(end, count), end)?;
-        let lengths = rows.map(|row| Ok(row?.1.len())).collect::<Step<Vec<_>>>()?;
-        list.cut(end, &lengths)?;
-    }
+    let lengths_at = |end, count| {
+        let rows = list.affordable(list.values(list.places_at(end, count), end)?);
+        rows.map(|row| Ok(row?.1.len())).collect::<Step<Vec<_>>>()
+    };
+    let (back, front) =
+        (lengths_at(End::Back, length - kept.end)?, lengths_at(End::Front, kept.start)?);
+    list.cut(End::Back, &back)?;
+    list.cut(End::Front, &front)?;
     // As in Redis, it counts as a change for WATCH even if it removes nothing.
     list.has_changed |= list.exists;
     Ok(flag(true))

@@ -25,7 +25,7 @@ use crate::base::time::WallMillis;
 use crate::format::codec::{decode_front, encode};
 use crate::format::rows::Record;
 use crate::format::{
-    COLLECTION_RULES, End, Head, Holds, Kind, Outcome, Packer, Refusal, RowKey, pack_item,
+    COLLECTION_RULES, End, Head, Holds, Kind, Outcome, Packer, Refusal, Row, RowKey, pack_item,
     take_item,
 };
 use crate::storage::table::Rows;
@@ -189,7 +189,7 @@ impl<'c, 'a> Collection<'c, 'a> {
             Some(Record { holds: Some(holds), value, .. }) if holds.kind == kind => {
                 (*holds, Head::decode(value)?)
             }
-            None if kind != Kind::String && access.rules().has_collections => {
+            None if kind != Kind::String && access.may_open_collections() => {
                 (Holds { kind, generation: 0 }, Head::default())
             }
             _ => return Err(Refusal::WrongType.into()),
@@ -229,10 +229,21 @@ impl<'c, 'a> Collection<'c, 'a> {
         Answer { items: Packer::default(), most: self.access.rules().reply_bytes }
     }
 
-    /// Refuses to rewrite more elements than a log entry may.
+    /// Refuses to rewrite more elements than a log entry may, going by their average size.
     fn afford(&self, elements: u64) -> Step<()> {
         let fits = self.head.weight(elements) <= self.access.rules().transaction_bytes;
         if fits { Ok(()) } else { Err(Refusal::TooManyElements.into()) }
+    }
+
+    /// Passes rows on until they are more than a log entry may rewrite. Their sizes may be far from even.
+    fn affordable<'r>(&self, rows: Rows<'r>) -> impl Iterator<Item = Step<Row>> + use<'r> {
+        let mut room = self.access.rules().transaction_bytes;
+        rows.map(move |row| {
+            let row = row?;
+            let bytes = COLLECTION_RULES.row_overhead + row.0.len() + row.1.len();
+            room = room.checked_sub(bytes).ok_or(Refusal::TooManyElements)?;
+            Ok(row)
+        })
     }
 
     pub fn get(&self, row: &[u8]) -> Step<Option<Bytes>> {

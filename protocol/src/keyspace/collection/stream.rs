@@ -11,7 +11,7 @@ use crate::format::{
     COLLECTION_RULES, End, Keep, Kind, NewId, Outcome, Refusal, Row, RowKey, StreamId, StreamOp,
     StreamState, Trim,
 };
-use crate::keyspace::operation::{Effect, Operation, Shape, Step, flag, number};
+use crate::keyspace::operation::{Effect, Operation, Shape, Step, Stop, flag, number};
 
 type Stream<'c, 'a> = Collection<'c, 'a>;
 
@@ -182,11 +182,12 @@ fn trim_front(stream: &mut Stream<'_, '_>, trim: Trim, may_refuse: bool) -> Step
         return stream.start_afresh().map(|()| length);
     }
     let mut rows = Vec::new();
-    for (count, row) in (1..=most).zip(stream.scan(&[SORTED], &end, Order::Ascending)?) {
-        match stream.afford(count) {
-            Err(refusal) if may_refuse => return Err(refusal),
-            Err(_) => break,
-            Ok(()) => rows.push(row.map(|(row, fields)| (StreamId::read(&row), fields.len()))?),
+    for (_, row) in
+        (0..most).zip(stream.affordable(stream.scan(&[SORTED], &end, Order::Ascending)?))
+    {
+        match row {
+            Err(Stop::Refused(_)) if !may_refuse => break,
+            row => rows.push(row.map(|(row, fields)| (StreamId::read(&row), fields.len()))?),
         }
     }
     rows.truncate(rounded(rows.len() as u64) as usize);

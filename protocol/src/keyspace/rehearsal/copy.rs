@@ -50,6 +50,9 @@ struct Known {
     bytes: usize,
     /// How far the leaders' clocks are ahead of the controller's, if that is far.
     skew_millis: i64,
+    /// Whether that was measured since the last commit or conflict.
+    knows_skew: bool,
+    most_bytes: Option<usize>,
 }
 
 fn failed() -> Fault {
@@ -57,6 +60,10 @@ fn failed() -> Fault {
 }
 
 impl Known {
+    fn is_full(&self) -> bool {
+        self.most_bytes.is_some_and(|most| self.bytes > most)
+    }
+
     fn keep_record(&mut self, key: &[u8], record: Option<Record>) {
         let key = Bytes::copy_from_slice(key);
         if let Some(generation) = record.as_ref().and_then(Record::generation) {
@@ -87,6 +94,7 @@ impl Known {
                     let gap =
                         during.start.saturating_sub(wall).max(wall.saturating_sub(during.end));
                     let is_far = u128::from(gap) > CLOCKS_AGREE_WITHIN.as_millis();
+                    self.knows_skew = true;
                     self.skew_millis =
                         if is_far { wall.wrapping_sub(during.start) as i64 } else { 0 };
                 }
@@ -128,12 +136,16 @@ impl Copy {
         self.0.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Gives the time by the leaders' clocks.
-    pub fn begin(&self, wall: WallMillis, may_guess: bool) -> WallMillis {
+    /// Gives the time by the leaders' clocks, and whether that is in doubt.
+    pub fn begin(&self, wall: WallMillis, may_guess: bool) -> (WallMillis, bool) {
         let mut known = self.known();
         known.guesses.clear();
         known.may_guess = may_guess;
-        wall.saturating_add_signed(known.skew_millis)
+        (wall.saturating_add_signed(known.skew_millis), !known.knows_skew)
+    }
+
+    pub fn limit_to(&self, bytes: usize) {
+        self.known().most_bytes = Some(bytes);
     }
 
     pub fn bytes(&self) -> usize {
@@ -167,6 +179,7 @@ impl Copy {
 
     pub fn apply(&self, effects: impl Iterator<Item = KeyEffect>) {
         let mut known = self.known();
+        known.knows_skew = false;
         known.bytes -= known.pages.drain().map(|(_, page)| page.0.len()).sum::<usize>();
         let record = |value, deadline, holds| Some(Record { value, deadline, version: 0, holds });
         for effect in effects {
@@ -190,6 +203,7 @@ impl Copy {
         let name = (generation, encode(&fetch).to_vec());
         let key = match &*self.known() {
             known if known.pages.contains_key(&name) => return Ok(known.pages[&name].clone()),
+            known if known.is_full() => return Err(failed()),
             known => known.keys.get(&generation).cloned(),
         };
         let Some(key) = key else { return Ok(Items::default()) };
@@ -221,7 +235,9 @@ impl Store for Copy {
             (Some((&ELEMENT, _)), None) | (None, _) => return Ok(None),
             (Some((_, key)), _) => (Bytes::copy_from_slice(key), Fetch::Record),
         };
-        let ops = if fetch != Fetch::Record && own.first() == Some(&NUMBERED) {
+        let ops = if known.is_full() {
+            return Err(failed());
+        } else if fetch != Fetch::Record && own.first() == Some(&NUMBERED) {
             // A list has no gaps to guess, and its next values are likely to be wanted too.
             let around = [
                 (own.clone(), Bytes::from_static(&[NUMBERED + 1]), false),

@@ -19,7 +19,7 @@ use self::copy::{Copy, During};
 use super::access::Access;
 use super::collection::Collection;
 use super::draft::Draft;
-use super::operation::{Effect, Operation, Shape, flag, number};
+use super::operation::{Effect, Operation, Shape, Step, flag, number};
 use crate::Fault;
 use crate::base::range::Order;
 use crate::base::time::WallMillis;
@@ -38,7 +38,9 @@ pub struct Rehearsal {
     draft: Draft,
     steps: BTreeMap<Bytes, Steps>,
     step_bytes: usize,
+    scanned_rows: u64,
     wall: WallMillis,
+    doubts_clock: bool,
 }
 
 #[derive(Default)]
@@ -47,6 +49,7 @@ struct Steps {
     writes: bool,
     weight: usize,
     digest: u128,
+    uses_clock: bool,
 }
 
 fn digest_with(digest: u128, outcome: &Outcome) -> u128 {
@@ -63,7 +66,9 @@ impl Rehearsal {
             draft: Draft::rehearsal(),
             steps: BTreeMap::new(),
             step_bytes: 0,
+            scanned_rows: 0,
             wall: 0,
+            doubts_clock: true,
         }
     }
 
@@ -71,7 +76,17 @@ impl Rehearsal {
     /// so that one round can then fetch it all.
     pub fn begin(&mut self, wall: WallMillis, may_guess: bool) {
         (self.draft, self.steps, self.step_bytes) = (Draft::rehearsal(), BTreeMap::new(), 0);
-        self.wall = self.copy.begin(wall, may_guess);
+        ((self.wall, self.doubts_clock), self.scanned_rows) = (self.copy.begin(wall, may_guess), 0);
+    }
+
+    /// A scan fails rather than take the copy past this size.
+    pub fn limit_to(&mut self, bytes: usize) {
+        self.copy.limit_to(bytes);
+    }
+
+    /// Whether its steps have looked at more rows than a transaction may.
+    pub fn has_scanned_too_much(&self) -> bool {
+        self.scanned_rows > COLLECTION_RULES.transaction_rows
     }
 
     /// The one time of all its steps.
@@ -120,7 +135,7 @@ impl Rehearsal {
         }
         let wall = self.wall;
         let fixed = at_fixed_time(op, wall);
-        Ok(match (op, self.step(fixed.as_ref().unwrap_or(op))?) {
+        Ok(match (op, self.step(fixed.as_ref().unwrap_or(op), fixed.is_some())?) {
             (Op::Deadline { from_now: true, .. }, Outcome::Integer(at @ 0..)) => {
                 number(at.unsigned_abs().saturating_sub(wall))
             }
@@ -128,16 +143,18 @@ impl Rehearsal {
         })
     }
 
-    fn step(&mut self, op: &Op) -> Result<Outcome, Fault> {
+    fn step(&mut self, op: &Op, uses_clock: bool) -> Result<Outcome, Fault> {
         let Some(key) = op.keys().next() else { return Ok(flag(true)) };
         let (stamp, before) = (Stamp { index: 0, wall: self.wall }, self.draft.bytes);
         let access =
             &mut Access::drafting(&mut self.keyspace, &mut self.table, stamp, &mut self.draft);
         let (outcome, encoded) = (op.perform(access)?, encode_to_vec(op));
+        self.scanned_rows += access.scanned_rows();
         self.step_bytes += encoded.len();
         let steps = self.steps.entry(key.clone()).or_default();
         steps.encoded.push(encoded);
         steps.writes |= op.writes();
+        steps.uses_clock |= uses_clock;
         steps.weight += outcome.size() + self.draft.bytes.saturating_sub(before);
         steps.digest = digest_with(steps.digest, &outcome);
         Ok(outcome)
@@ -145,9 +162,11 @@ impl Rehearsal {
 
     /// The transaction that makes the steps so far true. If it commits, call [`Self::settle`].
     pub fn take_ops(&mut self) -> Vec<Op> {
-        let op = |(key, Steps { encoded, writes, weight, digest })| {
+        let op = |(key, Steps { encoded, writes, weight, digest, uses_clock })| {
             let weight = weight.try_into().unwrap_or(u32::MAX);
-            Op::Rehearsed(key, Rehearsed { steps: encoded.finish(), writes, weight, digest })
+            let (steps, wall) = (encoded.finish(), uses_clock.then_some(self.wall));
+            let doubts_clock = self.doubts_clock;
+            Op::Rehearsed(key, Rehearsed { steps, writes, weight, digest, wall, doubts_clock })
         };
         take(&mut self.steps).into_iter().map(op).collect()
     }
@@ -194,14 +213,20 @@ pub(super) fn repeat<'a>(key: &'a Bytes, it: &'a Rehearsed) -> Operation<'a, imp
                 && (it.writes || !op.writes())
                 && !matches!(op, Op::Rehearsed(..) | Op::Begin { .. })
         };
-        let mut digest = 0;
-        for step in it.steps.iter() {
-            let op = decode::<Op>(step).ok().filter(|op| is_plain(op) && access.is_drafting());
-            digest = digest_with(digest, &op.ok_or(Refusal::NotAsExpected)?.perform(access)?);
-            if access.changed_bytes() > access.rules().transaction_bytes {
-                return Err(Refusal::TransactionTooLarge.into());
-            }
+        let gap = it.wall.map_or(0, |wall| wall.abs_diff(access.now()));
+        if it.doubts_clock && gap > COLLECTION_RULES.clock_millis {
+            return Err(Refusal::NotAsExpected.into());
         }
+        let digest = access.with_deadlines_from(it.wall, |access| {
+            it.steps.iter().try_fold(0, |digest, step| {
+                let op = decode::<Op>(step).ok().filter(|op| is_plain(op) && access.is_drafting());
+                let outcome = op.ok_or(Refusal::NotAsExpected)?.perform(access)?;
+                match access.exceeds_a_transaction() {
+                    true => Step::Err(Refusal::TransactionTooLarge.into()),
+                    false => Ok(digest_with(digest, &outcome)),
+                }
+            })
+        })?;
         if digest == it.digest { Ok(flag(true)) } else { Err(Refusal::NotAsExpected.into()) }
     })
 }

@@ -69,7 +69,8 @@ fn steps_on_another_key_or_outside_a_transaction_do_not_run() {
     let (mut process, store) =
         (Process::new(), Op::put("k".into(), Some(("v".into(), Expiry::Never))));
     let (steps, digest) = ([encode(&store)].into_iter().collect(), digest_with(0, &flag(true)));
-    let sound = Rehearsed { steps, writes: true, weight: 0, digest };
+    let sound =
+        Rehearsed { steps, writes: true, weight: 0, digest, wall: None, doubts_clock: false };
     let refused = Vote::Never(0, Refusal::NotAsExpected);
     assert_eq!(
         process.run(Op::Rehearsed("k".into(), sound.clone())),
@@ -88,4 +89,27 @@ fn steps_on_another_key_or_outside_a_transaction_do_not_run() {
         process.transact(vec![Op::Rehearsed("k".into(), sound)], 0),
         Vote::Yes(vec![flag(true)])
     );
+}
+
+#[test]
+fn a_deadline_by_a_wrong_clock_is_refused_and_then_counted_from_the_leaders_time() {
+    let (leader, key) = (Leader(Arc::new(Mutex::new(Process::new()))), Bytes::from("lock"));
+    leader.0.lock().unwrap().wall = 1_000_000;
+    let (mut rehearsal, behind) = (Rehearsal::new(leader.clone()), 940_000);
+    let commit = |rehearsal: &mut Rehearsal, wall| {
+        rehearsal.begin(wall, true);
+        rehearsal
+            .perform(&Op::put(key.clone(), Some(("v".into(), Expiry::After(10_000)))))
+            .unwrap();
+        leader.0.lock().unwrap().transact(rehearsal.take_ops(), 0)
+    };
+    assert_eq!(commit(&mut rehearsal, behind), Vote::Never(0, Refusal::NotAsExpected));
+    let fetch = [Op::Fetch(key.clone(), Fetch::Record)];
+    rehearsal.learn(&fetch, leader.fetch(&fetch).unwrap(), behind..behind).unwrap();
+    assert_eq!(commit(&mut rehearsal, behind), Vote::Yes(vec![flag(true)]));
+    let deadline = Op::Deadline { key: key.clone(), from_now: false };
+    assert_eq!(leader.0.lock().unwrap().run(deadline), Outcome::Integer(1_010_000));
+    // The controller's clock is put right, so the difference that it knows is wrong.
+    rehearsal.settle();
+    assert_eq!(commit(&mut rehearsal, 1_000_000), Vote::Never(0, Refusal::NotAsExpected));
 }
