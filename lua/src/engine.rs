@@ -9,7 +9,9 @@ use mlua::Value as LuaValue;
 use mlua::{Error, Function, HookTriggers, Lua, LuaOptions, MultiValue, StdLib, Table, VmState};
 
 use crate::arguments::define;
-use crate::run::{Raised, Room, Run, SANDBOX, check_time, placed, position, stop, with_run};
+use crate::run::{
+    Raised, Run, SANDBOX, check_time, placed, position, self_checked, stop, with_run,
+};
 use crate::value::{Reader, error_line, string, tagged};
 use crate::{Host, Script, Stopped, Value, libraries};
 
@@ -136,25 +138,27 @@ impl Sandbox {
             Ok(function) => function,
             Err(text) => return Ok(error_line(text.as_bytes())),
         };
-        for (name, inputs) in [("KEYS", keys), ("ARGV", others)] {
-            let table = lua.create_table_with_capacity(inputs.len(), 0)?;
-            for (place, input) in (1..).zip(inputs) {
-                table.raw_seti(place, string(lua, input)?)?;
-            }
-            self.globals.raw_set(name, table)?;
-        }
         let (result, failure, place) = lua.scope(|scope| {
             let host = &host;
-            for (name, raises) in [("call", true), ("pcall", false)] {
-                let call = move |lua: &Lua, arguments: MultiValue| {
-                    libraries::call(lua, &mut **host.borrow_mut(), arguments, raises)
+            self_checked(lua, |room| {
+                for (name, inputs) in [("KEYS", keys), ("ARGV", others)] {
+                    let table = room.table(inputs.len())?;
+                    for (place, input) in (1..).zip(inputs) {
+                        table.raw_seti(place, room.string(input)?)?;
+                    }
+                    self.globals.raw_set(name, table)?;
+                }
+                for (name, raises) in [("call", true), ("pcall", false)] {
+                    let call = move |lua: &Lua, arguments: MultiValue| {
+                        libraries::call(lua, &mut **host.borrow_mut(), arguments, raises)
+                    };
+                    self.redis.raw_set(name, scope.create_function(call)?)?;
+                }
+                let log = move |lua: &Lua, arguments: MultiValue| {
+                    libraries::log(lua, &mut **host.borrow_mut(), arguments)
                 };
-                self.redis.raw_set(name, scope.create_function(call)?)?;
-            }
-            let log = move |lua: &Lua, arguments: MultiValue| {
-                libraries::log(lua, &mut **host.borrow_mut(), arguments)
-            };
-            self.redis.raw_set("log", scope.create_function(log)?)?;
+                self.redis.raw_set("log", scope.create_function(log)?)
+            })?;
             self.guarded.call::<(LuaValue, LuaValue, LuaValue)>(function)
         })?;
         if let Some(failure) = failure.as_string() {
@@ -163,8 +167,8 @@ impl Sandbox {
             let suffix = suffix.unwrap_or_default();
             return Ok(error_line(&[&failure.as_bytes(), suffix.as_bytes()].concat()));
         }
-        let room = Room::whole(lua)?;
-        Reader::new(room, with_run(lua, |run| run.is_resp3)?).read(&result, 0)
+        let is_resp3 = with_run(lua, |run| run.is_resp3)?;
+        self_checked(lua, |room| Reader::new(room, is_resp3).read(&result, 0))
     }
 }
 

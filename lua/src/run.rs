@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Instant;
 
-use mlua::{Error, Lua, Result};
+use mlua::{Error, Lua, Result, Table, Value};
 
 use crate::Stopped;
 use crate::libraries::JsonSettings;
@@ -79,18 +79,40 @@ impl<'a> Room<'a> {
         with_run(lua, |run| Self { lua, bytes: run.memory_bytes.saturating_sub(lua.used_memory()) })
     }
 
-    /// For the result, which is built while Lua still holds all of it.
-    pub fn whole(lua: &'a Lua) -> Result<Self> {
-        with_run(lua, |run| Self { lua, bytes: run.memory_bytes })
-    }
-
     pub fn check(self, bytes: usize) -> Result<()> {
         if bytes > self.bytes { Err(stop(self.lua, Stopped::Memory)) } else { Ok(()) }
+    }
+
+    /// Whether Lua may hold so many bytes more.
+    pub fn check_lua(self, more: usize) -> Result<()> {
+        self.check(self.lua.used_memory().saturating_add(more))
+    }
+
+    /// A string that counts towards Lua's memory.
+    pub fn string(self, bytes: &[u8]) -> Result<Value> {
+        self.check_lua(bytes.len())?;
+        self.lua.create_string(bytes).map(Value::String)
+    }
+
+    /// Likewise, with room for so many elements.
+    pub fn table(self, length: usize) -> Result<Table> {
+        const ELEMENT_BYTES: usize = 16;
+        self.check_lua(length * ELEMENT_BYTES)?;
+        self.lua.create_table_with_capacity(length, 0)
     }
 
     pub fn append(self, out: &mut Vec<u8>, more: &[u8]) -> Result<()> {
         self.check(out.len() + more.len()).map(|()| out.extend_from_slice(more))
     }
+}
+
+/// Runs work that calls no script, with Lua's limit lifted: under one, mlua guards each call into Lua
+/// with two new closures, which triples its cost. The work must use [`Room::check_lua`] as it builds.
+pub(crate) fn self_checked<T>(lua: &Lua, work: impl FnOnce(Room<'_>) -> Result<T>) -> Result<T> {
+    let room = Room { lua, bytes: lua.set_memory_limit(0)? };
+    let result = work(room);
+    lua.set_memory_limit(room.bytes)?;
+    result.and_then(|result| room.check_lua(0).map(|()| result))
 }
 
 /// The chunk that holds the sandbox's own functions, as Lua's errors name it.

@@ -47,34 +47,36 @@ pub(crate) fn error_line(text: &[u8]) -> Value {
 }
 
 impl Value {
-    pub(crate) fn into_lua(self, lua: &Lua, is_resp3: bool) -> Result<LuaValue> {
-        let inner = |value: Self| value.into_lua(lua, is_resp3);
+    pub(crate) fn into_lua(self, room: Room<'_>, is_resp3: bool) -> Result<LuaValue> {
+        let (lua, inner) = (room.lua, |value: Self| value.into_lua(room, is_resp3));
         match self {
             Self::Nil if is_resp3 => Ok(LuaValue::Nil),
             Self::Nil => Ok(LuaValue::Boolean(false)),
             Self::Integer(number) => Ok(LuaValue::Number(number as f64)),
             Self::Boolean(yes) => Ok(LuaValue::Boolean(yes)),
-            Self::Bulk(text) | Self::Verbatim { text, .. } => string(lua, text),
-            Self::Status(text) => tagged(lua, "ok", string(lua, text)?),
-            Self::Error(text) => tagged(lua, "err", string(lua, text)?),
-            Self::BigNumber(digits) => tagged(lua, "big_number", string(lua, digits)?),
-            Self::Double(number) => tagged(lua, "double", LuaValue::Number(number)),
+            Self::Bulk(text) | Self::Verbatim { text, .. } => room.string(&text),
+            Self::Status(text) => tagged(lua, "ok", room.string(&text)?),
+            Self::Error(text) => tagged(lua, "err", room.string(&text)?),
+            Self::BigNumber(digits) => tagged(lua, "big_number", room.string(&digits)?),
+            Self::Double(number) => {
+                room.check_lua(0).and_then(|()| tagged(lua, "double", LuaValue::Number(number)))
+            }
             Self::Array(values) => {
-                let table = lua.create_table_with_capacity(values.len(), 0)?;
+                let table = room.table(values.len())?;
                 for (place, value) in (1..).zip(values) {
                     table.raw_seti(place, inner(value)?)?;
                 }
                 Ok(LuaValue::Table(table))
             }
             Self::Map(pairs) => {
-                let table = lua.create_table()?;
+                let table = room.table(0)?;
                 for (key, value) in pairs {
                     table.raw_set(inner(key)?, inner(value)?)?;
                 }
                 tagged(lua, "map", LuaValue::Table(table))
             }
             Self::Set(members) => {
-                let table = lua.create_table()?;
+                let table = room.table(0)?;
                 for member in members {
                     table.raw_set(inner(member)?, true)?;
                 }

@@ -81,6 +81,8 @@ fn nothing_outgrows_the_memory() {
         "local t = {string.rep('x', 1e5)} for i = 1, 15 do t = {t, t} end cjson.encode(t)",
         "local t = {string.rep('x', 1e5)} for i = 1, 15 do t = {t, t} end cmsgpack.pack(t)",
         "cjson.decode('[' .. string.rep('{},', 5e5) .. '1]')",
+        "cmsgpack.unpack('\\221\\0\\15\\0\\0' .. string.rep('\\144', 1e6))",
+        "local t = {} for i = 1, 1e3 do t[i] = redis.call(i .. string.rep('x', 1e5)) end",
         "local s, t = string.rep('x', 1e5), {} for i = 1, 999 do t[i] = s end redis.call(unpack(t))",
         "local s = string.rep('x', 1e6) local function f() s:gsub('$', f) end f()",
     ];

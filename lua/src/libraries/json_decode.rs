@@ -2,12 +2,11 @@
 
 use std::borrow::Cow;
 
-use mlua::{Lua, Result, Value};
+use mlua::{Result, Value};
 
 use super::json_settings::{JsonSettings, Switch};
 use crate::arguments::Arguments;
-use crate::run::{fail, with_run};
-use crate::value::string;
+use crate::run::{Room, fail, self_checked, with_run};
 
 enum Token<'a> {
     /// One of `{}[]:,`.
@@ -21,7 +20,7 @@ enum Token<'a> {
 }
 
 struct Decoder<'a> {
-    lua: &'a Lua,
+    room: Room<'a>,
     settings: JsonSettings,
     text: &'a [u8],
     at: usize,
@@ -38,13 +37,15 @@ pub(super) fn decode(arguments: Arguments<'_>) -> Result<Value> {
         return fail(lua, "JSON parser does not support UTF-16 or UTF-32");
     }
     let settings = with_run(lua, |run| run.json)?;
-    let mut decoder = Decoder { lua, settings, text: &text, at: 0, token_at: 0 };
-    let first = decoder.token();
-    let value = decoder.value(first, 0)?;
-    match decoder.token() {
-        Token::End => Ok(value),
-        other => decoder.expected("the end", &other),
-    }
+    self_checked(lua, |room| {
+        let mut decoder = Decoder { room, settings, text: &text, at: 0, token_at: 0 };
+        let first = decoder.token();
+        let value = decoder.value(first, 0)?;
+        match decoder.token() {
+            Token::End => Ok(value),
+            other => decoder.expected("the end", &other),
+        }
+    })
 }
 
 impl<'a> Decoder<'a> {
@@ -64,7 +65,10 @@ impl<'a> Decoder<'a> {
             Token::Invalid(what) => what,
         };
         let place = self.token_at + 1;
-        fail(self.lua, format_args!("Expected {wanted} but found {found} at character {place}"))
+        fail(
+            self.room.lua,
+            format_args!("Expected {wanted} but found {found} at character {place}"),
+        )
     }
 
     fn value(&mut self, token: Token<'_>, depth: i64) -> Result<Value> {
@@ -72,10 +76,10 @@ impl<'a> Decoder<'a> {
             Token::Mark(b'{' | b'[') if depth >= self.settings.decode_depth => {
                 let (depth, place) = (depth + 1, self.at);
                 let what = "Found too many nested data structures";
-                fail(self.lua, format_args!("{what} ({depth}) at character {place}"))
+                fail(self.room.lua, format_args!("{what} ({depth}) at character {place}"))
             }
             Token::Mark(opening @ (b'{' | b'[')) => self.table(opening == b'{', depth + 1),
-            Token::String(text) => string(self.lua, text),
+            Token::String(text) => self.room.string(&text),
             Token::Number(number) => Ok(Value::Number(number)),
             Token::Boolean(yes) => Ok(Value::Boolean(yes)),
             Token::Null => Ok(Value::NULL),
@@ -84,7 +88,7 @@ impl<'a> Decoder<'a> {
     }
 
     fn table(&mut self, is_object: bool, depth: i64) -> Result<Value> {
-        let (table, mut token) = (self.lua.create_table()?, self.token());
+        let (table, mut token) = (self.room.table(0)?, self.token());
         let closing = if is_object { b'}' } else { b']' };
         if matches!(token, Token::Mark(mark) if mark == closing) {
             return Ok(Value::Table(table));
@@ -96,6 +100,7 @@ impl<'a> Decoder<'a> {
                 token = self.token();
             }
             table.raw_set(key, self.value(token, depth)?)?;
+            self.room.check_lua(0)?;
             token = match self.token() {
                 Token::Mark(b',') => self.token(),
                 Token::Mark(mark) if mark == closing => break,
@@ -109,7 +114,7 @@ impl<'a> Decoder<'a> {
     fn key(&mut self, token: Token<'_>) -> Result<Value> {
         let Token::String(name) = token else { return self.expected("object key string", &token) };
         match self.token() {
-            Token::Mark(b':') => string(self.lua, name),
+            Token::Mark(b':') => self.room.string(&name),
             other => self.expected("colon", &other),
         }
     }

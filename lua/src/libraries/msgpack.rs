@@ -3,8 +3,7 @@
 use mlua::{Lua, LuaString, MultiValue, Result, Table, Value};
 
 use crate::arguments::{Arguments, MOST_VALUES, define};
-use crate::run::{Room, fail};
-use crate::value::string;
+use crate::run::{Room, fail, self_checked};
 
 /// Deeper tables are packed as nil, as in Redis.
 const DEEPEST_PACKED: usize = 16;
@@ -114,30 +113,31 @@ fn unpack(arguments: &Arguments<'_>, limit: i64, offset: i64) -> Result<MultiVal
             format_args!("Start offset {offset} greater than input length {length}."),
         );
     };
-    let (mut unpacker, mut values) = (Unpacker { lua, rest }, MultiValue::new());
-    while !unpacker.rest.is_empty() && (takes_all || values.len() < limit as usize) {
-        if values.len() == MOST_VALUES {
-            return fail(lua, "too many return values at once; use unpack_one or unpack_limit");
+    self_checked(lua, |room| {
+        let (mut unpacker, mut values) = (Unpacker { room, rest }, MultiValue::new());
+        while !unpacker.rest.is_empty() && (takes_all || values.len() < limit as usize) {
+            if values.len() == MOST_VALUES {
+                return fail(lua, "too many return values at once; use unpack_one or unpack_limit");
+            }
+            values.push_back(unpacker.value(0)?);
         }
-        values.push_back(unpacker.value(0)?);
-    }
-    if !takes_all {
-        let next =
-            if unpacker.rest.is_empty() { -1 } else { (length - unpacker.rest.len()) as i64 };
-        values.push_front(Value::Integer(next));
-    }
-    Ok(values)
+        if !takes_all {
+            let left = unpacker.rest.len();
+            values.push_front(Value::Integer(if left == 0 { -1 } else { (length - left) as i64 }));
+        }
+        Ok(values)
+    })
 }
 
 struct Unpacker<'a> {
-    lua: &'a Lua,
+    room: Room<'a>,
     rest: &'a [u8],
 }
 
 impl<'a> Unpacker<'a> {
     fn take(&mut self, count: u64) -> Result<&'a [u8]> {
         let taken = self.rest.split_off(..count as usize);
-        taken.map_or_else(|| fail(self.lua, "Missing bytes in input."), Ok)
+        taken.map_or_else(|| fail(self.room.lua, "Missing bytes in input."), Ok)
     }
 
     fn unsigned(&mut self, bytes: u64) -> Result<u64> {
@@ -160,25 +160,28 @@ impl<'a> Unpacker<'a> {
             }
             0xa0..=0xbf | 0xd9..=0xdb => {
                 let length = if tag < 0xd9 { tag & 31 } else { self.unsigned(1 << (tag - 0xd9))? };
-                return string(self.lua, self.take(length)?);
+                return self.room.string(self.take(length)?);
             }
             0x80..=0x9f | 0xdc..=0xdf => {
                 let count = if tag < 0xdc { tag & 15 } else { self.unsigned(2 << (tag & 1))? };
                 return self.table(count, matches!(tag, ..0x90 | 0xde..), depth + 1);
             }
-            _ => return fail(self.lua, "Bad data format in input."),
+            _ => return fail(self.room.lua, "Bad data format in input."),
         };
         Ok(Value::Number(number))
     }
 
     fn table(&mut self, count: u64, is_map: bool, depth: usize) -> Result<Value> {
         if depth > DEEPEST_UNPACKED {
-            return fail(self.lua, "too many nested tables in input");
+            return fail(self.room.lua, "too many nested tables in input");
         }
-        let table = self.lua.create_table()?;
+        // Each element takes a byte at least, whatever the count says.
+        let table =
+            self.room.table(if is_map { 0 } else { self.rest.len().min(count as usize) })?;
         for index in 1..=count as i64 {
             let key = if is_map { self.value(depth)? } else { Value::Integer(index) };
             table.raw_set(key, self.value(depth)?)?;
+            self.room.check_lua(0)?;
         }
         Ok(Value::Table(table))
     }

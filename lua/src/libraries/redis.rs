@@ -5,7 +5,7 @@ use mlua::{Lua, MultiValue, Result, Table, Value as LuaValue};
 
 use super::number_text::general;
 use crate::arguments::{Arguments, define, number_in};
-use crate::run::{Raised, Room, check_time, stop, with_run};
+use crate::run::{Raised, Room, check_time, self_checked, stop, with_run};
 use crate::value::{string, tagged};
 use crate::{Halt, Host, Stopped, Value, sha_of};
 
@@ -75,11 +75,14 @@ fn with_code(text: &[u8]) -> Vec<u8> {
 }
 
 /// `Err` has the text of the reply, if the arguments are no command.
-fn command_in(lua: &Lua, values: MultiValue) -> Result<std::result::Result<Vec<Bytes>, &str>> {
+fn command_in(
+    room: Room<'_>,
+    values: MultiValue,
+) -> Result<std::result::Result<Vec<Bytes>, &'static str>> {
     if values.is_empty() {
         return Ok(Err("ERR Please specify at least one argument for this redis lib call"));
     }
-    let (room, mut bytes, mut command) = (Room::whole(lua)?, 0, Vec::with_capacity(values.len()));
+    let (mut bytes, mut command) = (0, Vec::with_capacity(values.len()));
     for value in values {
         command.push(if let Some(text) = value.as_string().map(|it| it.as_bytes()) {
             bytes += text.len();
@@ -101,16 +104,20 @@ pub(crate) fn call(
     values: MultiValue,
     raises: bool,
 ) -> Result<LuaValue> {
-    let (command, is_resp3) = (command_in(lua, values)?, with_run(lua, |run| run.is_resp3)?);
+    let is_resp3 = with_run(lua, |run| run.is_resp3)?;
     check_time(lua)?;
-    let reply = match command {
-        Ok(command) => host.call(command, is_resp3).map_err(|Halt| stop(lua, Stopped::Halted))?,
-        Err(text) => Value::Error(Bytes::copy_from_slice(text.as_bytes())),
-    };
-    match reply {
-        Value::Error(text) if raises => Err(Raised::Reply(text.into()).into()),
-        reply => reply.into_lua(lua, is_resp3),
-    }
+    self_checked(lua, |room| {
+        let reply = match command_in(room, values)? {
+            Ok(command) => {
+                host.call(command, is_resp3).map_err(|Halt| stop(lua, Stopped::Halted))?
+            }
+            Err(text) => Value::Error(text.into()),
+        };
+        match reply {
+            Value::Error(text) if raises => Err(Raised::Reply(text.into()).into()),
+            reply => reply.into_lua(room, is_resp3),
+        }
+    })
 }
 
 pub(crate) fn log(lua: &Lua, host: &mut dyn Host, mut values: MultiValue) -> Result<()> {

@@ -461,6 +461,10 @@ pub const REDIS_COPY_BYTES: usize = 2 * MIB;
 pub const REDIS_IDLE_WORKSHOPS: usize = 256;
 /// After a conflict, up to this many batches lock their keys before they begin.
 pub const REDIS_WARY_BATCHES: u32 = 32;
+/// After so many batches whose guesses were all right, a workshop leaves it to the commit to check
+/// them. Each conflict that follows doubles the number, up to the second.
+pub const REDIS_LUCKY_BATCHES: u32 = 4;
+pub const REDIS_MOST_LUCKY_BATCHES: u32 = 256;
 /// A script first runs within the lesser time and memory, among so many at once. If that is not
 /// enough, it runs again within its limits, among fewer.
 pub const QUICK_SCRIPT_TIME: Duration = ms(100);

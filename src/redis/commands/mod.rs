@@ -26,6 +26,7 @@ mod table;
 pub(super) mod transaction;
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -144,7 +145,16 @@ impl Command {
 }
 
 fn find(name: &[u8]) -> Option<&'static Command> {
-    all().find(|command| is(name, command.name))
+    fn shelf_of(name: &[u8]) -> usize {
+        let letter = |letter: Option<&u8>| usize::from(letter.map_or(0, u8::to_ascii_lowercase));
+        (name.len() + 7 * letter(name.first()) + 31 * letter(name.get(1))) % 256
+    }
+    static SHELVES: LazyLock<[Vec<&Command>; 256]> = LazyLock::new(|| {
+        std::array::from_fn(|shelf| {
+            all().filter(|it| shelf_of(it.name.as_bytes()) == shelf).collect()
+        })
+    });
+    SHELVES[shelf_of(name)].iter().copied().find(|command| is(name, command.name))
 }
 
 fn subcommands(parent: &[u8]) -> impl Iterator<Item = &'static Command> {

@@ -67,7 +67,6 @@ pub(super) fn all() -> impl Iterator<Item = &'static Command> {
     FAMILIES.iter().copied().flatten()
 }
 
-/// It is searched from the top, so the commonest come first.
 #[rustfmt::skip]
 static COMMANDS: &[Command] = &[
     row("string", "get", 2, "readonly fast", ONE, Keyed(strings::get)),

@@ -2,6 +2,7 @@
 //!
 //! A pass guesses that what it lacks is missing. One round then fetches all of that, and if anything
 //! was there, the pass is run again. The first attempt trusts the copy that earlier batches have left.
+//! Where guesses keep being right, it trusts those too, and so needs no round but the commit.
 //! After a conflict the copy is forgotten, and keys are locked as they are fetched.
 
 use std::collections::VecDeque;
@@ -13,7 +14,8 @@ use futures_util::future::join_all;
 use itertools::Itertools;
 use ringkv_protocol::base::limits::{
     MAX_RETRY_PAUSE, REDIS_BATCH_BYTES, REDIS_FETCH_OPERATIONS, REDIS_GUESSING_PASSES,
-    REDIS_REHEARSAL_BYTES, REDIS_WARY_BATCHES, SCRIPT_BYTES, SCRIPT_TIME,
+    REDIS_LUCKY_BATCHES, REDIS_MOST_LUCKY_BATCHES, REDIS_REHEARSAL_BYTES, REDIS_WARY_BATCHES,
+    SCRIPT_BYTES, SCRIPT_TIME,
 };
 use ringkv_protocol::base::memory::{Charge, Use};
 use ringkv_protocol::controller::{Locks, Transacted};
@@ -44,6 +46,9 @@ pub(super) struct Bench {
     /// How many more batches begin with locks, and how many did after the last conflict.
     wary: u32,
     wariness: u32,
+    /// How many batches in a row have fetched nothing that was there, and how many must have.
+    luck: u32,
+    luck_needed: u32,
     /// How many more jobs go alone, since their batch was refused.
     solitary: usize,
 }
@@ -83,14 +88,27 @@ impl From<Error> for Setback {
 impl Bench {
     pub fn new(server: &Server) -> Box<Self> {
         let fetcher = Fetcher::new(server.ring.clone());
-        Box::new(Self { rehearsal: None, fetcher, wary: 0, wariness: 0, solitary: 0 })
+        Box::new(Self {
+            rehearsal: None,
+            fetcher,
+            wary: 0,
+            wariness: 0,
+            luck: 0,
+            luck_needed: REDIS_LUCKY_BATCHES,
+            solitary: 0,
+        })
     }
 
     pub fn bytes(&self) -> usize {
         BENCH_BYTES + self.rehearsal.as_ref().map_or(0, Rehearsal::bytes)
     }
 
-    pub fn forget(&mut self) {
+    pub fn shrink_to(&mut self, bytes: usize) {
+        self.rehearsal().shrink_to(bytes);
+    }
+
+    fn forget(&mut self) {
+        self.luck = 0;
         self.rehearsal.iter_mut().for_each(Rehearsal::forget);
     }
 
@@ -155,6 +173,9 @@ impl Bench {
                     return ended;
                 }
             }
+            if self.luck > self.luck_needed {
+                self.luck_needed = (2 * self.luck_needed).min(REDIS_MOST_LUCKY_BATCHES);
+            }
             if attempt == 0 {
                 (self.wary, self.wariness) =
                     (self.wariness, (2 * self.wariness + 1).min(REDIS_WARY_BATCHES));
@@ -194,17 +215,22 @@ impl Bench {
 
     /// Gives a pass that made no wrong guess, and met no mishap.
     async fn rehearse(&mut self, batch: &mut Batch<'_>) -> Result<Passed, Setback> {
+        self.luck = self.luck.saturating_add(1);
+        let trusts_guesses = self.luck > self.luck_needed;
         let (rehearsal, settings) = (self.rehearsal(), batch.server.settings);
         let named = batch.orders.iter().take(batch.count).flat_map(|order| order.job.keys());
-        let unknown = named
-            .chain(&batch.used)
-            .filter(|key| !rehearsal.knows(key) && settings.check_key(key).is_ok());
+        let unknown = named.chain(&batch.used).filter(|key| {
+            !trusts_guesses && !rehearsal.knows(key) && settings.check_key(key).is_ok()
+        });
         let fetches = unknown.unique().map(|key| Op::Fetch(key.clone(), Fetch::Record)).collect();
         self.fetch(fetches).await?;
         for passes in 0.. {
             let passed = self.pass(batch, passes < REDIS_GUESSING_PASSES).await?;
             batch.charge.set(self.bytes() + passed.bytes);
             self.fetcher.take_failure().map_or(Ok(()), Err)?;
+            if trusts_guesses && passed.mishap.is_none() {
+                return Ok(passed);
+            }
             let guesses = self.rehearsal().guesses();
             if self.fetch(guesses).await? {
                 continue;
@@ -258,6 +284,7 @@ impl Bench {
                 return Err(Setback::Refused(over_limit(Mishap::Memory)));
             }
         }
+        self.luck *= u32::from(!has_found);
         Ok(has_found)
     }
 }

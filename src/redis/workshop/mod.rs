@@ -152,7 +152,7 @@ impl Server {
             }
             bench.run(&self, &mut orders).await;
             if bench.bytes() > REDIS_COPY_BYTES {
-                bench.forget();
+                bench.shrink_to(REDIS_COPY_BYTES / 2);
             }
         }
     }

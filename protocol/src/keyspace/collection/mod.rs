@@ -33,7 +33,7 @@ use crate::storage::table::Rows;
 /// The first byte of a row's key. Named rows lie by the hash of their name, and numbered ones in
 /// one unbroken run.
 const NAMED: u8 = 0;
-const SORTED: u8 = 1;
+pub(super) const SORTED: u8 = 1;
 pub(super) const NUMBERED: u8 = 2;
 
 pub(super) struct Collection<'c, 'a> {

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
 use foldhash::HashMap;
+use itertools::Itertools;
 
 use crate::Fault;
 use crate::base::limits::{CLOCKS_AGREE_WITHIN, FETCH_ROWS, MAX_FETCH_ROWS};
@@ -16,7 +17,7 @@ use crate::format::rows::{ELEMENT, ELEMENT_PREFIX_BYTES, Record, element_row, ge
 use crate::format::{
     COLLECTION_RULES, Fetch, Items, KeyEffect, KeyRange, Op, Outcome, RowKey, TableSize,
 };
-use crate::keyspace::collection::{NUMBERED, after};
+use crate::keyspace::collection::{NUMBERED, SORTED, after};
 use crate::storage::table::{Rows, Store};
 
 /// Processes number their collections each for itself, so the copy numbers them anew from here on.
@@ -37,8 +38,10 @@ pub(super) struct Copy(Arc<(Mutex<Known>, Box<dyn Source>)>);
 #[derive(Default)]
 struct Known {
     /// Encoded, with `None` for a key that is missing.
-    records: HashMap<Bytes, Option<Bytes>>,
-    rows: HashMap<RowKey, Option<Bytes>>,
+    records: HashMap<Bytes, Kept>,
+    rows: HashMap<RowKey, Kept>,
+    /// It grows with each use of one of those.
+    uses: u64,
     /// They last only until the next commit, which would leave them out of date.
     pages: HashMap<(u64, Vec<u8>), Items>,
     /// Of the collections whose rows their processes have.
@@ -47,6 +50,7 @@ struct Known {
     fetched_collections: u64,
     may_guess: bool,
     guesses: BTreeSet<(Bytes, Fetch)>,
+    guess_bytes: usize,
     bytes: usize,
     /// How far the leaders' clocks are ahead of the controller's, if that is far.
     skew_millis: i64,
@@ -55,13 +59,24 @@ struct Known {
     most_bytes: Option<usize>,
 }
 
+struct Kept {
+    value: Option<Bytes>,
+    used_at: u64,
+}
+
+impl Kept {
+    fn bytes(&self, key_bytes: usize) -> usize {
+        2 * COLLECTION_RULES.row_overhead + key_bytes + self.value.as_ref().map_or(0, Bytes::len)
+    }
+}
+
 fn failed() -> Fault {
     Fault("a key could not be fetched".into())
 }
 
 impl Known {
     fn is_full(&self) -> bool {
-        self.most_bytes.is_some_and(|most| self.bytes > most)
+        self.most_bytes.is_some_and(|most| self.bytes + self.guess_bytes > most)
     }
 
     fn keep_record(&mut self, key: &[u8], record: Option<Record>) {
@@ -70,17 +85,20 @@ impl Known {
             self.keys.insert(generation, key.clone());
             self.generations.insert(key.clone(), generation);
         }
-        let bytes = |record: &Option<Bytes>| record.as_ref().map_or(0, Bytes::len);
-        let (record, overhead) =
-            (record.map(|it| encode(&it)), 2 * COLLECTION_RULES.row_overhead + key.len());
-        self.bytes += overhead + bytes(&record);
-        self.bytes -= self.records.insert(key, record).map_or(0, |old| overhead + bytes(&old));
+        let (kept, length) = (self.kept(record.map(|it| encode(&it))), key.len());
+        self.bytes += kept.bytes(length);
+        self.bytes -= self.records.insert(key, kept).map_or(0, |old| old.bytes(length));
     }
 
     fn keep_row(&mut self, row: RowKey, value: Option<Bytes>) {
-        self.bytes +=
-            2 * COLLECTION_RULES.row_overhead + row.len() + value.as_ref().map_or(0, Bytes::len);
-        self.rows.insert(row, value);
+        let (kept, length) = (self.kept(value), row.len());
+        self.bytes += kept.bytes(length);
+        self.bytes -= self.rows.insert(row, kept).map_or(0, |old| old.bytes(length));
+    }
+
+    fn kept(&mut self, value: Option<Bytes>) -> Kept {
+        self.uses += 1;
+        Kept { value, used_at: self.uses }
     }
 
     /// Says whether the outcome has anything.
@@ -140,6 +158,7 @@ impl Copy {
     pub fn begin(&self, wall: WallMillis, may_guess: bool) -> (WallMillis, bool) {
         let mut known = self.known();
         known.guesses.clear();
+        known.guess_bytes = 0;
         known.may_guess = may_guess;
         (wall.saturating_add_signed(known.skew_millis), !known.knows_skew)
     }
@@ -149,7 +168,8 @@ impl Copy {
     }
 
     pub fn bytes(&self) -> usize {
-        self.known().bytes
+        let known = self.known();
+        known.bytes + known.guess_bytes
     }
 
     pub fn knows(&self, key: &[u8]) -> bool {
@@ -177,6 +197,25 @@ impl Copy {
         *known = Known { skew_millis: known.skew_millis, ..Known::default() };
     }
 
+    /// Keeps only what was used last, up to so many bytes.
+    pub fn shrink_to(&self, most_bytes: usize) {
+        let Known { records, rows, pages, keys, generations, bytes, .. } = &mut *self.known();
+        let of_records = records.iter().map(|(key, it)| (it.used_at, it.bytes(key.len())));
+        let all = of_records.chain(rows.iter().map(|(row, it)| (it.used_at, it.bytes(row.len()))));
+        let mut oldest = u64::MAX;
+        (*bytes, *pages) = Default::default();
+        for (used_at, size) in all.sorted_unstable().rev() {
+            if *bytes + size > most_bytes {
+                break;
+            }
+            (oldest, *bytes) = (used_at, *bytes + size);
+        }
+        records.retain(|_, it| it.used_at >= oldest);
+        rows.retain(|_, it| it.used_at >= oldest);
+        generations.retain(|key, _| records.contains_key(key));
+        keys.retain(|generation, key| generations.get(key) == Some(generation));
+    }
+
     pub fn apply(&self, effects: impl Iterator<Item = KeyEffect>) {
         let mut known = self.known();
         known.knows_skew = false;
@@ -193,7 +232,15 @@ impl Copy {
                 KeyEffect::Remove { key } | KeyEffect::Pass { key } => {
                     known.keep_record(&key, None)
                 }
-                KeyEffect::Row { row, value } => known.keep_row(row[..].into(), value),
+                // Sorted rows are read by scans, which fetch them anyway.
+                KeyEffect::Row { row, value: Some(value) }
+                    if row.get(ELEMENT_PREFIX_BYTES) != Some(&SORTED) =>
+                {
+                    known.keep_row(row[..].into(), Some(value))
+                }
+                KeyEffect::Row { row, .. } => {
+                    known.bytes -= known.rows.remove(&row[..]).map_or(0, |old| old.bytes(row.len()))
+                }
             }
         }
     }
@@ -216,10 +263,14 @@ impl Copy {
     }
 
     fn found(&self, row: &[u8]) -> Option<Option<Bytes>> {
-        match row.split_first()? {
-            (&ELEMENT, _) => self.known().rows.get(row).cloned(),
-            (_, key) => self.known().records.get(key).cloned(),
-        }
+        let known = &mut *self.known();
+        let kept = match row.split_first()? {
+            (&ELEMENT, _) => known.rows.get_mut(row)?,
+            (_, key) => known.records.get_mut(key)?,
+        };
+        known.uses += 1;
+        kept.used_at = known.uses;
+        Some(kept.value.clone())
     }
 }
 
@@ -252,7 +303,7 @@ impl Store for Copy {
             around.map(|it| Op::Fetch(key.clone(), rows(it))).into()
         } else if known.may_guess {
             let bytes = COLLECTION_RULES.row_overhead + key.len() + own.len();
-            known.bytes += if known.guesses.insert((key, fetch)) { bytes } else { 0 };
+            known.guess_bytes += if known.guesses.insert((key, fetch)) { bytes } else { 0 };
             return Ok(None);
         } else {
             vec![Op::Fetch(key, fetch)]

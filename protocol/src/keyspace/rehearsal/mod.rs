@@ -118,7 +118,12 @@ impl Rehearsal {
         self.copy.learn(fetches, outcomes, Some(&during))
     }
 
-    /// For when the copy is known to be stale, or is too large.
+    /// Between two rehearsals: forgets what has not been used lately.
+    pub fn shrink_to(&mut self, bytes: usize) {
+        self.copy.shrink_to(bytes);
+    }
+
+    /// For when the copy is known to be stale.
     pub fn forget(&mut self) {
         self.copy.forget();
         self.begin(self.wall, false);

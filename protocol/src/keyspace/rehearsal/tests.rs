@@ -42,6 +42,9 @@ fn a_rehearsal_commits_only_what_running_its_steps_in_place_gives_however_stale_
             for op in ops.by_ref().take(usize::from(has_rival) * (round % 5)) {
                 assert_eq!(leader.0.lock().unwrap().run(op.clone()), model.run(op));
             }
+            if round % 7 == 0 {
+                rehearsal.shrink_to(round * 50);
+            }
             let ops = ops.by_ref().take(1 + round % 20).collect_vec();
             let expected = ops.iter().map(|op| model.run(op.clone())).collect_vec();
             let commit = |rehearsal: &mut Rehearsal| {
