@@ -121,13 +121,11 @@ async fn copies_across_processes_are_whole_and_apart_and_any_element_ends_a_watc
 }
 
 #[tokio::test]
-async fn long_scans_take_turns_and_a_transaction_of_too_many_has_no_effect() {
+async fn long_scans_in_one_pipeline_are_all_answered_in_order() {
     let node = with_ports("scanned").m(0).start().await.unwrap();
     let mut client = Client::plain(&node).await;
     client.expect(&format!("RPUSH l {} => :60000", (0..60_000).join(" "))).await;
     client.expect(&"LPOS l 59999 => :59999\nLREM l 0 absent => :0\n".repeat(4)).await;
-    let scans = "LPOS l absent => +QUEUED\n".repeat(70);
-    let script = format!("MULTI => +OK\nLPOP l => +QUEUED\n{scans}EXEC => -EXECABORT...");
-    client.expect(&format!("{script}\nLLEN l => :60000")).await;
+    client.expect("EVAL return(redis.call('lrem','l',0,'absent')) 0 => :0").await;
     node.stop().await.unwrap();
 }

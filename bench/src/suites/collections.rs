@@ -23,6 +23,7 @@ const GATHERED: Family = Family { name: "gathered", share_a_process: true, ..SPR
 const LARGE: Family = Family { name: "large", count: 1, elements: 1_000_000, ..GATHERED };
 const BACKLOG: Family = Family { name: "queue", count: 1, ..GATHERED };
 const PUSHES_AND_POPS: u64 = 5_000_000;
+const QUEUE_TURNS: usize = 3;
 
 /// Each says whether it has collections of its own to fill. LPOP takes what LPUSH has added.
 const VERBS: [(&str, Verb, bool); 6] = [
@@ -99,17 +100,23 @@ async fn elements(turn: &mut Turn<'_>) -> Result<()> {
     Ok(())
 }
 
+/// A worn queue and a new one, on another ring, take turns. So a drift of the machine touches both.
 async fn queue(turn: &mut Turn<'_>, name: &str, verb: Verb) -> Result<()> {
-    let nodes = Nodes::start(turn.options, &[]).await?;
-    let (target, operation) = (target(&nodes, BACKLOG).await?, Operation::On(BACKLOG, verb));
-    target.fill_collections(BACKLOG, verb).await?;
-    let first = rate(turn, &format!("{name}: push and pop at first"), &target, operation).await?;
+    let rings = [Nodes::start(turn.options, &[]).await?, Nodes::start(turn.options, &[]).await?];
+    let (new, worn) = (target(&rings[0], BACKLOG).await?, target(&rings[1], BACKLOG).await?);
+    new.fill_collections(BACKLOG, verb).await?;
+    worn.fill_collections(BACKLOG, verb).await?;
+    let operation = Operation::On(BACKLOG, verb);
     let (hurried, mut done) = (Shape { operation, clients: CLIENTS, pipeline: 32 }, 0.0);
     while done < turn.options.keys_or(PUSHES_AND_POPS) as f64 {
         let time = Duration::from_secs(2);
-        done += target.run_for(hurried, time).await?.value * time.as_secs_f64();
+        done += worn.run_for(hurried, time).await?.value * time.as_secs_f64();
     }
-    let later = rate(turn, &format!("{name}: push and pop after 5M"), &target, operation).await?;
+    let (mut first, mut later) = (0.0, 0.0);
+    for _ in 0..QUEUE_TURNS {
+        later += rate(turn, &format!("{name}: push and pop after 5M"), &worn, operation).await?;
+        first += rate(turn, &format!("{name}: push and pop at first"), &new, operation).await?;
+    }
     // A tenth is within the noise between two runs.
     turn.record(&format!("{name}: after 5M, to at first"), "×", later / first).must =
         Some(Must::AtLeast(0.9));

@@ -9,6 +9,7 @@ use crate::run::{Raised, Room, check_time, self_checked, stop, with_run};
 use crate::value::{string, tagged};
 use crate::{Halt, Host, Stopped, Value, sha_of};
 
+const USUAL_COMMAND_BYTES: usize = 128;
 const CONSTANTS: [(&str, i32); 10] = [
     ("LOG_DEBUG", 0),
     ("LOG_VERBOSE", 1),
@@ -82,19 +83,21 @@ fn command_in(
     if values.is_empty() {
         return Ok(Err("ERR Please specify at least one argument for this redis lib call"));
     }
-    let (mut bytes, mut command) = (0, Vec::with_capacity(values.len()));
+    // They share one allocation.
+    let (mut all, mut ends) =
+        (Vec::with_capacity(USUAL_COMMAND_BYTES), Vec::with_capacity(values.len()));
     for value in values {
-        command.push(if let Some(text) = value.as_string().map(|it| it.as_bytes()) {
-            bytes += text.len();
-            room.check(bytes)?;
-            Bytes::copy_from_slice(&text)
+        if let Some(text) = value.as_string() {
+            room.append(&mut all, &text.as_bytes())?;
         } else if let Some(number) = number_in(&value) {
-            general(number, 17).into()
+            all.extend_from_slice(general(number, 17).as_bytes());
         } else {
             return Ok(Err("ERR Lua redis lib command arguments must be strings or integers"));
-        });
+        }
+        ends.push(all.len());
     }
-    Ok(Ok(command))
+    let (all, mut start) = (Bytes::from(all), 0);
+    Ok(Ok(ends.into_iter().map(|end| all.slice(std::mem::replace(&mut start, end)..end)).collect()))
 }
 
 /// `redis.call` raises a command's error, and `redis.pcall` returns it.

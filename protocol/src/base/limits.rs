@@ -193,6 +193,10 @@ pub const DRAIN_CUTS_FOR: Duration = ms(10_000);
 /// What a controller remembers of keys that are no longer where its map says.
 pub const DETOUR_BYTES: usize = 2 * MAX_REQUEST_BYTES;
 
+// Collections.
+/// An operation that may scan more rows waits for a turn on a thread of its own.
+pub const LONG_SCAN_ROWS: u64 = 50_000;
+
 // Rehearsals.
 /// The rows that the first fetch of a scan asks for, and that its later ones grow to.
 pub const FETCH_ROWS: u32 = 128;

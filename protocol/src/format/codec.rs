@@ -24,6 +24,14 @@ pub fn encode_on_stack<'a, T: Serialize>(value: &T, room: &'a mut [u8]) -> &'a [
     postcard::to_slice(value, room).expect("its size has a bound")
 }
 
+/// Lends the encoding, which lies on the stack if it is short.
+pub(crate) fn with_encoded<T: Serialize, R>(value: &T, work: impl FnOnce(&[u8]) -> R) -> R {
+    match postcard::to_slice(value, &mut [0; 256]) {
+        Ok(encoded) => work(encoded),
+        Err(_) => work(&encode_to_vec(value)),
+    }
+}
+
 /// Appends the value's length, as four bytes with the lowest first, and then the value.
 pub fn encode_behind_length<T: Serialize + ?Sized>(value: &T, bytes: &mut Vec<u8>) {
     let (size, start) = (encoded_size(value), bytes.len() + size_of::<u32>());

@@ -303,6 +303,8 @@ pub struct Rehearsed {
     pub writes: bool,
     /// About how much they read and write.
     pub weight: u32,
+    /// The rows that they scan.
+    pub scans: u32,
     /// The hash of their outcomes.
     pub digest: u128,
     /// The time from which they counted their deadlines, if they used one.

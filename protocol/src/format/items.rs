@@ -14,6 +14,9 @@ pub struct Items(pub Bytes);
 pub struct Packer(Vec<u8>);
 
 pub(crate) fn pack_item(bytes: &mut Vec<u8>, item: &[u8]) {
+    const USUAL_BYTES: usize = 64;
+    // Otherwise a few short items would grow it several times.
+    bytes.reserve(if bytes.is_empty() { USUAL_BYTES.max(item.len() + 5) } else { 0 });
     let mut length = item.len() + 1;
     while length >= 0x80 {
         bytes.push(length as u8 | 0x80);

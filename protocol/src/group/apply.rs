@@ -41,7 +41,7 @@ impl<S: Service, W> Group<S, W> {
 
     /// Whether more waits to be applied than one turn takes.
     pub fn has_backlog(&self) -> bool {
-        self.unapplied_bytes > APPLY_SLICE_BYTES
+        self.unapplied_bytes > APPLY_SLICE_BYTES || self.awaits_long_turn
     }
 
     /// For entries that are on their way to the log. They are decoded only if the store asks.
@@ -57,7 +57,7 @@ impl<S: Service, W> Group<S, W> {
         self.strain.is_paused = false;
         let mut decoded = VecDeque::new();
         while !self.holds_writes() {
-            let is_spent = self.slice_bytes >= APPLY_SLICE_BYTES;
+            let is_spent = self.slice_bytes >= APPLY_SLICE_BYTES || self.awaits_long_turn;
             let has_run = self.unapplied.len() > 1 && self.writes.oldest_proposed_at().is_none();
             if decoded.is_empty() && has_run && !is_spent && cx.memory.has_room(Use::Buffers) {
                 self.decode_ahead(&mut decoded);
@@ -65,6 +65,7 @@ impl<S: Service, W> Group<S, W> {
             let Some(entry) = self.unapplied.pop_front() else { break };
             if is_spent || !self.apply_if_room(cx, &entry, decoded.pop_front())? {
                 self.unapplied.push_front(entry);
+                let is_spent = is_spent || self.awaits_long_turn;
                 self.strain.is_paused = !is_spent;
                 let pause = LOOK_FOR_ROOM_EVERY * u32::from(!is_spent);
                 self.strain.retry_at = earliest([self.strain.retry_at, Some(cx.now.mono + pause)]);
@@ -108,7 +109,9 @@ impl<S: Service, W> Group<S, W> {
             kept => kept,
         };
         let commands = batch.as_ref().map_or(&[][..], |batch| &batch.commands);
-        if !is_fetched {
+        if S::is_long(&self.table, commands)? && !self.claim_long_turn() {
+            return Ok(false);
+        } else if !is_fetched {
             self.table.prefetch(S::rows_read_by(commands));
         }
         for command in commands.iter().filter(|_| !is_own) {

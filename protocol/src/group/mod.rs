@@ -78,6 +78,9 @@ pub(crate) struct Group<S: Service, W> {
     unapplied_bytes: usize,
     /// What has been applied in this turn.
     slice_bytes: usize,
+    /// Whether the next turn, and whether this one, is for work that would hold up the node's others.
+    awaits_long_turn: bool,
+    is_long_turn: bool,
     /// What it may hold of each kind, whatever the rest of its node holds.
     share: usize,
     log_charge: Charge,
@@ -134,6 +137,8 @@ impl<S: Service, W> Group<S, W> {
             unapplied: VecDeque::new(),
             unapplied_bytes: 0,
             slice_bytes: 0,
+            awaits_long_turn: false,
+            is_long_turn: false,
             share: (WRITE_BACK_BYTES / cx.view.map().settings.processes() as usize)
                 .min(MAX_SHARE_BYTES),
             log_charge: cx.memory.charge(Use::Logs, 0),
@@ -216,6 +221,13 @@ impl<S: Service, W> Group<S, W> {
     /// Call once for each [`Replica::flush`](replica::Replica::flush), before [`Self::flush`].
     pub fn begin_turn(&mut self) {
         self.slice_bytes = 0;
+        self.is_long_turn = std::mem::take(&mut self.awaits_long_turn);
+    }
+
+    /// Says whether long work may be done now. If not, it may in the next turn, which comes at once.
+    pub fn claim_long_turn(&mut self) -> bool {
+        self.awaits_long_turn = !self.is_long_turn;
+        self.is_long_turn
     }
 
     pub fn flush(&mut self, cx: &mut Context<'_>) -> Result<Vec<Resolved<W, S::Output>>, Fault> {
@@ -266,7 +278,8 @@ impl<S: Service, W> Group<S, W> {
             Some(leadership) => leadership.wake_at(),
             None => self.election.campaign_at,
         };
-        earliest([role_timer, self.checkpointer.wake_at(), self.strain.retry_at])
+        let long_turn = self.awaits_long_turn.then_some(Moment::ZERO);
+        earliest([role_timer, self.checkpointer.wake_at(), self.strain.retry_at, long_turn])
     }
 
     pub fn summary(&self) -> Summary {

@@ -161,7 +161,7 @@ impl<S: Service, W> Group<S, W> {
             self.apply_by_shortcut(cx)?;
             self.serve_reads(cx);
         }
-        if self.strain.retry_at.is_some() {
+        if self.strain.retry_at.is_some() || self.awaits_long_turn {
             self.end_routine();
         }
         self.charge_memory();

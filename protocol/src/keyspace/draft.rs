@@ -59,9 +59,12 @@ impl Draft {
     pub fn write(&mut self, key: &[u8], new: Option<Record<&Bytes>>) -> usize {
         self.bytes += bytes_of(key, new.as_ref().map(|record| record.value));
         let new = new.map(|record| record.with(record.value.clone()));
-        let was_stored = new.is_some() || self.writes.get(key).is_some_and(|it| it.1);
-        if let Some((old, _)) = self.writes.insert(Bytes::copy_from_slice(key), (new, was_stored)) {
+        let is_stored = new.is_some();
+        if let Some((old, was_stored)) = self.writes.get_mut(key) {
             self.bytes -= bytes_of(key, old.as_ref().map(|record| &record.value));
+            (*old, *was_stored) = (new, *was_stored || is_stored);
+        } else {
+            self.writes.insert(Bytes::copy_from_slice(key), (new, is_stored));
         }
         self.bytes
     }

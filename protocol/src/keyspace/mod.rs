@@ -260,6 +260,10 @@ impl Service for Keyspace {
         })
     }
 
+    fn is_long(table: &Table, commands: &[Command]) -> Result<bool, Fault> {
+        Self::may_scan_long(table, commands.iter().flat_map(Command::ops))
+    }
+
     fn rows_read_by(commands: &[Command]) -> impl Iterator<Item = RowKey> {
         Self::rows_of(commands.iter().flat_map(Command::ops))
     }

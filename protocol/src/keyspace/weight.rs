@@ -1,7 +1,10 @@
 //! What a request may come to take in memory, beyond the bytes that it carries.
 
+use bytes::Bytes;
+
 use super::operation::Shape;
 use crate::Fault;
+use crate::base::limits::LONG_SCAN_ROWS;
 use crate::format::rows::{Record, key_row};
 use crate::format::{COLLECTION_RULES, Head, Keyspace, LARGE_VALUE_BYTES, Op};
 use crate::storage::table::Table;
@@ -15,6 +18,20 @@ pub struct Weight {
     pub bytes: usize,
     /// The largest value that it may leave behind.
     pub largest_value: usize,
+}
+
+/// The head of its collection, and how many of the elements it may reach.
+fn reached_by(table: &Table, shape: Shape<'_>) -> Result<Option<(Head<Bytes>, u64)>, Fault> {
+    let Some(row) = shape.keys[0].map(|key| key_row(key)) else { return Ok(None) };
+    // A head is never a large row.
+    if table.length(&row)? >= LARGE_VALUE_BYTES {
+        return Ok(None);
+    }
+    let record = table.get(&row)?.map(Record::decode).transpose()?;
+    let Some(record) = record.filter(|it| it.holds.is_some()) else { return Ok(None) };
+    let head = Head::decode(&record.value)?;
+    let elements = shape.reaches.min(head.length.saturating_sub(shape.spares));
+    Ok(Some((head, elements)))
 }
 
 impl Keyspace {
@@ -52,19 +69,27 @@ impl Keyspace {
         table.size().large_rows > 0 || ops.iter().any(Op::reaches_many)
     }
 
-    fn weigh_elements(&self, table: &Table, key: &[u8], shape: Shape<'_>) -> Result<usize, Fault> {
+    pub(crate) fn may_scan_long<'a>(
+        table: &Table,
+        ops: impl IntoIterator<Item = &'a Op>,
+    ) -> Result<bool, Fault> {
+        if table.size().rows <= LONG_SCAN_ROWS {
+            return Ok(false);
+        }
+        for shape in ops.into_iter().map(Op::shape).filter(|it| it.reaches > LONG_SCAN_ROWS) {
+            if reached_by(table, shape)?.is_some_and(|(_, elements)| elements > LONG_SCAN_ROWS) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn weigh_elements(&self, table: &Table, shape: Shape<'_>) -> Result<usize, Fault> {
         let matters = shape.reaches > 1 || (shape.reaches == 1 && table.size().large_rows > 0);
-        // A head is never a large row.
-        if !matters
-            || !self.rules.has_collections
-            || table.length(&key_row(key))? >= LARGE_VALUE_BYTES
-        {
+        if !matters || !self.rules.has_collections {
             return Ok(0);
         }
-        let record = table.get(&key_row(key))?.map(Record::decode).transpose()?;
-        let Some(record) = record.filter(|it| it.holds.is_some()) else { return Ok(0) };
-        let head = Head::decode(&record.value)?;
-        Ok(head.weight(shape.reaches.min(head.length.saturating_sub(shape.spares))))
+        Ok(reached_by(table, shape)?.map_or(0, |(head, elements)| head.weight(elements)))
     }
 
     fn weigh_within(
@@ -93,7 +118,7 @@ impl Keyspace {
                     .max(shape.offset.min(rules.value_bytes));
                 made += value;
             }
-            let reached = self.weigh_elements(table, key, shape)?;
+            let reached = self.weigh_elements(table, shape)?;
             answered += if shape.answers || shape.writes_and_gives_value { reached } else { 0 };
             // Each element that it carries may become two rows.
             let rows = 2 * COLLECTION_RULES.row_overhead * (shape.items / SHORT_ELEMENT_BYTES);

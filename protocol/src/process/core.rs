@@ -36,6 +36,8 @@ pub(super) struct Core {
     pub group: Group<Keyspace, Waiter>,
     pub views: Views,
     pub queue: Queue,
+    /// Reads that are confirmed, and wait for the next turn since they may take long.
+    pub long_reads: Vec<keys::Waiter>,
     /// When a caller last wrote, and when one last asked for a transaction's locks.
     pub written_at: Option<Moment>,
     pub transacted_at: Option<Moment>,
@@ -51,6 +53,7 @@ impl Core {
             group,
             views: Views::default(),
             queue: Queue::default(),
+            long_reads: Vec::new(),
             written_at: None,
             transacted_at: None,
             largest_write: Default::default(),

@@ -221,6 +221,10 @@ impl Replica for StorageProcess {
 
     fn flush(&mut self, cx: &mut Context<'_>) -> Result<Flushed, Fault> {
         self.core.group.begin_turn();
+        for waiter in std::mem::take(&mut self.core.long_reads) {
+            self.core.group.end_routine();
+            self.resolve(cx, Resolved::Readable(waiter.into()))?;
+        }
         if self.flush_routinely(cx)? {
             if !self.core.group.table().has_touched() {
                 return Ok(Flushed::Routinely);
@@ -305,5 +309,8 @@ impl Replica for StorageProcess {
         self.questions.abandon(cx, self.core.id);
         self.ordered.visits.reject_parked(cx);
         self.waits.abandon(cx);
+        for waiter in std::mem::take(&mut self.core.long_reads) {
+            let _ = self.resolve(cx, Resolved::Rejected(waiter.into(), Rejection::NotHere));
+        }
     }
 }

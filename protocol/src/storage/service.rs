@@ -26,6 +26,11 @@ pub trait Service: Default + Serialize + DeserializeOwned {
         Ok(0)
     }
 
+    /// Whether applying the commands may take long although they are short.
+    fn is_long(_table: &Table, _commands: &[Self::Command]) -> Result<bool, Fault> {
+        Ok(false)
+    }
+
     /// The rows that applying the commands is known to read.
     fn rows_read_by(_commands: &[Self::Command]) -> impl Iterator<Item = RowKey> {
         std::iter::empty()

@@ -24,6 +24,7 @@ pub fn samples() -> Vec<Sample> {
         steps: items(),
         writes: true,
         weight: 200,
+        scans: 5,
         digest: 1 << 100,
         wall: Some(300),
         doubts_clock: true,

@@ -66,7 +66,7 @@ impl Access<'_> {
             };
             rows = overlay(above, rows, order);
         }
-        let rows = rows.inspect(|_| self.scanned_rows.update(|count| count + 1));
+        let rows = rows.inspect(|_| self.scanned_rows.set(self.scanned_rows() + 1));
         Ok(Box::new(
             rows.map(|row| row.map(|(row, value)| (row.slice(ELEMENT_PREFIX_BYTES..), value))),
         ))

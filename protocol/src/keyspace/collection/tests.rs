@@ -281,3 +281,14 @@ fn a_head_follows_the_ends_of_its_sorted_rows() {
     let head = Head::decode(&record.value).unwrap();
     assert!(head.low.ends_with(b"m2") && head.high.ends_with(b"m489"), "{head:?}");
 }
+
+#[test]
+fn a_request_ends_early_after_long_scans_and_a_transaction_of_too_many_is_refused() {
+    let (mut process, list) = (Process::new(), |op| Op::OnList("l".into(), op));
+    let values = (0..60_000u32).map(u32::to_be_bytes).collect();
+    process.run(list(ListOp::Push { end: End::Back, values, only_existing: false }));
+    let scans = vec![list(ListOp::Remove { value: "absent".into(), count: 0 }); 70];
+    let Output::Outcomes(outcomes) = process.apply(Command::Ops(scans.clone())) else { panic!() };
+    assert_eq!(outcomes, [Outcome::Integer(0), Outcome::Integer(0)]);
+    assert_eq!(process.transact(scans, 0), Vote::Never(66, Refusal::TransactionTooLarge));
+}

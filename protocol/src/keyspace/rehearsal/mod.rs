@@ -23,7 +23,7 @@ use super::operation::{Effect, Operation, Shape, Step, flag, number};
 use crate::Fault;
 use crate::base::range::Order;
 use crate::base::time::WallMillis;
-use crate::format::codec::{decode, encode, encode_to_vec};
+use crate::format::codec::{decode, encode, with_encoded};
 use crate::format::{
     COLLECTION_RULES, Expiry, Fetch, Keyspace, NewId, Op, Outcome, Packer, Refusal, Rehearsed,
     Rules, StreamOp,
@@ -48,12 +48,13 @@ struct Steps {
     encoded: Packer,
     writes: bool,
     weight: usize,
+    scans: u64,
     digest: u128,
     uses_clock: bool,
 }
 
 fn digest_with(digest: u128, outcome: &Outcome) -> u128 {
-    xxh3_128(&encode_to_vec(&(digest.to_le_bytes(), outcome)))
+    with_encoded(&(digest.to_le_bytes(), outcome), xxh3_128)
 }
 
 impl Rehearsal {
@@ -153,13 +154,17 @@ impl Rehearsal {
         let (stamp, before) = (Stamp { index: 0, wall: self.wall }, self.draft.bytes);
         let access =
             &mut Access::drafting(&mut self.keyspace, &mut self.table, stamp, &mut self.draft);
-        let (outcome, encoded) = (op.perform(access)?, encode_to_vec(op));
-        self.scanned_rows += access.scanned_rows();
-        self.step_bytes += encoded.len();
+        let outcome = op.perform(access)?;
+        let scans = access.scanned_rows();
+        self.scanned_rows += scans;
         let steps = self.steps.entry(key.clone()).or_default();
-        steps.encoded.push(encoded);
+        with_encoded(op, |encoded| {
+            self.step_bytes += encoded.len();
+            steps.encoded.push(encoded);
+        });
         steps.writes |= op.writes();
         steps.uses_clock |= uses_clock;
+        steps.scans += scans;
         steps.weight += outcome.size() + self.draft.bytes.saturating_sub(before);
         steps.digest = digest_with(steps.digest, &outcome);
         Ok(outcome)
@@ -167,11 +172,14 @@ impl Rehearsal {
 
     /// The transaction that makes the steps so far true. If it commits, call [`Self::settle`].
     pub fn take_ops(&mut self) -> Vec<Op> {
-        let op = |(key, Steps { encoded, writes, weight, digest, uses_clock })| {
+        let op = |(key, Steps { encoded, writes, weight, scans, digest, uses_clock })| {
             let weight = weight.try_into().unwrap_or(u32::MAX);
             let (steps, wall) = (encoded.finish(), uses_clock.then_some(self.wall));
-            let doubts_clock = self.doubts_clock;
-            Op::Rehearsed(key, Rehearsed { steps, writes, weight, digest, wall, doubts_clock })
+            let (scans, doubts_clock) = (scans.try_into().unwrap_or(u32::MAX), self.doubts_clock);
+            Op::Rehearsed(
+                key,
+                Rehearsed { steps, writes, weight, scans, digest, wall, doubts_clock },
+            )
         };
         take(&mut self.steps).into_iter().map(op).collect()
     }
@@ -212,7 +220,7 @@ fn at_fixed_time(op: &Op, wall: WallMillis) -> Option<Op> {
 /// Only a draft can be thrown away after the steps have run.
 pub(super) fn repeat<'a>(key: &'a Bytes, it: &'a Rehearsed) -> Operation<'a, impl Effect> {
     let shape = Shape { writes: it.writes, weight: it.weight as usize, ..Shape::reading(key) };
-    shape.with_items(it.steps.0.len()).with_effect(move |access| {
+    shape.with_items(it.steps.0.len()).reaching(it.scans.into()).with_effect(move |access| {
         let is_plain = |op: &Op| {
             op.keys().eq([key])
                 && (it.writes || !op.writes())

@@ -72,8 +72,15 @@ fn steps_on_another_key_or_outside_a_transaction_do_not_run() {
     let (mut process, store) =
         (Process::new(), Op::put("k".into(), Some(("v".into(), Expiry::Never))));
     let (steps, digest) = ([encode(&store)].into_iter().collect(), digest_with(0, &flag(true)));
-    let sound =
-        Rehearsed { steps, writes: true, weight: 0, digest, wall: None, doubts_clock: false };
+    let sound = Rehearsed {
+        steps,
+        writes: true,
+        weight: 0,
+        scans: 0,
+        digest,
+        wall: None,
+        doubts_clock: false,
+    };
     let refused = Vote::Never(0, Refusal::NotAsExpected);
     assert_eq!(
         process.run(Op::Rehearsed("k".into(), sound.clone())),

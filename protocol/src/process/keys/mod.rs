@@ -242,11 +242,12 @@ fn read(
         core.read_after(cx, scope, since, size, Waiter::Read(caller, ops).into());
         return Ok(());
     }
-    let bytes = if Keyspace::may_read_much(table, &ops) {
-        keyspace.weigh(table, &ops, 0)?.bytes
-    } else {
-        0
-    };
+    let may_read_much = Keyspace::may_read_much(table, &ops);
+    let bytes = if may_read_much { keyspace.weigh(table, &ops, 0)?.bytes } else { 0 };
+    if may_read_much && Keyspace::may_scan_long(table, &ops)? && !core.group.claim_long_turn() {
+        core.long_reads.push(Waiter::Read(caller, ops));
+        return Ok(());
+    }
     let room = cx.room_for_reply(caller.ticket.controller, bytes);
     if room.is_none() {
         cx.respond(caller.ticket, Err(Rejection::Busy));
