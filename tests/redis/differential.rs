@@ -94,7 +94,8 @@ fn agree(command: &Command, ours: &Value, theirs: &Value) -> bool {
     let name = &command[0];
     let has_scores = command.iter().any(|word| word.starts_with(b"Z") || word.starts_with(b"BZ"))
         || name == b"EXEC";
-    let theirs = &if has_scores && ours != theirs { with_our_scores(name, theirs) } else { theirs.clone() };
+    let theirs =
+        &if has_scores && ours != theirs { with_our_scores(name, theirs) } else { theirs.clone() };
     if is_unordered(name) || name == b"SCAN" {
         return in_order(command, ours) == in_order(command, theirs);
     }

@@ -68,6 +68,8 @@ pub(crate) enum KeyEffect {
     Row {
         row: Bytes,
         value: Option<Bytes>,
+        /// For an element, the length of the value that it replaces. That spares the table a read.
+        old: Option<u32>,
     },
 }
 

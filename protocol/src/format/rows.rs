@@ -27,14 +27,12 @@ const RECEIPT: u8 = 4;
 pub(crate) const PARCEL_VERSIONS_ROW: &[u8] = &[5];
 const EFFECTS: u8 = 6;
 pub(crate) const ELEMENT: u8 = 7;
-const DROPPED: u8 = 8;
+pub(crate) const DROPPED: u8 = 8;
 /// Holds how far the rows of a parcel's collections have arrived.
 pub(crate) const STAGING_ROW: &[u8] = &[9];
 /// Holds the bytes of all scripts, whose rows follow it.
 pub(crate) const SCRIPTS_ROW: &[u8] = &[10];
 pub(crate) const SCRIPTS: KeyRange<'_> = (Bound::Excluded(SCRIPTS_ROW), Bound::Excluded(&[11]));
-pub(crate) const ALL_DROPPED: KeyRange<'_> =
-    (Bound::Included(&[DROPPED]), Bound::Excluded(&[DROPPED + 1]));
 /// What comes before a collection's own key for a row.
 pub(crate) const ELEMENT_PREFIX_BYTES: usize = 9;
 /// No key has this deadline. Its row keeps the reaper at work while flushed keys remain.

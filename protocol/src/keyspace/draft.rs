@@ -1,6 +1,7 @@
 //! Runs a transaction's operations without touching the table. What they write collects in a draft.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 
 use bytes::Bytes;
 
@@ -19,8 +20,8 @@ use crate::storage::table::Table;
 pub(super) struct Draft {
     /// Each with whether the key has been stored on the way.
     writes: BTreeMap<Bytes, (Option<Record>, bool)>,
-    /// Those of collections.
-    pub rows: BTreeMap<RowKey, Option<Bytes>>,
+    /// Those of collections, each with the length of the stored value.
+    pub rows: BTreeMap<RowKey, (Option<Bytes>, Option<u32>)>,
     /// How many it has taken for new collections.
     pub generations: u64,
     /// Whether it is only a controller's, on a copy of some keys.
@@ -70,14 +71,18 @@ impl Draft {
     }
 
     /// Gives the same as [`Self::write`].
-    pub fn write_row(&mut self, row: RowKey, value: Option<Bytes>) -> usize {
+    pub fn write_row(&mut self, row: RowKey, old: Option<usize>, value: Option<Bytes>) -> usize {
         let bytes_of_row = |row: usize, value: Option<&Bytes>| {
             COLLECTION_RULES.row_overhead + row + value.map_or(0, Bytes::len)
         };
         let length = row.len();
         self.bytes += bytes_of_row(length, value.as_ref());
-        if let Some(old) = self.rows.insert(row, value) {
-            self.bytes -= bytes_of_row(length, old.as_ref());
+        match self.rows.entry(row) {
+            Entry::Vacant(first) => drop(first.insert((value, old.map(|it| it as u32)))),
+            Entry::Occupied(mut again) => {
+                let earlier = std::mem::replace(&mut again.get_mut().0, value);
+                self.bytes -= bytes_of_row(length, earlier.as_ref());
+            }
         }
         self.bytes
     }
@@ -87,8 +92,11 @@ impl Draft {
     }
 
     pub fn into_effects(self) -> impl Iterator<Item = KeyEffect> {
-        let row =
-            |(row, value): (RowKey, _)| KeyEffect::Row { row: Bytes::copy_from_slice(&row), value };
+        let row = |(row, (value, old)): (RowKey, _)| KeyEffect::Row {
+            row: Bytes::copy_from_slice(&row),
+            value,
+            old,
+        };
         let keys = self.writes.into_iter().map(|(key, (record, was_stored))| match record {
             Some(Record { value: head, deadline, holds: Some(holds), .. }) => {
                 KeyEffect::StoreHead { key, head, deadline, holds }
@@ -118,7 +126,7 @@ impl KeyEffect {
                 bytes_of(key, Some(value))
             }
             Self::Remove { key } | Self::Pass { key } => bytes_of(key, None),
-            Self::Row { row, value } => bytes_of(row, value.as_ref()),
+            Self::Row { row, value, .. } => bytes_of(row, value.as_ref()),
         }
     }
 
@@ -130,7 +138,11 @@ impl KeyEffect {
                     Record { value: head, deadline: *deadline, version: 0, holds: Some(*holds) };
                 access.store_record(key, record)
             }
-            Self::Row { row, value } => access.set_row(row[..].into(), value.clone()),
+            Self::Row { row, value, old } if row.first() == Some(&rows::ELEMENT) => {
+                access.replace_element(row, old.map(|it| it as usize), value.as_deref());
+                Ok(())
+            }
+            Self::Row { row, value, .. } => access.set_row(row[..].into(), value.clone()),
             Self::Remove { key } => access.remove(key).map(drop),
             Self::Pass { key } => {
                 access.store(key, &Bytes::new(), None)?;

@@ -69,8 +69,8 @@ pub struct Table {
     /// The oldest first. A write goes to a new layer if a view shares the last.
     dirty: Vec<Arc<Layer>>,
     size: TableSize,
-    /// No row lies from the first key to just before the second.
-    eaten: RefCell<(RowKey, RowKey)>,
+    /// For each queue: no row lies from the first key to just before the second.
+    eaten: RefCell<Vec<(RowKey, RowKey)>>,
     /// What the store last gave to [`Self::get`], since a row is often read and then written.
     last_read: RefCell<Option<(RowKey, Option<Bytes>)>>,
     /// The rows that somebody waits for, and those of them that have been written since.
@@ -242,9 +242,10 @@ impl Table {
         value: Change<'_>,
         look: impl FnOnce(Change<'_>) -> T,
     ) -> Option<T> {
-        let (from, to) = self.eaten.get_mut();
-        if value.is_some() && from.first() <= key.first() && **from <= *key && *key < **to {
-            *to = key.into();
+        for (from, to) in self.eaten.get_mut() {
+            if value.is_some() && from.first() <= key.first() && **from <= *key && *key < **to {
+                *to = key.into();
+            }
         }
         let seen = match self.dirty.last_mut().and_then(Arc::get_mut) {
             Some(newest) => newest.replace(key, value, look),
@@ -278,12 +279,14 @@ impl Table {
     }
 
     /// An ascending scan of a range whose rows are removed from the front. A removed row lingers
-    /// on disk, so this remembers where the last scan found its first.
+    /// on disk, so this remembers where the last scan found its first. There must be few such ranges.
     pub(crate) fn scan_queue(&self, start: &[u8], end: &[u8]) -> Result<Rows<'_>, Fault> {
-        let (from, to) = &mut *self.eaten.borrow_mut();
-        if **from != *start {
-            (*from, *to) = (start.into(), start.into());
-        }
+        let queues = &mut *self.eaten.borrow_mut();
+        let place = queues.iter().position(|(from, _)| **from == *start).unwrap_or_else(|| {
+            queues.push((start.into(), start.into()));
+            queues.len() - 1
+        });
+        let to = &mut queues[place].1;
         if **to >= *end {
             return Ok(Box::new(std::iter::empty()));
         }

@@ -169,7 +169,7 @@ pub fn samples() -> Vec<Sample> {
         Refusal::AddedBelowLength,
         Error::WrongType,
         KeyEffect::StoreHead { key: k(), head: v(), deadline: Some(201), holds },
-        KeyEffect::Row { row: k(), value: Some(v()) },
+        KeyEffect::Row { row: k(), value: Some(v()), old: Some(3) },
         shipment(),
         Staging { id: (200, 201), first_generation: 202, collections: 203, after: Some(v()) },
         Command::Stage(shipment().into()),

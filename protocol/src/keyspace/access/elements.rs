@@ -32,7 +32,7 @@ impl Access<'_> {
     pub fn element(&self, generation: u64, own: &[u8]) -> Step<Option<Bytes>> {
         let row = element_row(generation, own);
         if let Some(drafted) = self.draft.as_ref().and_then(|draft| draft.rows.get(&row[..])) {
-            return Ok(drafted.clone());
+            return Ok(drafted.0.clone());
         }
         if self.shuns_disk {
             return Ok(Some(self.table.get_from_memory(&row).ok_or(Refusal::Elsewhere)?));
@@ -59,7 +59,7 @@ impl Access<'_> {
         if let Some(draft) = &self.draft {
             let drafted = draft.rows.range::<[u8], _>(range);
             let drafted =
-                drafted.map(|(row, value)| (&row[..], value.as_ref().map(Value::Spilled)));
+                drafted.map(|(row, (value, _))| (&row[..], value.as_ref().map(Value::Spilled)));
             let above = match order {
                 Order::Ascending => Either::Left(drafted),
                 Order::Descending => Either::Right(drafted.rev()),
@@ -85,16 +85,28 @@ impl Access<'_> {
             self.changed_bytes += COLLECTION_RULES.row_overhead + row.len();
         }
         if self.draft.is_some() || self.undo.is_some() || !self.writing {
-            return self.set_drafted_row(row, new.map(Bytes::copy_from_slice));
+            return self.set_drafted_row(row, old, new.map(Bytes::copy_from_slice));
         }
-        self.changed_bytes += new.map_or(0, <[u8]>::len);
-        self.table.replace_known(&row, old, new.map(Value::Inline));
+        self.replace_element(&row, old, new);
         Ok(())
     }
 
-    fn set_drafted_row(&mut self, row: RowKey, value: Option<Bytes>) -> Result<(), Fault> {
+    /// In the table, for good.
+    pub fn replace_element(&mut self, row: &[u8], old: Option<usize>, new: Option<&[u8]>) {
+        self.changed_bytes += new.map_or(0, <[u8]>::len);
+        if old.is_some() || new.is_some() {
+            self.table.replace_known(row, old, new.map(Value::Inline));
+        }
+    }
+
+    fn set_drafted_row(
+        &mut self,
+        row: RowKey,
+        old: Option<usize>,
+        value: Option<Bytes>,
+    ) -> Result<(), Fault> {
         let Some(draft) = &mut self.draft else { return self.set_row(row, value) };
-        self.changed_bytes = draft.write_row(row, value);
+        self.changed_bytes = draft.write_row(row, old, value);
         Ok(())
     }
 
@@ -114,13 +126,17 @@ impl Access<'_> {
         if generation == 0 {
             Ok(())
         } else {
-            self.set_drafted_row(dropped_row(generation), Some(Bytes::new()))
+            self.set_drafted_row(dropped_row(generation), None, Some(Bytes::new()))
         }
     }
 
     /// Takes back the drop that came with removing its key: it has no rows, or another key has them.
     pub fn keep_rows(&mut self, generation: u64) -> Result<(), Fault> {
-        if generation == 0 { Ok(()) } else { self.set_drafted_row(dropped_row(generation), None) }
+        if generation == 0 {
+            Ok(())
+        } else {
+            self.set_drafted_row(dropped_row(generation), None, None)
+        }
     }
 
     pub(super) fn drop_replaced_rows(

@@ -6,15 +6,13 @@ use bytes::Bytes;
 use super::after;
 use crate::Fault;
 use crate::base::range::Order;
-use crate::format::rows::{
-    ALL_DROPPED, ELEMENT_PREFIX_BYTES, dropped_row, element_row, generation_of,
-};
+use crate::format::rows::{DROPPED, ELEMENT_PREFIX_BYTES, dropped_row, element_row, generation_of};
 use crate::format::{COLLECTION_RULES, Keyspace, Row};
 use crate::keyspace::access::Access;
 use crate::storage::table::Table;
 
 fn first_dropped(table: &Table) -> Result<Option<Row>, Fault> {
-    table.scan(ALL_DROPPED, Order::Ascending)?.next().transpose()
+    table.scan_queue(&[DROPPED], &[DROPPED + 1])?.next().transpose()
 }
 
 impl Keyspace {

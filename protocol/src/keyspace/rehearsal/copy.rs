@@ -233,7 +233,7 @@ impl Copy {
                     known.keep_record(&key, None)
                 }
                 // Sorted rows are read by scans, which fetch them anyway.
-                KeyEffect::Row { row, value: Some(value) }
+                KeyEffect::Row { row, value: Some(value), .. }
                     if row.get(ELEMENT_PREFIX_BYTES) != Some(&SORTED) =>
                 {
                     known.keep_row(row[..].into(), Some(value))
