@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use ringkv_protocol::format::{Command, Keyspace};
+use ringkv_protocol::format::{Command, Keyspace, Version};
 use ringkv_protocol::keyspace::Output;
 use ringkv_protocol::storage::service::{Service, Stamp};
 use ringkv_protocol::storage::table::Table;
@@ -18,6 +18,8 @@ pub fn run(stream: &[u8]) {
     let parsed = parse_in_drips(stream, stream.len().max(1));
     assert_eq!(parsed, parse_in_drips(stream, 1 + stream.len() % 7));
     let mut process = (Keyspace::default(), Table::new(Box::new(BTreeMap::new())));
+    let newest = Command::SwitchRules(Version::NEWEST);
+    assert!(process.0.apply(&mut process.1, Stamp { index: 0, wall: 0 }, newest).is_ok());
     for (index, arguments) in (1..).zip(parsed.0) {
         if let [_, pattern, key] = &arguments[..] {
             let _ = Glob::new(pattern).map(|glob| glob.matches(key));

@@ -156,3 +156,35 @@ fn the_snapshot_of_every_release_is_restored() {
         assert_holds_what_was_stored(&ring);
     }
 }
+
+#[test]
+fn collections_open_and_are_recovered_and_restored_as_they_were_stored() {
+    let with_collections =
+        releases().into_iter().filter(|it| it.join("collections.jsonl").exists());
+    let with_collections: Vec<_> = with_collections.collect();
+    assert!(!with_collections.is_empty());
+    for (release, way) in itertools::iproduct!(with_collections, ["open", "recover", "restore"]) {
+        let (mut ring, saved) = (Cluster::new(), release.join("collections.jsonl"));
+        let archive = release.join("collections.tar.gz");
+        assert!(ring.program("tar").arg("-xzf").arg(archive).status().unwrap().success());
+        if way == "recover" {
+            ring.run("recover --from a --name a --data new").text();
+        }
+        ring.start("a", if way == "open" { "--data a" } else { "--data new" });
+        if way == "restore" {
+            fs::copy(&saved, ring.path("old.jsonl")).unwrap();
+            ring.run("restore old.jsonl").text();
+        }
+        ring.run("snapshot now.jsonl").text();
+        let now = fs::read_to_string(ring.path("now.jsonl")).unwrap();
+        assert_eq!(now, fs::read_to_string(saved).unwrap(), "{way}");
+        assert_eq!(ring.run("range --prefix large:l").text(), "large:list\t\tlist\t199");
+        let listed = json!({"key": "small:zset", "value": "", "type": "zset", "length": 2});
+        assert_eq!(ring.run("range --prefix small:z --json").json(), listed);
+        for verb in ["retrieve large:set", "store large:set v", "cas large:set v"] {
+            ring.run(verb).assert_error(1, "wrong type");
+        }
+        assert_eq!(ring.run("delete large:set").text(), "");
+        assert_eq!(ring.run("num-keys").text(), "9");
+    }
+}
