@@ -59,7 +59,7 @@ pub enum Suite {
     Etcd,
     /// Transactions, against etcd: transfer, transfer-hot, transfer-1, multi, mget-100
     Transactions,
-    /// Hashes, lists, sets and sorted sets, against strings: elements, queue
+    /// Hashes, lists, sets and sorted sets, against strings: elements, million, queue
     Collections,
     /// Zipfian mixes, against both: ycsb-a, ycsb-b, ycsb-e
     Ycsb,
