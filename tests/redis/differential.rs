@@ -33,6 +33,7 @@ impl Redis {
                 .args(["--bind", "127.0.0.1", "--port", &address.port().to_string()])
                 .args(["--save", "", "--databases", "1", "--proto-max-bulk-len", "8mb"])
                 .current_dir(&folder)
+                .env("LC_ALL", "C")
                 .stdout(Stdio::piped())
                 .kill_on_drop(true)
                 .spawn();
@@ -213,6 +214,15 @@ async fn so_do_scripts_and_their_libraries() {
         HSET fields b 1 a 2 c 3
         OBJECT ENCODING fields
         EVAL return~redis.call('hgetall','fields') 0
+        RPUSH ids 3 1 10 2
+        MSET w1 3 w2 -1 w10 3 name1 one
+        HSET user2 name two
+        SORT ids
+        SORT ids ALPHA DESC LIMIT 1 2
+        SORT ids BY w* GET # GET name* GET user*->name
+        SORT ids BY nosort DESC GET name* STORE sorted
+        LRANGE sorted 0 -1
+        SORT small BY user*->name ALPHA
         COMMAND GETKEYS EVAL x 2 a b c
         COMMAND GETKEYS ZUNIONSTORE d 2 a b
         COMMAND GETKEYS XREAD COUNT 1 STREAMS a b 0 0

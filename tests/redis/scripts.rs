@@ -2,11 +2,11 @@
 
 use futures_util::future::{join_all, try_join_all};
 use itertools::Itertools;
-use ringkv::Node;
+use ringkv::{Node, Partition};
 
 use crate::client::{Client, Value, frame};
 use crate::ring::three_nodes;
-use crate::{networked, with_ports};
+use crate::{ANY_PORT, eventually, networked, with_ports};
 
 async fn eval(client: &mut Client, script: &str, arguments: &str) -> Value {
     client.write(frame(["EVAL", script].into_iter().chain(arguments.split(' ')))).await;
@@ -75,7 +75,7 @@ async fn a_script_sees_what_changed_or_expired_since_its_last_run() {
         ("FLUSHALL", "[$-1 []]"),
     ] {
         other.call(change).await;
-        crate::eventually(async || other.say("TTL text").await.starts_with(":-")).await;
+        eventually(async || other.say("TTL text").await.starts_with(":-")).await;
         assert_eq!(eval(&mut client, look, "0").await.to_string(), seen, "{change}");
     }
     try_join_all(nodes.iter().map(Node::stop)).await.unwrap();
@@ -118,4 +118,23 @@ async fn time_stands_still_for_a_script_however_long_it_runs() {
     assert_eq!(eval(&mut client, SLOW, "0").await.to_string(), "[v :100]");
     client.expect("EXISTS k => :0\nDBSIZE => :0").await;
     node.stop().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_script_lists_the_keys_of_the_whole_ring_with_its_own_changes() {
+    const LIST: &str = "redis.call('del', 'key:00007') redis.call('set', 'key:new', 1) \
+        local scanned, cursor = 0, 0 \
+        repeat local page = redis.call('scan', cursor, 'match', 'key:*') \
+        cursor, scanned = page[1], scanned + #page[2] until cursor == '0' \
+        return {scanned, redis.call('keys', 'key:0000[6-8]'), redis.call('keys', '*w')}";
+    let ordered = Node::builder("listed-b").temporary().redis(ANY_PORT).m(3);
+    for node in [with_ports("listed-a"), ordered.partition(Partition::Ordered).storage_factor(4)] {
+        let node = node.start().await.unwrap();
+        let mut client = Client::plain(&node).await;
+        client.fill(1500).await;
+        let listed = eval(&mut client, LIST, "0").await.to_string();
+        assert_eq!(listed, "[:1500 [key:00006 key:00008] [key:new]]");
+        client.expect("EVAL redis.call('flushall') 0 => -ERR 'flushall' covers all keys...").await;
+        node.stop().await.unwrap();
+    }
 }

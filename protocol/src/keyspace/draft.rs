@@ -46,6 +46,10 @@ impl Draft {
         self.writes.get(key).map(|(record, _)| record)
     }
 
+    pub fn changed_keys(&self) -> impl Iterator<Item = (&Bytes, bool)> {
+        self.writes.iter().map(|(key, (record, _))| (key, record.is_some()))
+    }
+
     pub fn note_read(&mut self, key: &[u8], found: Option<&Record>) {
         match found {
             Some(record) => {

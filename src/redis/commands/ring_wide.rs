@@ -34,7 +34,7 @@ async fn covered(server: &Server) -> Answer<Vec<ProcessId>> {
     })
 }
 
-fn side_by_side<F: Future>(
+pub(super) fn side_by_side<F: Future>(
     processes: Vec<ProcessId>,
     work: impl FnMut(ProcessId) -> F,
 ) -> impl Stream<Item = F::Output> {
@@ -46,7 +46,12 @@ async fn read(server: &Server, process: ProcessId, op: Op) -> Answer<Outcome> {
     server.run(process, vec![op]).await?.pop().ok_or(UNFITTING_OUTCOME)
 }
 
-async fn page(server: &Server, place: Place, prefix: &Bytes, most: usize) -> Answer<KeyPage> {
+pub(super) async fn page(
+    server: &Server,
+    place: Place,
+    prefix: &Bytes,
+    most: usize,
+) -> Answer<KeyPage> {
     if prefix.len() > MAX_KEY_BYTES {
         return Ok(KeyPage::default());
     }
@@ -61,23 +66,36 @@ async fn page(server: &Server, place: Place, prefix: &Bytes, most: usize) -> Ans
     }
 }
 
+pub(super) struct Scan<'a> {
+    pub cursor: u64,
+    pub glob: Glob,
+    wanted: usize,
+    pub type_name: Option<&'a Bytes>,
+}
+
+impl<'a> Scan<'a> {
+    pub fn parse(arguments: &'a [Bytes]) -> Answer<Self> {
+        let cursor = str::from_utf8(&arguments[1]).ok().and_then(|text| text.parse::<u64>().ok());
+        let cursor = cursor.ok_or(Reply::fixed_error("ERR invalid cursor"))?;
+        let (mut pattern, mut wanted, mut type_name) = (&b"*"[..], DEFAULT_SCAN_COUNT, None);
+        for option in arguments[2..].chunks(2) {
+            match option {
+                [name, value] if is(name, "match") => pattern = value,
+                [name, value] if is(name, "type") => type_name = Some(value),
+                [name, value] if is(name, "count") => {
+                    let count = usize::try_from(integer(value)?).ok();
+                    wanted = count.filter(|&count| count > 0).ok_or(SYNTAX_ERROR)?;
+                }
+                _ => return Err(SYNTAX_ERROR),
+            }
+        }
+        Ok(Self { cursor, glob: Glob::new(pattern)?, wanted, type_name })
+    }
+}
+
 pub(super) async fn scan(session: &mut Session, arguments: &[Bytes]) -> Answer {
     let server = &*session.server;
-    let cursor = str::from_utf8(&arguments[1]).ok().and_then(|text| text.parse::<u64>().ok());
-    let cursor = cursor.ok_or(Reply::fixed_error("ERR invalid cursor"))?;
-    let (mut pattern, mut wanted, mut type_name) = (&b"*"[..], DEFAULT_SCAN_COUNT, None);
-    for option in arguments[2..].chunks(2) {
-        match option {
-            [name, value] if is(name, "match") => pattern = value,
-            [name, value] if is(name, "type") => type_name = Some(value),
-            [name, value] if is(name, "count") => {
-                let count = usize::try_from(integer(value)?).ok();
-                wanted = count.filter(|&count| count > 0).ok_or(SYNTAX_ERROR)?;
-            }
-            _ => return Err(SYNTAX_ERROR),
-        }
-    }
-    let glob = Glob::new(pattern)?;
+    let Scan { cursor, glob, mut wanted, type_name } = Scan::parse(arguments)?;
     let most = wanted.min(REDIS_PROCESSES_AT_ONCE * Rules::NEWEST.listing_keys);
     session.holding.grow(most * USUAL_KEY_BYTES, 0).await?;
     let (start, processes) = match &server.surveyor {

@@ -12,7 +12,7 @@ use ringkv_protocol::format::Topic;
 use super::MoreKeys::CountedAt;
 use super::Run::{self, Alone, Free, Local};
 use super::table::{NONE, row};
-use super::{Command, integer, introspection, is, resolve};
+use super::{Command, integer, introspection, is, listings, resolve};
 use crate::redis::elements::double_text;
 use crate::redis::reply::{Answer, OK, Protocol, Reply, in_twos};
 use crate::redis::scripts::Scripts;
@@ -129,7 +129,16 @@ impl Commands<'_, '_> {
                 "ERR {name} command is not allowed with BLOCK option from scripts"
             )));
         }
-        self.stage.command(command, arguments).ok_or(NOT_ALLOWED)
+        match command.name {
+            "keys" => listings::keys(self.stage, arguments),
+            "scan" => listings::scan(self.stage, arguments),
+            name if command.group == "keyspace" && matches!(command.run, Run::Alone(_)) => {
+                Err(Reply::error(format!(
+                    "ERR '{name}' covers all keys, so ringkv refuses it in a script."
+                )))
+            }
+            _ => self.stage.command(command, arguments).ok_or(NOT_ALLOWED),
+        }
     }
 }
 

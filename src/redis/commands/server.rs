@@ -55,8 +55,10 @@ pub(super) async fn info(session: &mut Session, arguments: &[Bytes]) -> Answer {
         format!("maxclients:{}", max_clients()),
         format!("blocked_clients:{}", server.blocked.load(Relaxed)),
     ];
+    let used = server.room.memory.total();
     let memory = vec![
-        format!("used_memory:{}", server.room.memory.total()),
+        format!("used_memory:{used}"),
+        format!("used_memory_human:{:.2}M", used as f64 / f64::from(1 << 20)),
         "maxmemory:0".into(),
         "maxmemory_policy:noeviction".into(),
     ];

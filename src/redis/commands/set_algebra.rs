@@ -148,7 +148,7 @@ pub(super) fn of_sets(stage: &mut Stage<'_>, arguments: &[Bytes], how: Combinati
 }
 
 /// Puts what the operation adds in place of the key's value.
-fn replace(stage: &mut Stage<'_>, key: &Bytes, add: Op) -> Answer {
+pub(super) fn replace(stage: &mut Stage<'_>, key: &Bytes, add: Op) -> Answer {
     stage.check(&add)?;
     stage.perform(Op::put(key.clone(), None))?;
     stage.number(add).map(Reply::Integer)

@@ -5,7 +5,7 @@ use super::expiry::Unit::{Millis, Seconds, UnixMillis, UnixSeconds};
 use super::{Blocker, Command, KeyPositions, MoreKeys, Run, Shortcut};
 use super::{
     client, cluster, expiry, hashes, introspection, keys, lists, pubsub, range, ring_wide, scripts,
-    server, sets, sorted_sets, streams, strings, transaction,
+    server, sets, sort, sorted_sets, streams, strings, transaction,
 };
 
 pub(super) const NONE: KeyPositions = (0, 0, 0);
@@ -111,6 +111,8 @@ static COMMANDS: &[Command] = &[
     row("keyspace", "pttl", 2, "readonly fast", ONE, Keyed(|a| expiry::deadline(a, Millis))),
     row("keyspace", "expiretime", 2, "readonly fast", ONE, Keyed(|a| expiry::deadline(a, UnixSeconds))),
     row("keyspace", "pexpiretime", 2, "readonly fast", ONE, Keyed(|a| expiry::deadline(a, UnixMillis))),
+    row("keyspace", "sort", -2, "write denyoom", ONE, Run::Composed(|s, a| sort::run(s, a, true))),
+    row("keyspace", "sort_ro", -2, "readonly", ONE, Run::Composed(|s, a| sort::run(s, a, false))),
     row("keyspace", "scan", -2, "readonly", NONE, Alone(|s, a| Box::pin(ring_wide::scan(s, a)))),
     row("keyspace", "keys", 2, "readonly", NONE, Alone(|s, a| Box::pin(ring_wide::keys(s, a)))),
     row("keyspace", "randomkey", 1, "readonly", NONE, Alone(|s, _| Box::pin(ring_wide::randomkey(s)))),

@@ -59,11 +59,13 @@ impl Pass {
             most_bytes,
             receivers,
             mishap: None,
+            deadline: began,
         };
         let before = stage.held();
         for job in &self.jobs {
             let deadline =
                 Instant::now() + if self.is_long { SCRIPT_TIME } else { QUICK_SCRIPT_TIME };
+            stage.deadline = deadline;
             let mut replies = Vec::with_capacity(job.parts.len());
             for part in &job.parts {
                 let reply = match part {

@@ -1,5 +1,7 @@
 //! Where a job's commands run while it is rehearsed. Nothing that they do is seen before the commit.
 
+use std::time::Instant;
+
 use bytes::Bytes;
 use foldhash::HashMap;
 use ringkv_protocol::format::{Items, Kind, Op, Outcome, Topic};
@@ -28,7 +30,7 @@ pub(in crate::redis) enum Mishap {
 }
 
 pub(in crate::redis) struct Stage<'a> {
-    pub(super) server: &'a Server,
+    pub server: &'a Server,
     pub(super) rehearsal: &'a mut Rehearsal,
     pub(super) fetcher: &'a Fetcher,
     /// They go out after the commit.
@@ -42,6 +44,8 @@ pub(in crate::redis) struct Stage<'a> {
     /// Of the channels that scripts have published to.
     pub(super) receivers: HashMap<(Bytes, bool), i64>,
     pub mishap: Option<Mishap>,
+    /// That of the job that is running.
+    pub(super) deadline: Instant,
 }
 
 impl Stage<'_> {
@@ -62,6 +66,24 @@ impl Stage<'_> {
             None if self.rehearsal.has_scanned_too_much() => self.fail(Mishap::Rows),
             None => Ok(()),
         }
+    }
+
+    pub fn room(&self) -> usize {
+        self.most_bytes.saturating_sub(self.held())
+    }
+
+    /// Those that it has written so far, each with whether it is there now.
+    pub fn changed_keys(&self) -> impl Iterator<Item = (&Bytes, bool)> {
+        self.rehearsal.changed_keys()
+    }
+
+    /// For a read of the ring that is no step. Its error is the script's to see.
+    pub fn wait_for<T>(&mut self, read: impl Future<Output = Answer<T>>) -> Answer<T> {
+        let in_time = async { Ok(tokio::time::timeout_at(self.deadline.into(), read).await) };
+        self.fetcher
+            .wait_for(in_time)
+            .and_then(Result::ok)
+            .unwrap_or_else(|| self.fail(Mishap::Time))
     }
 
     fn outcome_of(&mut self, op: &Op) -> Answer<Outcome> {

@@ -104,6 +104,11 @@ impl Rehearsal {
         self.copy.knows(key)
     }
 
+    /// Those that its steps have written, each with whether it is there after them.
+    pub fn changed_keys(&self) -> impl Iterator<Item = (&Bytes, bool)> {
+        self.draft.changed_keys()
+    }
+
     /// The reads that would tell whether its guesses were right.
     pub fn guesses(&self) -> Vec<Op> {
         self.copy.guesses()
