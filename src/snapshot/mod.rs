@@ -1,6 +1,7 @@
 //! Snapshots: the whole ring at one instant, in a file that any ring can take back in.
 
 mod elements;
+mod file_thread;
 mod format;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -27,11 +28,4 @@ pub struct Progress {
 
 fn file_error(action: &str, path: &Path, cause: impl std::fmt::Display) -> Error {
     Error::Io(format!("cannot {action} {}: {cause}", path.display()))
-}
-
-/// Files are read and written off the async threads.
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
-) -> Result<T, Error> {
-    tokio::task::spawn_blocking(work).await.unwrap_or(Err(Error::Stopped))
 }

@@ -5,9 +5,10 @@ use std::path::Path;
 use ringkv_protocol::controller::{COLLECTIONS, Call};
 use ringkv_protocol::format::{DeadlineRule, Expiry, Op, Outcome};
 
+use super::Progress;
+use super::file_thread::FileThread;
 use super::format::STRINGS_VERSION;
 use super::read::{Reader, Saved, Value};
-use super::{Progress, blocking};
 use crate::{Error, Ring};
 
 /// What a restore does about keys that the ring holds already.
@@ -34,14 +35,14 @@ impl Ring {
         mode: RestoreMode,
         mut progress: impl FnMut(Progress),
     ) -> Result<u64, Error> {
-        let path = file.as_ref().to_owned();
+        let (path, thread) = (file.as_ref().to_owned(), &FileThread::start()?);
         let (mut reader, mut batch) =
-            next_batch(blocking(move || Reader::open(path)).await?).await?;
+            next_batch(thread, thread.run(move || Reader::open(path)).await?).await?;
         let settings = self.endpoint().directory().ok_or(Error::Stopped)?.map.settings;
         while !batch.is_empty() {
             batch.iter().try_for_each(|saved| settings.check_key(&saved.key))?;
             progress(Progress { checking: true, keys: reader.keys_read(), total: None });
-            (reader, batch) = next_batch(reader).await?;
+            (reader, batch) = next_batch(thread, reader).await?;
         }
         if reader.version > STRINGS_VERSION {
             self.call(Call::Require(COLLECTIONS)).await?;
@@ -53,10 +54,12 @@ impl Ring {
             )));
         }
 
-        let (mut reader, mut batch) = next_batch(blocking(move || reader.rewind()).await?).await?;
+        let (mut reader, mut batch) =
+            next_batch(thread, thread.run(move || reader.rewind()).await?).await?;
         while !batch.is_empty() {
             let keys = reader.keys_read();
-            let both = tokio::try_join!(next_batch(reader), self.patient().store_all(batch));
+            let both =
+                tokio::try_join!(next_batch(thread, reader), self.patient().store_all(batch));
             ((reader, batch), ()) = both.map_err(|error| {
                 let cause = error.to_string();
                 let cause = cause
@@ -98,6 +101,9 @@ impl Ring {
     }
 }
 
-async fn next_batch(mut reader: Reader) -> Result<(Reader, Vec<Saved>), Error> {
-    blocking(move || reader.next_batch().map(|batch| (reader, batch))).await
+async fn next_batch(
+    thread: &FileThread,
+    mut reader: Reader,
+) -> Result<(Reader, Vec<Saved>), Error> {
+    thread.run(move || reader.next_batch().map(|batch| (reader, batch))).await
 }

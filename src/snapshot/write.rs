@@ -11,8 +11,9 @@ use serde::Serialize;
 use tempfile::NamedTempFile;
 
 use super::elements::{Part, Text};
+use super::file_thread::FileThread;
 use super::format::{FORMAT, Header, Line, STRINGS_VERSION, Totals, VERSION, spell};
-use super::{Progress, blocking, file_error};
+use super::{Progress, file_error};
 use crate::{Entry, Error, Kind, Range, Ring};
 
 const BATCH_BYTES: usize = 1 << 20;
@@ -41,15 +42,17 @@ impl Ring {
         file: impl AsRef<Path>,
         mut progress: impl FnMut(Progress),
     ) -> Result<u64, Error> {
-        let mut tries_left = TRIES;
+        let (thread, mut tries_left) = (FileThread::start()?, TRIES);
         loop {
             let path = file.as_ref().to_owned();
-            let writer = blocking(move || Writer::create(path)).await?;
+            let writer = thread.run(move || Writer::create(path)).await?;
             let total = Some(self.relaxed().num_keys().await?);
             tries_left -= 1;
             match self
                 .exact()
-                .stream_into(writer, |keys| progress(Progress { checking: false, keys, total }))
+                .stream_into(&thread, writer, |keys| {
+                    progress(Progress { checking: false, keys, total })
+                })
                 .await
             {
                 Err(Error::Unavailable { .. }) if tries_left > 0 => {}
@@ -60,6 +63,7 @@ impl Ring {
 
     async fn stream_into(
         &self,
+        thread: &FileThread,
         mut writer: Writer,
         mut progress: impl FnMut(u64),
     ) -> Result<u64, Error> {
@@ -73,12 +77,12 @@ impl Ring {
             batch.push(entry);
             if bytes >= BATCH_BYTES {
                 let full = std::mem::take(&mut batch);
-                writer = blocking(move || writer.add(&full).map(|()| writer)).await?;
+                writer = thread.run(move || writer.add(&full).map(|()| writer)).await?;
                 bytes = 0;
                 progress(writer.totals.count);
             }
         }
-        blocking(move || writer.add(&batch).and_then(|()| writer.finish())).await
+        thread.run(move || writer.add(&batch).and_then(|()| writer.finish())).await
     }
 }
 
