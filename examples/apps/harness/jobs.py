@@ -6,13 +6,13 @@ from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
+from common.ledger import ACCEPTED, RAN, LedgerReader
+from common.waiting import wait_until
 from harness.failure import Failure
 from harness.processes import Child, Children, children_in
 from harness.programs import Programs
 from harness.ring import Ring, RingRecipe
 from harness.upheaval import Progress, Upheaval
-from shared.ledger import ACCEPTED, RAN, LedgerReader
-from shared.waiting import wait_until
 
 QUEUES = {"celery": "jobs/celery_roles.py", "bullmq": "jobs/bullmq_roles.js"}
 # BullMQ may take a minute to notice a job whose worker never heard of it.

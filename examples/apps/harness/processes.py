@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
+from common.waiting import wait_until
 from harness.failure import Failure
-from shared.waiting import wait_until
 
 
 class Child:

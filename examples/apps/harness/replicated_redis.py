@@ -3,9 +3,9 @@
 import os
 import socket
 
+from common.waiting import wait_until
 from harness.ports import HOST, free_port
 from harness.processes import Children
-from shared.waiting import wait_until
 
 # Snapshots are off because the log has everything, and their forks would only slow Redis down.
 SETTINGS = ["--appendonly", "yes", "--appendfsync", "always", "--save", "", "--repl-diskless-sync-delay", "0"]

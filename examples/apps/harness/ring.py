@@ -5,10 +5,10 @@ import secrets
 import subprocess
 from dataclasses import dataclass
 
+from common.waiting import wait_until
 from harness.failure import Failure
 from harness.ports import HOST, accepts_connections, free_port
 from harness.processes import Child, Children
-from shared.waiting import wait_until
 
 # Any other setting in the environment, such as RINGKV_JOIN, is meant for another ring.
 INHERITED_SETTINGS = {"RINGKV_LOG", "RINGKV_THREADS", "RINGKV_CACHE"}

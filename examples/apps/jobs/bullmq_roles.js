@@ -3,10 +3,10 @@
 const { appendFileSync, readFileSync } = require('node:fs');
 const { createInterface } = require('node:readline');
 const { Queue, Worker } = require('bullmq');
-const { runProgram } = require('../shared/program');
-const { runName, servers } = require('../shared/settings');
+const { runProgram } = require('../common/program');
+const { runName, servers } = require('../common/settings');
 
-// As in shared/ledger.py.
+// As in common/ledger.py.
 const ACCEPTED = 'accepted.ledger';
 const RAN = 'ran.ledger';
 const connection = servers[0];

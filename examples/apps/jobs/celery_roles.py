@@ -4,9 +4,9 @@ import os
 import sys
 from pathlib import Path
 
-from shared.celery_app import celery_app
-from shared.ledger import ACCEPTED, RAN, record
-from shared.settings import URLS
+from common.celery_app import celery_app
+from common.ledger import ACCEPTED, RAN, record
+from common.settings import URLS
 
 app = celery_app(URLS[0])
 

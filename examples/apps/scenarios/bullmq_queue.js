@@ -3,9 +3,9 @@
 const assert = require('node:assert/strict');
 const { FlowProducer, Queue, QueueEvents, Worker } = require('bullmq');
 const Redis = require('ioredis');
-const { fail, runProgram } = require('../shared/program');
-const { runName, servers } = require('../shared/settings');
-const { waitUntil } = require('../shared/waiting');
+const { fail, runProgram } = require('../common/program');
+const { runName, servers } = require('../common/settings');
+const { waitUntil } = require('../common/waiting');
 
 /**
  * @typedef {object} Setup

@@ -6,11 +6,11 @@ import time
 
 from celery import chain, chord, group
 
+from common.celery_app import celery_app
+from common.checks import check_between, check_equal
+from common.settings import URLS
+from common.waiting import wait_until
 from scenarios.celery_tasks import add, refuse, succeed_on_third_try, time_of_run, total, worker_name
-from shared.celery_app import celery_app
-from shared.checks import check_between, check_equal
-from shared.settings import URLS
-from shared.waiting import wait_until
 
 WORKER_NODES = [1, 2]
 SECONDS = 30

@@ -5,8 +5,8 @@ import time
 
 from celery import Task, shared_task
 
-from shared.celery_app import celery_app
-from shared.settings import RUN_NAME, URLS
+from common.celery_app import celery_app
+from common.settings import RUN_NAME, URLS
 
 
 @shared_task(name="add")

@@ -6,9 +6,9 @@ from django.conf import settings
 from django.core.cache import caches
 from django_redis.cache import RedisCache
 
-from shared.checks import check_between, check_equal
-from shared.settings import RUN_NAME, URLS
-from shared.waiting import wait_until
+from common.checks import check_between, check_equal
+from common.settings import RUN_NAME, URLS
+from common.waiting import wait_until
 
 THREADS = 16
 

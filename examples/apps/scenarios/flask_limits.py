@@ -7,9 +7,9 @@ from flask import Flask
 from flask_limiter import Limiter
 from flask_limiter.util import get_remote_address
 
-from shared.checks import check_equal
-from shared.settings import RUN_NAME, URLS
-from shared.waiting import wait_until
+from common.checks import check_equal
+from common.settings import RUN_NAME, URLS
+from common.waiting import wait_until
 
 STRATEGIES = ["fixed-window", "moving-window", "sliding-window-counter"]
 

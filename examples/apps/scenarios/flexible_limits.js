@@ -4,9 +4,9 @@ const assert = require('node:assert/strict');
 const { once } = require('node:events');
 const Redis = require('ioredis');
 const { RateLimiterRedis, RateLimiterRes } = require('rate-limiter-flexible');
-const { runProgram } = require('../shared/program');
-const { runName, servers } = require('../shared/settings');
-const { waitUntil } = require('../shared/waiting');
+const { runProgram } = require('../common/program');
+const { runName, servers } = require('../common/settings');
+const { waitUntil } = require('../common/waiting');
 
 /** @type {(limiter: RateLimiterRedis, visitor: string) => Promise<boolean>} */
 async function admits(limiter, visitor) {

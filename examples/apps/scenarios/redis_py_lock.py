@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from redis import Redis
 from redis.exceptions import LockNotOwnedError
 
-from shared.checks import check_between, check_equal
-from shared.settings import RUN_NAME, URLS
+from common.checks import check_between, check_equal
+from common.settings import RUN_NAME, URLS
 
 
 def check_exclusion(clients: list[Redis]) -> None:

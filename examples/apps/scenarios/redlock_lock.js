@@ -3,8 +3,8 @@
 const assert = require('node:assert/strict');
 const Redis = require('ioredis');
 const Redlock = require('redlock');
-const { fail, runProgram } = require('../shared/program');
-const { runName, servers } = require('../shared/settings');
+const { fail, runProgram } = require('../common/program');
+const { runName, servers } = require('../common/settings');
 
 const LEASE_MS = 30_000;
 const clients = servers.map((server) => new Redis(server));

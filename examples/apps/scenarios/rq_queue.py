@@ -9,10 +9,10 @@ from redis import Redis
 from rq import Queue, Worker
 from rq.job import Job, JobStatus
 
+from common.checks import check_between, check_equal
+from common.settings import RUN_NAME, URLS
+from common.waiting import wait_until
 from scenarios.rq_tasks import double_dependency, refuse, square, time_of_run
-from shared.checks import check_between, check_equal
-from shared.settings import RUN_NAME, URLS
-from shared.waiting import wait_until
 
 
 def wait_for_status(job: Job, status: JobStatus) -> None:

@@ -7,13 +7,13 @@ const { createAdapter } = require('@socket.io/redis-adapter');
 const { createClient } = require('redis');
 const { Server } = require('socket.io');
 const { io: connect } = require('socket.io-client');
-const { runProgram } = require('../shared/program');
-const { runName, servers } = require('../shared/settings');
-const { waitUntil } = require('../shared/waiting');
+const { runProgram } = require('../common/program');
+const { runName, servers } = require('../common/settings');
+const { waitUntil } = require('../common/waiting');
 
 /** @typedef {{io: Server, url: string}} Site */
 
-/** @type {(store: import('../shared/settings').Server) => Promise<Site>} */
+/** @type {(store: import('../common/settings').Server) => Promise<Site>} */
 async function startSite(store) {
   const publisher = createClient({ socket: store });
   const subscriber = publisher.duplicate();

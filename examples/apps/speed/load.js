@@ -1,6 +1,6 @@
 // The load that the producer and the worker agree on.
 
-const { servers } = require('../shared/settings');
+const { servers } = require('../common/settings');
 
 const [jobs, concurrency, prefix] = process.argv.slice(2);
 

@@ -4,8 +4,8 @@ const assert = require('node:assert/strict');
 const { fork } = require('node:child_process');
 const { once } = require('node:events');
 const { Queue } = require('bullmq');
-const { fail, runProgram } = require('../shared/program');
-const { runName } = require('../shared/settings');
+const { fail, runProgram } = require('../common/program');
+const { runName } = require('../common/settings');
 const { jobs, concurrency, queueOptions } = require('./load');
 
 /**

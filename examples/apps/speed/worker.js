@@ -1,8 +1,8 @@
 // Works on empty jobs, and tells the producer when the last one completed.
 
 const { Worker } = require('bullmq');
-const { fail } = require('../shared/program');
-const { runName } = require('../shared/settings');
+const { fail } = require('../common/program');
+const { runName } = require('../common/settings');
 const { jobs, concurrency, queueOptions } = require('./load');
 
 const worker = new Worker(runName, async () => {}, { ...queueOptions, concurrency });

@@ -2,7 +2,7 @@
 
 from celery import Celery
 
-from shared.settings import RUN_NAME
+from common.settings import RUN_NAME
 
 
 def celery_app(url: str) -> Celery:
