@@ -3,7 +3,7 @@
 //! Start a [`Node`] inside a tokio program, or [`Ring::connect`] to nodes that run elsewhere.
 //! Either gives a [`Ring`]: a cheap, cloneable handle. A write returns once a majority of its
 //! key's replicas have it on disk, and a read sees every write that returned before it began.
-//! [`Ring::transact`] and [`Ring::apply`] change any keys together.
+//! [`Ring::transact`] and [`Ring::apply`] change any keys together, and [`Ring::watch`] tells of changes.
 //!
 //! ```
 //! # #[tokio::main] async fn main() -> Result<(), ringkv::Error> {
@@ -57,11 +57,12 @@ mod tls;
 
 pub use bytes::Bytes;
 pub use ractor;
-pub use ringkv_actors::{ControllerMessage, ReplyPort};
+pub use ringkv_actors::{ControllerMessage, Delivery, ReplyPort, Subscriber, Subscription};
 pub use ringkv_protocol::base::interval::Interval;
 pub use ringkv_protocol::base::range::Range;
 pub use ringkv_protocol::controller::batch::{Applied, Batch};
-pub use ringkv_protocol::format::{Entry, Kind};
+pub use ringkv_protocol::controller::watches::{Event, Flushed, Interest};
+pub use ringkv_protocol::format::{Cursor, Entry, Kind};
 pub use ringkv_protocol::node::Ending;
 pub use ringkv_protocol::ring::status::{
     Move, NodeHealth, NodeInfo, NodeStatus, ProcessStatus, ReplicaStatus, Status,
@@ -71,6 +72,6 @@ pub use ringkv_protocol::{Error, Partition, Placement, State};
 pub use self::cookie::Cookie;
 pub use self::node::{Node, NodeBuilder};
 pub use self::password::Password;
-pub use self::ring::{Connector, Entries, Ring, Swap, Traced, Tracer, Transaction};
+pub use self::ring::{Connector, Entries, Ring, Swap, Traced, Tracer, Transaction, Watch};
 pub use self::snapshot::{Progress, RestoreMode};
 pub use self::tls::Tls;

@@ -18,10 +18,11 @@ use crate::desks::Desks;
 use crate::mail::{Completion, ControllerMessage, GatewayMessage, Internal, ReplyPort, Signal};
 use crate::router::Router;
 use crate::system;
+use crate::watch::{OpenWatch, subscribe};
 
 impl ControllerMessage {
-    /// `None` if it only says that inputs wait at the desk, or has been answered.
-    fn into_input(self) -> Option<Input<Completion>> {
+    /// `None` if it only says that inputs wait at the desk, or has been dealt with.
+    fn into_input(self, router: &Arc<Router>) -> Option<Input<Completion>> {
         let keyed = |op, port| {
             let call = Call::Keyed { ops: vec![op], owner: None, via: None };
             to_port(call, port, |done| Ok(done.into_value()?.0))
@@ -41,6 +42,11 @@ impl ControllerMessage {
                 Ok((call, applied)) => to_port(call, port, applied),
                 Err(error) => return port.send(Err(error)).ok().and(None),
             },
+            Self::Watch(interest, subscriber, port) => {
+                let opening = OpenWatch::open(router.clone(), interest, timeout_of(&port));
+                tokio::spawn(subscribe(opening, subscriber, port));
+                return None;
+            }
             Self::FirstKey(port) => to_port(ask(Question::FirstKey), port, key),
             Self::LastKey(port) => to_port(ask(Question::LastKey), port, key),
             Self::NumKeys(port) => {
@@ -56,13 +62,17 @@ impl ControllerMessage {
     }
 }
 
+/// A little short of the port's own limit, so that the caller gets the cause and not a timeout.
+fn timeout_of<T>(port: &ReplyPort<T>) -> Duration {
+    port.get_timeout().map_or(DEFAULT_TIMEOUT, |timeout| timeout / 10 * 9)
+}
+
 fn to_port<T: Send + 'static>(
     call: Call,
     port: ReplyPort<T>,
     convert: impl FnOnce(Done) -> Result<T, Error> + Send + 'static,
 ) -> Input<Completion> {
-    // A little short of the port's own limit, so that the caller gets the cause and not a timeout.
-    let timeout = port.get_timeout().map_or(DEFAULT_TIMEOUT, |timeout: Duration| timeout / 10 * 9);
+    let timeout = timeout_of(&port);
     Input::Call(Completion::new(move |done| drop(port.send(done.and_then(convert)))), call, timeout)
 }
 
@@ -140,7 +150,7 @@ impl Actor for ControllerActor {
         state: &mut ControllerState,
     ) -> Result<(), ActorProcessingErr> {
         let mut inputs = std::mem::take(&mut state.inputs);
-        match message.into_input() {
+        match message.into_input(&self.router) {
             Some(input) => inputs.push(input),
             None => self.router.controllers.all[self.number].take(&mut inputs),
         }

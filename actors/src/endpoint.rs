@@ -7,6 +7,7 @@ use ractor::{Actor, ActorCell, ActorRef, ActorStatus};
 use ringkv_protocol::base::limits::STOP_PATIENCE;
 use ringkv_protocol::base::memory::Memory;
 use ringkv_protocol::base::time::Now;
+use ringkv_protocol::controller::watches::Interest;
 use ringkv_protocol::controller::{Call, Done, Input};
 use ringkv_protocol::format::{Message, Op, Outcome, RingMap};
 use ringkv_protocol::ring::directory::Directory;
@@ -20,6 +21,7 @@ use crate::mail::{Completion, ControllerMessage};
 use crate::net::Network;
 use crate::router::Router;
 use crate::system::{self, spawn_failed};
+use crate::watch::OpenWatch;
 
 /// Its actors stop when it is dropped, or when one of them ends.
 pub struct Endpoint {
@@ -182,6 +184,10 @@ impl Endpoint {
     ) {
         let desk = self.router.controllers.for_call(&call);
         desk.put(Input::Call(Completion::new(then), call, timeout));
+    }
+
+    pub async fn watch(&self, interest: Interest, timeout: Duration) -> Result<OpenWatch, Error> {
+        OpenWatch::open(self.router.clone(), interest, timeout).await
     }
 
     /// Returns when the port is free again.

@@ -26,6 +26,7 @@ mod router;
 mod slots;
 mod system;
 mod turn;
+mod watch;
 mod wire;
 
 pub use self::bulletins::Listener;
@@ -33,7 +34,8 @@ pub use clock::now;
 pub use disk::{DISK_THREAD, Storage, temporary_folder};
 pub use endpoint::Endpoint;
 pub use launch::{NodeConfig, RunningNode};
-pub use mail::{ControllerMessage, Inbox, ReplyPort};
+pub use mail::{ControllerMessage, Delivery, Inbox, ReplyPort, Subscriber, Subscription};
 pub use net::{Certificates, Credentials, Lobby, Network, Stay, TLS_FILES, TLS_NAME, accept};
 pub use recover::recover;
 pub use system::{random, threads};
+pub use watch::OpenWatch;

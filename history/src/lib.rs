@@ -2,6 +2,7 @@
 
 pub mod lists;
 mod model;
+pub mod watched;
 pub mod whole_ring;
 
 use std::collections::BTreeMap;

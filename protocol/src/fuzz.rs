@@ -47,8 +47,8 @@ pub fn run(mut bytes: &[u8]) {
                 settings.check_ops(&keyed.ops).ok().map(|_| Command::Once(once.tag, keyed.ops))
             }
             Message::Offer(_, parcel) => Some(Command::Decide(parcel)),
-            Message::OfferWithVersions(_, parcel, versions) => {
-                Some(Command::DecideWithVersions(parcel, versions))
+            Message::OfferWith(_, parcel, enclosure) => {
+                Some(Command::DecideWith(parcel, enclosure))
             }
             Message::Request(Request { work: Work::Prepare { prepare, .. }, .. }) => {
                 let checked = settings

@@ -17,6 +17,11 @@ const EXAMPLES: &[(&str, &str)] = &[
     ),
     ("run", "run examples/tour.ring"),
     ("txn", "txn examples/accounts.txn"),
+    (
+        "watch",
+        "watch leader
+        watch --prefix config: --initial --json",
+    ),
     ("shell", "shell --node 127.0.0.1:7401"),
     ("certs", "certs tls --host kv1.example.com,192.0.2.1"),
     ("completions", "completions bash > /etc/bash_completion.d/ringkv"),

@@ -18,6 +18,7 @@ pub mod signals;
 mod tables;
 mod up;
 pub mod verbs;
+mod watch;
 
 use std::process::ExitCode;
 use std::time::Duration;
@@ -59,6 +60,8 @@ enum Command {
     Run(script::RunCommand),
     /// Run lines of verbs as one transaction, and print the values that they retrieve
     Txn(script::TxnCommand),
+    /// Print a line for each change to a key, a prefix or a range, until interrupted
+    Watch(Box<watch::WatchCommand>),
     /// Type verbs at a prompt, with history and completion
     Shell,
     /// Build a new ring from the folders that survive of one that lost its majority
@@ -155,6 +158,7 @@ fn run(CommandLine { options, command }: CommandLine) -> Result<(), Failure> {
             Command::Up(up) => up.run(&options).await,
             Command::Run(script) => script.run(options).await,
             Command::Txn(txn) => txn.run(&options).await,
+            Command::Watch(watch) => watch.run(&options).await,
             Command::Shell => shell::run(options).await,
             Command::Recover(recover) => recover.run(&options).await,
             Command::Torture(torture) => torture.run().await,

@@ -17,7 +17,7 @@ const MAX_KEPT_BYTES: usize = 64 << 20;
 const PRINT_BYTES: usize = 64 << 10;
 
 #[derive(Args, Debug)]
-pub struct RangeArgs {
+pub struct Bounds {
     /// Start at this key
     #[arg(long, value_name = "KEY", allow_hyphen_values = true, conflicts_with = "after")]
     from: Option<OsString>,
@@ -33,6 +33,12 @@ pub struct RangeArgs {
     /// Only keys that start with this
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     prefix: Option<OsString>,
+}
+
+#[derive(Args, Debug)]
+pub struct RangeArgs {
+    #[command(flatten)]
+    bounds: Bounds,
     /// At most this many keys
     #[arg(long, value_name = "N")]
     limit: Option<u64>,
@@ -43,15 +49,20 @@ pub struct RangeArgs {
     question: Question,
 }
 
-impl RangeArgs {
-    fn range(&self) -> Range {
+impl Bounds {
+    pub fn range(&self) -> Range {
         let mut range = Range::all();
         range = self.from.iter().fold(range, |range, key| range.from(key.as_bytes()));
         range = self.after.iter().fold(range, |range, key| range.after(key.as_bytes()));
         range = self.to.iter().fold(range, |range, key| range.to(key.as_bytes()));
         range = self.through.iter().fold(range, |range, key| range.through(key.as_bytes()));
-        range = self.prefix.iter().fold(range, |range, prefix| range.prefix(prefix.as_bytes()));
-        range = self.limit.into_iter().fold(range, Range::limit);
+        self.prefix.iter().fold(range, |range, prefix| range.prefix(prefix.as_bytes()))
+    }
+}
+
+impl RangeArgs {
+    fn range(&self) -> Range {
+        let range = self.limit.into_iter().fold(self.bounds.range(), Range::limit);
         if self.reverse { range.reverse() } else { range }
     }
 

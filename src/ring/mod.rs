@@ -5,6 +5,7 @@ mod entries;
 mod keys;
 mod nodes;
 mod transactions;
+mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,6 +21,7 @@ pub(crate) use self::connect::check_address;
 pub use self::entries::Entries;
 pub use self::keys::{Swap, Traced, Tracer};
 pub use self::transactions::Transaction;
+pub use self::watch::Watch;
 use crate::{Bytes, ControllerMessage, Error};
 
 /// A handle to a ring. Clones share one connection, and may be used from many tasks at once.

@@ -46,7 +46,8 @@ impl Ring {
         let endpoint = self.endpoint();
         let is_gone =
             |_: &Status| endpoint.directory().is_some_and(|it| !it.map.members.contains_key(&node));
-        let watched = self.watch(&format!("node {name} is still leaving"), is_gone, progress).await;
+        let watched =
+            self.poll_status(&format!("node {name} is still leaving"), is_gone, progress).await;
         let watched = match (&watched, &self.backing) {
             // A node that leaves through its own handle stops the handle too.
             (Err(Error::Stopped), Backing::Node(own)) if endpoint.id() == node => own
@@ -115,7 +116,7 @@ impl Ring {
         };
         let is_settled =
             |status: &Status| status.settled && nodes.is_none_or(|it| it == status.nodes.len());
-        self.watch(&goal, is_settled, progress).await
+        self.poll_status(&goal, is_settled, progress).await
     }
 
     async fn administer(&self, admin: Admin) -> Result<Arc<RingMap>, Error> {
@@ -126,7 +127,7 @@ impl Ring {
         self.administer(Admin::Read).await?.node_named(name)
     }
 
-    async fn watch(
+    async fn poll_status(
         &self,
         unmet_goal: &str,
         is_done: impl Fn(&Status) -> bool,

@@ -48,6 +48,9 @@ impl Audit {
             None => Default::default(),
         };
         self.kept.extend(left);
+        if let Some(bait) = &round.bait {
+            self.kept.extend(bait.close(ring).await?);
+        }
         report.count_transactions(&books.history);
         let start = round.now();
         let entries = ring.range(Range::all()).map_ok(|entry| (entry.key, entry.value));
@@ -57,6 +60,11 @@ impl Audit {
         let mut seen = round.seen.take();
         seen.exact.push(Answer { start, end: round.now(), shown });
         report.count_calls(&seen);
+        let contents = entries.iter().cloned().collect();
+        for mut watcher in round.watchers.take() {
+            watcher.catch_up(clients, &contents).await?;
+            report.count_watcher(&watcher);
+        }
 
         // Off this thread, which the proxies need.
         let checked = tokio::task::spawn_blocking(move || books.check().and(check(&seen))).await;

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use futures_util::future::join_all;
+use futures_util::future::{join_all, try_join_all};
 use futures_util::{FutureExt, TryStreamExt};
 use ringkv::{Bytes, Error, Range, Ring};
 use ringkv_history::whole_ring::{Answer, PREFIX, Shown, Writer};
@@ -17,6 +17,7 @@ use super::report::Outcomes;
 use super::schedule::CLIENTS;
 use super::service::{Call, Service};
 use super::transactions::Transactions;
+use super::watches::{Bait, Watcher};
 use crate::cli::failure::Failure;
 
 const SHARED_KEYS: usize = 24;
@@ -34,6 +35,8 @@ pub struct Round {
     /// The keys that all clients contend for.
     pub shared_keys: Vec<Bytes>,
     pub transactions: Option<Transactions>,
+    pub bait: Option<Bait>,
+    pub watchers: RefCell<Vec<Watcher>>,
     pub seen: RefCell<Seen>,
     other_keys: RangeInclusive<u64>,
     m: u32,
@@ -67,10 +70,13 @@ impl Round {
         let side = if seed.is_multiple_of(2) { 'a' } else { 'z' };
         let transactions =
             (count > 0).then(|| Transactions::new(format!("{side}:{number:08}:t"), clock));
-        let most_keys = count + transactions.as_ref().map_or(0, |_| Transactions::KEYS);
+        let most_keys =
+            count + transactions.as_ref().map_or(0, |_| Transactions::KEYS + Bait::KEYS);
         Self {
             shared_keys: (0..count).map(|key| format!("{side}:{number:08}:{key}").into()).collect(),
             transactions,
+            bait: (count > 0).then(|| Bait::new(&format!("{side}:{number:08}:w"))),
+            watchers: RefCell::default(),
             seen: RefCell::default(),
             other_keys: keys_kept..=keys_kept + most_keys as u64,
             m,
@@ -99,8 +105,13 @@ impl Round {
             );
             work.push(self.walk(client, rng.fork()).boxed_local());
             work.push(self.ask(ring, rng.fork()).boxed_local());
+            work.push(self.write_bait(ring, rng.fork()).boxed_local());
         }
-        tokio::join!(faults.inspect(|_| self.is_over.set(true)), join_all(work)).0
+        let watchers = try_join_all(clients.iter().map(|_| self.watch(clients, rng.fork())));
+        let (suffered, _, watchers) =
+            tokio::join!(faults.inspect(|_| self.is_over.set(true)), join_all(work), watchers);
+        self.watchers.replace(watchers?);
+        suffered
     }
 
     pub fn now(&self) -> Duration {
@@ -166,6 +177,21 @@ impl Round {
             transactions.run(&self.vary(ring, &mut rng).0, &mut rng).await;
             pause(&mut rng, SHARER_PAUSE).await;
         }
+    }
+
+    async fn write_bait(&self, ring: &Ring, mut rng: Rng) {
+        while let Some(bait) = self.bait.as_ref().filter(|_| !self.is_over.get()) {
+            let _ = bait.write(ring, &mut rng).await;
+            pause(&mut rng, SHARER_PAUSE).await;
+        }
+    }
+
+    async fn watch(&self, clients: &[Ring], mut rng: Rng) -> Result<Watcher, Failure> {
+        let mut watcher = Watcher::default();
+        while !self.is_over.get() {
+            watcher.step(clients, &mut rng).await?;
+        }
+        Ok(watcher)
     }
 
     /// Stores its next key and deletes its last, in bursts, so that steps fall within one question.

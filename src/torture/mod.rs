@@ -13,6 +13,7 @@ mod schedule;
 mod service;
 mod timeline;
 mod transactions;
+mod watches;
 
 use std::fs;
 use std::path::{Path, PathBuf};

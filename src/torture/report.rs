@@ -9,6 +9,7 @@ use ringkv_history::lists::{Ending, Transaction};
 
 use super::clients::Seen;
 use super::schedule::{Change, Episode, Outage};
+use super::watches::Watcher;
 use crate::cli::output::counted;
 
 #[derive(Default)]
@@ -22,6 +23,8 @@ pub struct Report {
     exact: usize,
     relaxed: usize,
     unanswered: usize,
+    events: usize,
+    resumed: usize,
 }
 
 #[derive(Default)]
@@ -80,6 +83,11 @@ impl Report {
         }
     }
 
+    pub fn count_watcher(&mut self, watcher: &Watcher) {
+        self.events += watcher.copy.changes;
+        self.resumed += watcher.resumed;
+    }
+
     pub fn progress(&self, elapsed: Duration) -> String {
         format!(
             "round {} passed at {}: {} and {} so far",
@@ -102,6 +110,7 @@ impl fmt::Display for Report {
         writeln!(f, "operations: {done} done, {failed} failed, {unknown} unknown")?;
         let Outcomes { done, failed, unknown } = self.transactions;
         writeln!(f, "transactions: {done} done, {failed} failed, {unknown} unknown")?;
+        writeln!(f, "watches:    {} events, {} resumed by a cursor", self.events, self.resumed)?;
         write!(
             f,
             "questions:  {exact} exact, {relaxed} relaxed ({inexact} of them seen not to be \

@@ -62,6 +62,7 @@ fn every_program_runs() {
             "actor" => "welcome back, fox\nvisitors: 2",
             "bank" => "total: 400",
             "client" => "this is run 1",
+            "election" => "leads, and is killed\ncandidates left: 0",
             "embedded" => "apple: Some(b\"green\")\nkeys: 1",
             _ => panic!("state here what the example {name} prints"),
         };

@@ -11,4 +11,5 @@ mod scripts;
 mod security;
 mod transactions;
 mod verbs;
+mod watch;
 mod whole_ring;

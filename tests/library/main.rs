@@ -7,6 +7,7 @@ mod damage;
 mod snapshots;
 mod supervision;
 mod transactions;
+mod watches;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

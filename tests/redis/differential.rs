@@ -17,14 +17,14 @@ use crate::{ANY_PORT, with_ports};
 const SEQUENCES: u64 = 2000;
 const SHOWN_DIFFERENCES: usize = 50;
 
-struct Redis {
-    address: SocketAddr,
+pub struct Redis {
+    pub address: SocketAddr,
     _process: Child,
     _folder: tempfile::TempDir,
 }
 
 impl Redis {
-    async fn start() -> Option<Self> {
+    pub async fn start() -> Option<Self> {
         // Redis cannot pick a port itself, and another test may take the one that was free.
         for _ in 0..10 {
             let address = TcpListener::bind(ANY_PORT).unwrap().local_addr().unwrap();

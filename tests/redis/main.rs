@@ -8,6 +8,7 @@ mod commands;
 mod differential;
 mod guards;
 mod limits;
+mod notifications;
 mod ordered;
 mod pubsub;
 mod ring;

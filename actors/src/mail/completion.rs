@@ -28,6 +28,7 @@ impl Completion {
             | Call::Question { .. }
             | Call::Cut { .. }
             | Call::Scan(..)
+            | Call::Watch(..)
             | Call::Status
             | Call::Require(_) => false,
         };

@@ -4,7 +4,10 @@ use bytes::Bytes;
 use ractor::RpcReplyPort;
 use ringkv_protocol::Error;
 use ringkv_protocol::controller::batch::{Applied, Batch};
+use ringkv_protocol::controller::watches::Interest;
 use ringkv_protocol::ring::status::{NodeInfo, Status};
+
+use super::{Subscriber, Subscription};
 
 /// Where the controller sends the result of a [`ControllerMessage`].
 pub type ReplyPort<T> = RpcReplyPort<Result<T, Error>>;
@@ -37,6 +40,9 @@ pub enum ControllerMessage {
     Status(ReplyPort<Status>),
     /// Runs the batch's steps as one transaction, whichever processes have their keys.
     Apply(Batch, ReplyPort<Applied>),
+    /// Sends the events of a watch to an actor. Answers once the watch is open; an actor may ask for
+    /// itself, in its `pre_start` too.
+    Watch(Interest, Subscriber, ReplyPort<Subscription>),
     #[doc(hidden)]
     Internal(Internal),
 }

@@ -5,6 +5,7 @@ mod controller;
 mod desk;
 mod inbox;
 mod replica;
+mod subscriber;
 
 use std::collections::BTreeMap;
 
@@ -20,6 +21,7 @@ pub(crate) use self::controller::{Internal, Signal};
 pub(crate) use self::desk::Desk;
 pub use self::inbox::Inbox;
 pub(crate) use self::replica::{Letter, Mailbox, Post, ReplicaMessage};
+pub use self::subscriber::{Delivery, Subscriber, Subscription};
 use crate::net::Greeted;
 
 pub(crate) enum NodeMessage {

@@ -1,8 +1,9 @@
-//! Four calls of etcd's gRPC API, straight over HTTP/2.
+//! Five calls of etcd's gRPC API, straight over HTTP/2.
 
 use anyhow::{Context, Result, bail, ensure};
-use bytes::{Buf, BufMut, Bytes};
-use h2::client::SendRequest;
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use h2::client::{ResponseFuture, SendRequest};
+use h2::{RecvStream, SendStream};
 use tokio::net::TcpStream;
 
 use crate::machine::address;
@@ -88,17 +89,41 @@ impl Connection {
         Ok(field(header, 2)? == leader)
     }
 
-    async fn call(&self, uri: &'static str, message: &[u8]) -> Result<Bytes> {
-        let mut frame = Vec::with_capacity(FRAME_HEADER_BYTES + message.len());
-        frame.put_u8(0);
-        frame.put_u32(message.len() as u32);
-        frame.put_slice(message);
+    /// One stream for all the keys, each with whether it is a prefix. It returns when they are watched.
+    pub async fn watch(&self, keys: &[(String, bool)]) -> Result<Watches> {
+        let (response, mut requests) =
+            self.begin("http://127.0.0.1/etcdserverpb.Watch/Watch").await?;
+        for (key, is_prefix) in keys {
+            let (mut create, mut request) = (Vec::new(), Vec::new());
+            put_bytes(&mut create, 1, key.as_bytes());
+            if *is_prefix {
+                put_bytes(&mut create, 2, &[key.as_bytes(), &[u8::MAX]].concat());
+            }
+            put_bytes(&mut request, 1, &create);
+            requests.send_data(framed(&request), false)?;
+        }
+        let mut watches = Watches {
+            responses: response.await?.into_body(),
+            unread: BytesMut::new(),
+            _requests: requests,
+        };
+        for _ in keys {
+            field(watches.next_response().await?, 3).context("a watch was not created")?;
+        }
+        Ok(watches)
+    }
+
+    async fn begin(&self, uri: &'static str) -> Result<(ResponseFuture, SendStream<Bytes>)> {
         let request = http::Request::post(http::Uri::from_static(uri))
             .header("content-type", "application/grpc")
             .header("te", "trailers")
             .body(())?;
-        let (response, mut stream) = self.0.clone().ready().await?.send_request(request, false)?;
-        stream.send_data(frame.into(), true)?;
+        Ok(self.0.clone().ready().await?.send_request(request, false)?)
+    }
+
+    async fn call(&self, uri: &'static str, message: &[u8]) -> Result<Bytes> {
+        let (response, mut stream) = self.begin(uri).await?;
+        stream.send_data(framed(message), true)?;
         let (head, mut body) = response.await?.into_parts();
         let mut reply = Vec::new();
         while let Some(chunk) = body.data().await.transpose()? {
@@ -110,6 +135,41 @@ impl Connection {
         ensure!(succeeded && reply.len() >= FRAME_HEADER_BYTES, "etcd answered {trailers:?}");
         Ok(Bytes::from(reply).slice(FRAME_HEADER_BYTES..))
     }
+}
+
+pub struct Watches {
+    responses: RecvStream,
+    unread: BytesMut,
+    _requests: SendStream<Bytes>,
+}
+
+impl Watches {
+    /// Those of the next events.
+    pub async fn next_values(&mut self) -> Result<Vec<Bytes>> {
+        let events = fields(self.next_response().await?, 11)?;
+        events.into_iter().map(|event| field(field(event, 2)?, 5)).collect()
+    }
+
+    async fn next_response(&mut self) -> Result<Bytes> {
+        loop {
+            let length = self.unread.get(1..FRAME_HEADER_BYTES).map(|mut it| it.get_u32() as usize);
+            if let Some(length) = length.filter(|it| FRAME_HEADER_BYTES + it <= self.unread.len()) {
+                self.unread.advance(FRAME_HEADER_BYTES);
+                return Ok(self.unread.split_to(length).freeze());
+            }
+            let chunk = self.responses.data().await.context("etcd ended the watches")??;
+            self.responses.flow_control().release_capacity(chunk.len())?;
+            self.unread.extend_from_slice(&chunk);
+        }
+    }
+}
+
+fn framed(message: &[u8]) -> Bytes {
+    let mut frame = Vec::with_capacity(FRAME_HEADER_BYTES + message.len());
+    frame.put_u8(0);
+    frame.put_u32(message.len() as u32);
+    frame.put_slice(message);
+    frame.into()
 }
 
 fn put_request(key: &str, value: &[u8]) -> Vec<u8> {

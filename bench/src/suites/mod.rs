@@ -12,6 +12,7 @@ mod redis;
 mod scale;
 mod stress;
 mod transactions;
+mod watches;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
@@ -44,6 +45,7 @@ pub fn loads() -> Vec<&'static str> {
         .chain(LOADS)
         .chain(transactions::LOADS)
         .chain(collections::LOADS)
+        .chain(watches::LOADS)
         .chain(stress::loads())
         .chain(failover::loads())
         .collect()
@@ -61,6 +63,8 @@ pub enum Suite {
     Transactions,
     /// Hashes, lists, sets and sorted sets, against strings: elements, million, queue
     Collections,
+    /// Watches, against etcd: event-1, event-50, watch-keys, watch-prefix, watch-programs, watch-idle
+    Watches,
     /// Zipfian mixes, against both: ycsb-a, ycsb-b, ycsb-e
     Ycsb,
     /// A node inside the program: write, read, write-1
@@ -101,7 +105,9 @@ impl Suite {
             Self::Ycsb => {
                 &[System::Ringkv, System::RingkvOrdered, System::RedisCluster, System::Etcd]
             }
-            Self::Transactions => &[System::Ringkv, System::RingkvOrdered, System::Etcd],
+            Self::Transactions | Self::Watches => {
+                &[System::Ringkv, System::RingkvOrdered, System::Etcd]
+            }
             Self::Ordered => &[System::RingkvOrdered, System::Ringkv, System::Etcd],
             Self::Failover => &[System::Ringkv, System::RingkvOrdered],
             Self::Paper => &[System::RingkvOrdered],
@@ -140,6 +146,7 @@ impl Suite {
                     Self::Etcd => mixes::on_servers(turn, &mixes::BASIC).await,
                     Self::Transactions => transactions::run(turn).await,
                     Self::Collections => collections::run(turn).await,
+                    Self::Watches => watches::run(turn).await,
                     Self::Ycsb => mixes::on_servers(turn, &mixes::YCSB).await,
                     Self::Embedded => mixes::embedded(turn).await,
                     Self::Idle => idle::run(turn).await,

@@ -18,6 +18,7 @@ const MOST_PUTS: u64 = 128;
 pub struct Etcd {
     /// All lead to the leader, which spares etcd a hop.
     connections: Vec<Connection>,
+    pub leader_port: u16,
     members: Vec<Process>,
     _folder: TempDir,
 }
@@ -57,7 +58,7 @@ impl Etcd {
         for _ in 0..options.etcd_connections {
             connections.push(Connection::open(leader).await?);
         }
-        Ok(Self { connections, members, _folder: folder })
+        Ok(Self { connections, leader_port: leader, members, _folder: folder })
     }
 
     pub async fn fill(&self, keys: u64) -> Result<()> {

@@ -20,6 +20,28 @@ impl Interval {
         self.start <= key && self.end.as_ref().is_none_or(|end| key < end)
     }
 
+    /// Its key, if there is room for only one.
+    pub(crate) fn only_key(&self) -> Option<&Bytes> {
+        (self.end.as_ref()?.split_last()? == (&0, &self.start)).then_some(&self.start)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.end.as_ref().is_some_and(|end| *end <= self.start)
+    }
+
+    pub(crate) fn shared_with(&self, other: &Self) -> Option<Self> {
+        let start = (&self.start).max(&other.start).clone();
+        let end = self.end.iter().chain(&other.end).min().cloned();
+        Some(Self { start, end }).filter(|it| !it.is_empty())
+    }
+
+    /// Its parts before and after the other.
+    pub(crate) fn without(&self, other: &Self) -> [Option<Self>; 2] {
+        let before = Self { start: Bytes::new(), end: Some(other.start.clone()) };
+        let after = other.end.clone().map(|start| Self { start, end: None });
+        [self.shared_with(&before), after.and_then(|after| self.shared_with(&after))]
+    }
+
     /// The two as one, if either starts where the other ends.
     pub(crate) fn joined(&self, other: &Self) -> Option<Self> {
         let join = |low: &Self, high: &Self| {

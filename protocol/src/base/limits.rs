@@ -212,6 +212,35 @@ pub const WAIT_LAPSES_AFTER: Duration = ms(15_000);
 /// A client that has been woken keeps the next one waiting for this long at most.
 pub const TURN_PATIENCE: Duration = ms(1000);
 
+// Watches.
+/// Shared among the processes: what each keeps of its history, between the other two.
+pub const HISTORIES_BYTES: usize = 512 * MIB;
+pub const MIN_HISTORY_BYTES: usize = MIB;
+pub const MAX_HISTORY_BYTES: usize = 32 * MIB;
+/// Keys are recorded for this long after their last watch has ended, so that a cursor can resume it.
+pub const RECORD_UNWATCHED_FOR: Duration = Duration::from_secs(600);
+pub const LOOK_FOR_UNWATCHED_EVERY: Duration = Duration::from_secs(60);
+/// What one request of a feed may get, and what a leader reads for it in one turn.
+pub const FEED_WINDOW_BYTES: usize = 256 * KIB;
+pub const FEED_SCAN_BYTES: usize = MIB;
+/// A feed, and then the reader of a watch, is told its place after passing this much without an update.
+pub const FEED_PROGRESS_BYTES: usize = 64 * KIB;
+pub const FRESH_CURSOR_BYTES: usize = 256 * KIB;
+/// What one feed follows. Each change sends them all again.
+pub const FEED_SPANS: usize = 256;
+pub const FEED_SPAN_BYTES: usize = 64 * KIB;
+/// Those of one controller.
+pub const MAX_WATCHES: usize = 65_536;
+/// The events that wait for one reader, and for all of a controller's. Past the second, only a
+/// reader who waits gets any, and no more than the third.
+pub const WATCH_QUEUE_BYTES: usize = MIB;
+pub const WATCH_QUEUES_BYTES: usize = 32 * MIB;
+pub const MIN_WATCH_QUEUE_BYTES: usize = 64 * KIB;
+/// Batches of one watch lie this far apart for each watch that shares its updates, up to the most.
+pub const GATHER_EVENTS_PER_WATCH: Duration = Duration::from_micros(50);
+pub const MAX_GATHER_EVENTS: Duration = ms(20);
+pub const REOPEN_WATCH_AFTER: Duration = ms(200);
+
 // Cuts.
 /// A red process turns white by itself after a time between these, by how long waves take.
 pub const MIN_RED: Duration = ms(100);

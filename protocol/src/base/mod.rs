@@ -12,5 +12,6 @@ pub mod pace;
 pub mod partition;
 pub mod range;
 pub mod settings;
+pub(crate) mod spans;
 pub mod state;
 pub mod time;

@@ -2,7 +2,7 @@
 
 use crc::{CRC_16_XMODEM, Crc, Table};
 
-use crate::ProcessId;
+use crate::{Partition, ProcessId};
 
 /// Redis Cluster has 2^14 slots.
 pub const SLOT_BITS: u32 = 14;
@@ -23,11 +23,18 @@ fn tag(key: &[u8]) -> Option<&[u8]> {
     (length > 0).then(|| &rest[..length])
 }
 
-pub(crate) fn by_slot(key: &[u8], m: u32) -> ProcessId {
+impl Partition {
+    /// For a ring that is not ordered.
+    pub(crate) fn process_of(self, key: &[u8], m: u32) -> ProcessId {
+        if self == Self::Sum { by_sum(key, m) } else { by_slot(key, m) }
+    }
+}
+
+fn by_slot(key: &[u8], m: u32) -> ProcessId {
     u32::from(slot(key)) >> (SLOT_BITS - m)
 }
 
-pub(crate) fn by_sum(key: &[u8], m: u32) -> ProcessId {
+fn by_sum(key: &[u8], m: u32) -> ProcessId {
     key.iter().fold(0u32, |sum, &byte| sum.wrapping_add(byte.into())) % (1 << m)
 }
 

@@ -79,6 +79,10 @@ impl Range {
         Self { way: Way::Descending, ..self }
     }
 
+    pub(crate) fn of(interval: &Interval) -> Self {
+        Self { start: interval.start.clone(), end: interval.end.clone(), ..Self::all() }
+    }
+
     pub(crate) fn order(&self) -> Order {
         if self.is_reverse() { Order::Descending } else { Order::Ascending }
     }

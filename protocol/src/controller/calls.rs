@@ -19,7 +19,8 @@ use crate::base::limits::{
 };
 use crate::base::time::Moment;
 use crate::format::{
-    Message, Once, Question, Rejection, Reply, Request, Response, Ticket, Version,
+    Message, Once, Question, Rejection, Reply, Request, Response, Ticket, Version, WatchWork,
+    Watched,
 };
 use crate::{Error, GroupId, PeerId, ProcessId};
 
@@ -29,6 +30,8 @@ pub(super) enum Caller<T> {
     /// A walk, by the id of its round.
     Walk(u64),
     Transaction(u64, ProcessId),
+    /// The watches, by their number for it.
+    Watch(u64),
 }
 
 pub(super) struct Pending<T> {
@@ -291,6 +294,14 @@ impl<T> Controller<T> {
                 if pending.sent.is_some_and(|(_, leader)| leader == from) {
                     self.leaders.insert(pending.group, from);
                 }
+                let reply = match (reply, &pending.caller) {
+                    (Reply::Watched(it), &Caller::Watch(number))
+                        if matches!(*it, Watched::Updates(_)) =>
+                    {
+                        return self.go_on_with_feed(call, number, *it);
+                    }
+                    (reply, _) => reply,
+                };
                 if let Reply::Map(map) = &reply {
                     self.learn(cx, map.clone().into());
                 }
@@ -369,6 +380,17 @@ impl<T> Controller<T> {
         }
     }
 
+    /// Its call goes on, and if it is sent again, asks for what comes next.
+    fn go_on_with_feed(&mut self, call: u64, number: u64, watched: Watched) {
+        if let Watched::Updates(updates) = watched
+            && let Some(through) = self.on_updates(number, updates)
+            && let Some(Job::Watch(work)) = self.calls.get_mut(&call).map(|it| &mut it.job)
+            && let WatchWork::Follow(follow) = &mut **work
+        {
+            follow.after = through;
+        }
+    }
+
     /// Ends the call with `error` if it certainly had no effect, and as unknown otherwise.
     pub(super) fn fail(&mut self, cx: &mut Context<'_, T>, call: u64, error: Error) {
         let unknown = self.calls.get(&call).filter(|it| it.is_in_doubt()).map(|it| {
@@ -404,6 +426,7 @@ impl<T> Controller<T> {
         match caller {
             Caller::Outside(token) => cx.complete(token, result),
             Caller::Walk(round) => self.on_walk_step(cx, round, result),
+            Caller::Watch(number) => self.watches.results.push_back((number, result)),
             Caller::Transaction(id, process) => {
                 self.transactions.results.push_back((id, process, result))
             }

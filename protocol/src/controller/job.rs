@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::Call;
 use super::session::Numbered;
 use crate::format::{
-    Admin, COORDINATOR, Keyed, Look, Once, Op, Prepare, Question, Rank, RingMap, Visit, Wait, Work,
+    Admin, COORDINATOR, Keyed, Look, Once, Op, Prepare, Question, Rank, RingMap, Visit, Wait,
+    WatchWork, Work,
 };
 use crate::keyspace::OP_OVERHEAD;
 use crate::{Error, GroupId, PeerId, ProcessId};
@@ -45,6 +46,7 @@ pub(super) enum Job {
         wait: Box<Wait>,
         waited_at_deadline: Duration,
     },
+    Watch(Box<WatchWork>),
 }
 
 impl Job {
@@ -78,6 +80,7 @@ impl Job {
             | Call::Status
             | Call::Require(_)
             | Call::Scan(..)
+            | Call::Watch(..)
             | Call::Wait(_)
             | Call::EndWait { .. }
             | Call::Announce(_)
@@ -95,13 +98,17 @@ impl Job {
             | Self::Admin(_)
             | Self::Look(_)
             | Self::Prepare { .. }
+            | Self::Watch(_)
             | Self::Wait { .. } => None,
         }
     }
 
     /// Whether it is for whichever process owns its key.
     pub fn follows_its_key(&self) -> bool {
-        matches!(self, Self::Keyed { .. } | Self::Visit { .. } | Self::Wait { .. })
+        match self {
+            Self::Watch(work) => matches!(**work, WatchWork::Open { .. }),
+            _ => matches!(self, Self::Keyed { .. } | Self::Visit { .. } | Self::Wait { .. }),
+        }
     }
 
     /// The process that an ordered ring's map names for it.
@@ -112,6 +119,9 @@ impl Job {
                 ops.iter().find_map(Op::place).map(|key| intervals.owner(key))
             }
             Self::Wait { wait, .. } => Some(intervals.owner(&wait.key)),
+            Self::Watch(work) if let WatchWork::Open { interval, .. } = &**work => {
+                Some(intervals.owner(&interval.start))
+            }
             Self::Visit { visit, .. } if visit.unless_undecided.is_none() => {
                 Some(intervals.first_of(&visit.rest))
             }
@@ -123,8 +133,12 @@ impl Job {
         matches!(self, Self::Keyed { .. })
     }
 
+    /// Whether silence is no sign of a failure.
     pub fn is_wait(&self) -> bool {
-        matches!(self, Self::Wait { .. })
+        match self {
+            Self::Watch(work) => matches!(**work, WatchWork::Follow(_)),
+            _ => matches!(self, Self::Wait { .. }),
+        }
     }
 
     pub fn is_shared(&self) -> bool {
@@ -160,6 +174,9 @@ impl Job {
                 (&prepare.ops, prepare.premises.iter().map(|it| OP_OVERHEAD + it.0.len()).sum())
             }
             Self::Wait { wait, .. } => return wait.key.len(),
+            Self::Watch(work) if let WatchWork::Open { interval, .. } = &**work => {
+                return interval.weight();
+            }
             _ => return 0,
         };
         keys + ops.iter().map(Op::size).sum::<usize>()
@@ -188,6 +205,7 @@ impl Job {
             &Self::LetGo { proof } => Work::LetGo { proof },
             Self::Admin(admin) => Work::Admin(admin.clone()),
             Self::Look(look) => Work::Look(look.clone()),
+            Self::Watch(work) => Work::Watch(work.clone()),
             Self::Wait { wait, waited_at_deadline } => {
                 let waited = waited_at_deadline.saturating_sub(patience);
                 Work::Wait(Box::new(Wait { waited, ..Wait::clone(wait) }))

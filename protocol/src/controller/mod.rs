@@ -15,6 +15,7 @@ mod survey;
 mod transactions;
 mod waits;
 mod walk;
+pub mod watches;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -34,6 +35,7 @@ use self::transactions::Transactions;
 pub use self::transactions::{Interactive, Locks, Transact, Transacted, batch};
 use self::waits::Waits;
 use self::walk::Walk;
+use self::watches::{Item, WatchStep, Watches};
 use crate::base::limits::{MAX_CALLS, MAX_TIMEOUT};
 use crate::base::time::{Moment, Now, WallMillis, earliest};
 use crate::format::{
@@ -88,6 +90,7 @@ pub enum Call {
     },
     /// Tells every node that is up. Only one may be under way.
     Announce(Vec<Topic>),
+    Watch(u64, WatchStep),
 }
 
 /// Something that a ring can do from some version on.
@@ -111,6 +114,7 @@ pub enum Done {
     Transacted(Transacted),
     /// What each node made of a bulletin.
     Heard(BTreeMap<PeerId, Vec<Outcome>>),
+    Items(Vec<Item>),
 }
 
 impl Done {
@@ -175,6 +179,14 @@ impl Done {
         }
     }
 
+    /// The next items of a watch.
+    pub fn into_items(self) -> Result<Vec<Item>, Error> {
+        match self {
+            Self::Items(items) => Ok(items),
+            _ => Err(Self::mismatch()),
+        }
+    }
+
     fn mismatch() -> Error {
         Error::Unknown("the node's answer does not fit the request".into())
     }
@@ -233,6 +245,7 @@ pub struct Controller<T> {
     transactions: Transactions<T>,
     waits: Waits,
     bulletins: Bulletins<T>,
+    watches: Watches<T>,
 }
 
 impl<T> Controller<T> {
@@ -264,6 +277,7 @@ impl<T> Controller<T> {
             transactions: Transactions::default(),
             waits: Waits::new(),
             bulletins: Bulletins::new(first_call),
+            watches: Watches::new(first_call),
         };
         controller.reach(cx);
         controller
@@ -276,13 +290,18 @@ impl<T> Controller<T> {
             }
             Input::Message(from, message) => self.on_message(cx, from, message),
             Input::Link(event) => self.on_link(cx, event),
-            Input::Timer => self.scans.run_timers(cx),
+            Input::Timer => {
+                self.scans.run_timers(cx);
+                self.watches.run_timers(cx);
+            }
         }
-        if !self.surveys.is_empty() || !self.scans.is_empty() || !self.bulletins.is_idle() {
+        let is_listing = !self.scans.is_empty() || self.watches.is_listing();
+        if !self.surveys.is_empty() || is_listing || !self.bulletins.is_idle() {
             self.need_all(cx);
         }
         self.run_timers(cx);
         self.tend_transactions(cx);
+        self.tend_watches(cx);
         self.tend_connecting(cx);
         self.tend_surveys(cx);
         self.tend_bulletin(cx);
@@ -297,6 +316,7 @@ impl<T> Controller<T> {
             self.scans.wake_at(),
             self.transactions.wake_at(),
             self.bulletins.wake_at(),
+            self.watches.wake_at(),
         ])
     }
 
@@ -313,6 +333,7 @@ impl<T> Controller<T> {
         self.abandon_transactions(cx);
         self.scans.abandon(cx);
         self.bulletins.abandon(cx);
+        self.watches.abandon(cx);
         let surveys = std::mem::take(&mut self.surveys).into_values().map(|survey| survey.token);
         for token in self.connecting.drain(..).map(|(token, _)| token).chain(surveys) {
             cx.complete(token, Err(Error::Stopped));
@@ -322,6 +343,9 @@ impl<T> Controller<T> {
     fn start(&mut self, cx: &mut Context<'_, T>, token: T, call: Call, deadline: Moment) {
         if let Call::Scan(scan, step) = call {
             return self.scans.step(cx, token, scan, step, deadline);
+        }
+        if let Call::Watch(watch, step) = call {
+            return self.step_watch(cx, token, (watch, step), deadline);
         }
         if let Call::EndWait { id, keys } = call {
             return self.end_wait(cx, token, id, &keys);
@@ -351,7 +375,10 @@ impl<T> Controller<T> {
     fn on_message(&mut self, cx: &mut Context<'_, T>, from: PeerId, message: Message) {
         match message {
             Message::Response(response) => self.on_response(cx, from, response),
-            Message::Page(ticket, page) => self.scans.on_page(cx, ticket, page),
+            Message::Page(ticket, page) if self.scans.has(ticket.scan) => {
+                self.scans.on_page(cx, ticket, page)
+            }
+            Message::Page(ticket, page) => self.watches.on_page(cx, ticket, page),
             Message::Report { call, report } => {
                 let details =
                     Details { program: Program::first(), bytes_on_disk: None, ailment: None };

@@ -49,6 +49,10 @@ impl<T> Scans<T> {
         self.scans.is_empty()
     }
 
+    pub fn has(&self, scan: u64) -> bool {
+        self.scans.contains_key(&scan)
+    }
+
     pub fn wake_at(&self) -> Option<Moment> {
         earliest(self.scans.values().flat_map(|scan| {
             let resend_at = scan.fetching.values().map(|&(_, at)| at).min();

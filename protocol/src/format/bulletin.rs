@@ -3,6 +3,8 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::Cursor;
+
 /// A sender has one under way at a time, so they arrive in order.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Bulletin {
@@ -38,4 +40,6 @@ pub enum Topic {
     ForgetScripts,
     /// The sender has subscribers, and must get bulletins before the map says so.
     Listening,
+    /// Keyspace notifications have been set to this. With a cursor, they are due for the changes after it.
+    Notifications(Bytes, Option<Cursor>),
 }

@@ -94,6 +94,16 @@ pub struct Parcel {
     pub entries: Vec<Entry>,
 }
 
+/// What goes along with a parcel from the second version on.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Enclosure {
+    /// Those of its keys, which they keep at their next owner.
+    pub(crate) versions: Vec<u64>,
+    /// What the giver records of its interval, in a history of so many bytes. The taker goes on with it.
+    pub(crate) watched: Vec<Interval>,
+    pub(crate) kept_bytes: u64,
+}
+
 /// Some rows of a parcel's collections. All of them go to the taker before the parcel is offered.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Shipment {

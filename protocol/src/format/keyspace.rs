@@ -9,10 +9,11 @@ use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{
-    Conclusion, Handover, Ledger, Op, Parcel, ParcelId, Prepare, Rules, Sessions, Shipment, Tag,
-    Tenure, TransactionId, Version,
+    Conclusion, Enclosure, Handover, History, Ledger, Op, Parcel, ParcelId, Prepare, Rules,
+    Sessions, Shipment, Tag, Tenure, TransactionId, Version,
 };
 use crate::ProcessId;
+use crate::base::interval::Interval;
 use crate::base::time::WallMillis;
 
 /// The part of a storage process's state that is not in its table.
@@ -35,6 +36,8 @@ pub struct Keyspace {
     pub(crate) sessions: Arc<Sessions>,
     #[serde(deserialize_with = "none_if_absent")]
     pub(crate) ledger: Arc<Ledger>,
+    #[serde(deserialize_with = "none_if_absent")]
+    pub(crate) history: History,
 }
 
 impl Serialize for Keyspace {
@@ -49,9 +52,13 @@ impl Serialize for Keyspace {
             expired_through,
             sessions,
             ledger,
+            history,
         } = self;
         let front = (count, version, flushed_at, sweep_from, tenure, rules);
-        if **ledger != Ledger::default() {
+        if history.start > 0 || !history.watched.is_empty() {
+            let rest = (true, sessions, true, ledger, true, history);
+            (front, expired_through.0, rest).serialize(serializer)
+        } else if **ledger != Ledger::default() {
             (front, expired_through.0, true, sessions, true, ledger).serialize(serializer)
         } else if **sessions == Sessions::default() {
             (front, expired_through).serialize(serializer)
@@ -127,8 +134,15 @@ pub enum Command {
     Conclude(Vec<(TransactionId, Conclusion)>),
     /// Removes those of the keys whose deadline has passed by this time.
     RemoveExpired(Vec<Bytes>, WallMillis),
-    /// Like [`Command::Decide`], with the version of each key.
-    DecideWithVersions(Arc<Parcel>, Vec<u64>),
+    /// Like [`Command::Decide`], with what goes along with the keys.
+    DecideWith(Arc<Parcel>, Box<Enclosure>),
     /// The taker keeps the rows, if they follow those that it has.
     Stage(Box<Shipment>),
+    /// Records the changes of these keys from now on, in a history of about so many bytes.
+    Watch {
+        interval: Interval,
+        kept_bytes: u64,
+    },
+    /// Stops recording the spans that start at these keys.
+    Unwatch(Vec<Bytes>),
 }

@@ -64,13 +64,15 @@ pub(crate) enum KeyEffect {
         deadline: Option<WallMillis>,
         holds: Holds,
     },
-    /// A row of a collection whose head it also changes. These come after all the others.
+    /// A row of a collection whose head it also changes. These come after those of keys.
     Row {
         row: Bytes,
         value: Option<Bytes>,
         /// For an element, the length of the value that it replaces. That spares the table a read.
         old: Option<u32>,
     },
+    /// What it adds to the history, encoded. It comes last.
+    Updates(Bytes),
 }
 
 /// What a leader has learnt of a transaction, and logs.

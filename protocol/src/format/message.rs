@@ -9,9 +9,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Ailment, Answer, Ask, Bulletin, Count, HandedOver, Heartbeat, Inquiry, News, Notice, Op,
-    Outcome, Packet, Page, PageTicket, Parcel, ParcelId, Program, Reach, Report, Request, Response,
-    RingMap, Rumour, Seek, Shipment, Verdict, Version, ViewId, ViewRequest,
+    Ailment, Answer, Ask, Bulletin, Count, Enclosure, HandedOver, Heartbeat, Inquiry, News, Notice,
+    Op, Outcome, Packet, Page, PageTicket, Parcel, ParcelId, Program, Reach, Report, Request,
+    Response, RingMap, Rumour, Seek, Shipment, Verdict, Version, ViewId, ViewRequest,
 };
 use crate::{GroupId, PeerId, ProcessId, ReplicaId};
 
@@ -96,8 +96,8 @@ pub enum Message {
     },
     Notice(ProcessId, Notice),
     Inquiry(Inquiry),
-    /// Like [`Message::Offer`], with the version of each key, which it keeps at its next owner.
-    OfferWithVersions(ProcessId, Arc<Parcel>, Vec<u64>),
+    /// Like [`Message::Offer`], with what goes along with the keys.
+    OfferWith(ProcessId, Arc<Parcel>, Box<Enclosure>),
     Shipment(ProcessId, Box<Shipment>),
     /// To the giver: the row after which to go on, or `None` if the parcel is to be offered.
     Staged(ProcessId, ParcelId, Option<Bytes>),
@@ -112,6 +112,8 @@ pub enum Message {
         call: u64,
         outcomes: Vec<Outcome>,
     },
+    /// The controller has no more use for its feed with this number.
+    EndFeed(ProcessId, u64),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -33,6 +33,7 @@ mod transaction;
 mod version;
 mod visit;
 mod wait;
+mod watch;
 
 pub use self::admin::*;
 pub use self::bulletin::*;
@@ -60,3 +61,4 @@ pub use self::transaction::*;
 pub use self::version::*;
 pub use self::visit::*;
 pub use self::wait::*;
+pub use self::watch::*;

@@ -181,6 +181,8 @@ pub enum Op {
     Script(Bytes),
     /// Removes some scripts, and gives 1 if there are more.
     ForgetScripts,
+    /// Gives the setting for keyspace notifications, or with a value changes it.
+    Notifications(Option<Bytes>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

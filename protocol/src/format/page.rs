@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{ENTRY_OVERHEAD, Listed};
+use super::{ENTRY_OVERHEAD, Listed, Strand};
 use crate::base::range::Range;
 use crate::base::time::WallMillis;
 use crate::{PeerId, ProcessId};
@@ -74,6 +74,8 @@ pub enum Rest {
     StartsAt(Bytes),
     /// More, under a key too long to send up the tree.
     Unknown,
+    /// In a page without entries: the changes that come after the cut.
+    History(Box<Strand>),
 }
 
 /// One storage process's part of a range.

@@ -21,6 +21,8 @@ pub enum Question {
     LastKey,
     NumKeys,
     Range(Box<Range>),
+    /// Like a range, with one more part for each process that says where its history ends.
+    Watched(Box<Range>),
 }
 
 /// What a wave asks of each process.

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Admin, Look, Looked, Op, Outcome, Prepare, Question, Rank, RingMap, Tag, Tally, Visit, Visited,
-    Vote, Wait,
+    Vote, Wait, WatchWork, Watched,
 };
 use crate::base::time::WallMillis;
 use crate::{Error, GroupId, PeerId, ProcessId};
@@ -65,6 +65,7 @@ pub enum Work {
         is_repeat: bool,
     },
     Wait(Box<Wait>),
+    Watch(Box<WatchWork>),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -127,6 +128,7 @@ pub enum Reply {
     Moved(Vec<(Bytes, ProcessId)>),
     Voted(Vote),
     Woken,
+    Watched(Box<Watched>),
 }
 
 /// Why a request was not carried out. Except after `Unknown`, this copy certainly had no effect.

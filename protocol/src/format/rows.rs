@@ -33,6 +33,9 @@ pub(crate) const STAGING_ROW: &[u8] = &[9];
 /// Holds the bytes of all scripts, whose rows follow it.
 pub(crate) const SCRIPTS_ROW: &[u8] = &[10];
 pub(crate) const SCRIPTS: KeyRange<'_> = (Bound::Excluded(SCRIPTS_ROW), Bound::Excluded(&[11]));
+const HISTORY: u8 = 11;
+/// Holds which keyspace notifications Redis clients have switched on.
+pub(crate) const NOTIFICATIONS_ROW: &[u8] = &[12];
 /// What comes before a collection's own key for a row.
 pub(crate) const ELEMENT_PREFIX_BYTES: usize = 9;
 /// No key has this deadline. Its row keeps the reaper at work while flushed keys remain.
@@ -161,4 +164,9 @@ pub(crate) fn generation_of(row: &[u8]) -> u64 {
 
 pub(crate) fn script_row(hash: &[u8]) -> RowKey {
     row(&[SCRIPTS_ROW, &[0], hash])
+}
+
+/// Holds the updates that end at this offset.
+pub(crate) fn history_row(end: u64) -> RowKey {
+    row(&[&[HISTORY], &end.to_be_bytes()])
 }

@@ -87,6 +87,29 @@ pub const COLLECTION_RULES: CollectionRules = CollectionRules {
     clock_millis: 1000,
 };
 
+/// How one process keeps its history. The first version has none.
+pub(crate) struct HistoryRules {
+    /// A row ends with the update that takes it to this size.
+    pub block_bytes: usize,
+    /// It keeps so many rows however large they are, so that a few large values outrun no watch.
+    pub least_blocks: usize,
+    /// A command that records more than this empties it.
+    pub command_bytes: usize,
+    /// The bounds of all the spans that it records, each of which counts for so much more.
+    pub watched_bytes: usize,
+    pub span_overhead: usize,
+    pub arrivals: usize,
+}
+
+pub(crate) const HISTORY_RULES: HistoryRules = HistoryRules {
+    block_bytes: 8 * KIB,
+    least_blocks: 8,
+    command_bytes: 40 * MIB,
+    watched_bytes: MIB,
+    span_overhead: 16,
+    arrivals: 1024,
+};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rules {
     pub version: Version,
@@ -113,6 +136,7 @@ pub struct Rules {
     /// Whether it takes part in transactions, and keys keep their versions through a handover.
     pub has_transactions: bool,
     pub has_collections: bool,
+    pub keeps_history: bool,
 }
 
 impl Rules {
@@ -130,6 +154,7 @@ impl Rules {
         keeps_sessions: false,
         has_transactions: false,
         has_collections: false,
+        keeps_history: false,
     };
     const SECOND: Self = Self {
         version: Version::SECOND,
@@ -138,6 +163,7 @@ impl Rules {
         keeps_sessions: true,
         has_transactions: true,
         has_collections: true,
+        keeps_history: true,
         ..Self::FIRST
     };
     pub const NEWEST: Self = Self::SECOND;

@@ -8,7 +8,7 @@ use crate::base::pace::Pace;
 use crate::base::time::{Moment, Now};
 use crate::format::{
     Keyspace, Message, Op, Outcome, Rejection, Reply, Request, Response, Summary, Ticket, Vote,
-    entry_bytes,
+    Watched, entry_bytes,
 };
 use crate::ring::view::View;
 use crate::storage::disk::{DataWrite, DiskDone, LogWrite};
@@ -156,6 +156,11 @@ impl Message {
                     outcomes.iter().map(Outcome::size).sum()
                 }
                 Reply::Looked(looked) => looked.outcomes.iter().map(Outcome::size).sum(),
+                Reply::Watched(watched) => match &**watched {
+                    Watched::Updates(sent) => sent.updates.iter().map(|it| it.1.weight()).sum(),
+                    Watched::Opened(_, Some(entry)) => entry_bytes(entry),
+                    _ => 0,
+                },
                 _ => 0,
             },
             Self::Page(_, Some(page)) => page.entries.iter().map(entry_bytes).sum(),

@@ -11,7 +11,8 @@ use crate::base::time::WallMillis;
 use crate::format::codec::decode;
 use crate::format::rows::{self, Record};
 use crate::format::{
-    COLLECTION_RULES, KeyEffect, Keyspace, LEDGER_RULES, Look, Looked, Op, Outcome, Refusal, RowKey,
+    COLLECTION_RULES, HISTORY_RULES, KeyEffect, Keyspace, LEDGER_RULES, Look, Looked, Op, Outcome,
+    Refusal, RowKey,
 };
 use crate::storage::service::Stamp;
 use crate::storage::table::Table;
@@ -26,6 +27,9 @@ pub(super) struct Draft {
     pub generations: u64,
     /// Whether it is only a controller's, on a copy of some keys.
     pub is_rehearsal: bool,
+    /// Whether it may be committed, and then what it adds to the history.
+    pub is_for_vote: bool,
+    pub updates: Vec<u8>,
     pub bytes: usize,
     /// Keys that were past their deadline. The run counts only if there are none, since a later
     /// leader with a slower clock might show them again.
@@ -91,6 +95,10 @@ impl Draft {
         self.bytes
     }
 
+    pub fn for_vote() -> Self {
+        Self { is_for_vote: true, ..Self::default() }
+    }
+
     pub fn rehearsal() -> Self {
         Self { is_rehearsal: true, ..Self::default() }
     }
@@ -109,7 +117,8 @@ impl Draft {
             None if was_stored => KeyEffect::Pass { key },
             None => KeyEffect::Remove { key },
         });
-        keys.chain(self.rows.into_iter().map(row))
+        let updates = (!self.updates.is_empty()).then(|| KeyEffect::Updates(self.updates.into()));
+        keys.chain(self.rows.into_iter().map(row)).chain(updates)
     }
 }
 
@@ -120,7 +129,7 @@ impl KeyEffect {
             | Self::StoreHead { key, .. }
             | Self::Remove { key }
             | Self::Pass { key } => Some(key),
-            Self::Row { .. } => None,
+            Self::Row { .. } | Self::Updates(_) => None,
         }
     }
 
@@ -131,12 +140,25 @@ impl KeyEffect {
             }
             Self::Remove { key } | Self::Pass { key } => bytes_of(key, None),
             Self::Row { row, value, .. } => bytes_of(row, value.as_ref()),
+            Self::Updates(encoded) => encoded.len(),
         }
     }
 
     pub(super) fn apply(&self, access: &mut Access<'_>) -> Result<(), Fault> {
         match self {
-            Self::Store { key, value, deadline } => access.store(key, value, *deadline),
+            // If its deadline has passed meanwhile, watches must still hear that it expires.
+            &Self::Store { ref key, ref value, deadline } => {
+                access.store_record(key, Record { value, deadline, version: 0, holds: None })
+            }
+            Self::Updates(encoded) => {
+                let tail = &mut access.history().tail;
+                tail.extend_from_slice(if tail.len() <= HISTORY_RULES.command_bytes {
+                    encoded
+                } else {
+                    &[]
+                });
+                Ok(())
+            }
             Self::StoreHead { key, head, deadline, holds } => {
                 let record =
                     Record { value: head, deadline: *deadline, version: 0, holds: Some(*holds) };

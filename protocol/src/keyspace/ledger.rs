@@ -137,6 +137,15 @@ impl Prepared {
 }
 
 impl Keyspace {
+    /// Whether watches may wait for its conclusion. Large ones are all taken to have them.
+    pub(crate) fn is_watched(&self, id: TransactionId) -> bool {
+        self.history.is_on()
+            && self.ledger.prepared.get(&id).is_some_and(|it| match &it.effects {
+                Effects::Here(effects) => matches!(effects.last(), Some(KeyEffect::Updates(_))),
+                Effects::Rows(_) => true,
+            })
+    }
+
     /// How many transactions it has prepared, and how many commits it remembers.
     pub fn transactions(&self) -> (usize, usize) {
         (self.ledger.prepared.len(), self.ledger.committed.len())
@@ -174,14 +183,17 @@ impl Keyspace {
             }
             (vote, draft) = self.try_out(table, own_time, prepare)?;
         }
-        let (id, bytes, first_deadline) =
-            (prepare.tag.transaction(), draft.bytes as u64, draft.first_deadline);
+        let (id, bytes, first_deadline) = (
+            prepare.tag.transaction(),
+            (draft.bytes + draft.updates.len()) as u64,
+            draft.first_deadline,
+        );
         if matches!(vote, Vote::Yes(_)) {
             self.version += draft.generations;
         }
         match (&vote, &prepare.role) {
             (Vote::Yes(_), Role::Alone) => {
-                let access = &mut Access::writing(self, table, stamp);
+                let access = &mut Access::writing(self, table, stamp).unrecorded();
                 draft.into_effects().try_for_each(|effect| effect.apply(access))?;
             }
             (Vote::Yes(_), role) => {
@@ -204,7 +216,7 @@ impl Keyspace {
         stamp: Stamp,
         Prepare { premises, ops, allowed, .. }: &Prepare,
     ) -> Result<(Vote, Draft), Fault> {
-        let (mut draft, most) = (Draft::default(), self.rules.reply_bytes.min(*allowed as usize));
+        let (mut draft, most) = (Draft::for_vote(), self.rules.reply_bytes.min(*allowed as usize));
         let access = &mut Access::drafting(self, table, stamp, &mut draft);
         for (key, seen) in premises {
             if !seen.is_as_good_as(access.seen(key)?) {
@@ -249,7 +261,7 @@ impl Keyspace {
         let commits = conclusion == Conclusion::Commit;
         ledger.committed.extend(commits.then_some((id, role)));
         let mut apply = |table: &mut Table, effects: Vec<KeyEffect>| {
-            let access = &mut Access::writing(self, table, stamp);
+            let access = &mut Access::writing(self, table, stamp).unrecorded();
             effects.iter().try_for_each(|effect| effect.apply(access))
         };
         match effects {

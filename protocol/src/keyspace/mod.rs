@@ -4,14 +4,17 @@
 //! any type. `op.rs` has the one match that leads from an `Op` to them.
 
 mod access;
+mod cause;
 mod collection;
 mod dead;
 mod draft;
 mod float;
 mod framing;
+mod history;
 mod key;
 mod ledger;
 mod listing;
+mod notifications;
 mod op;
 mod operation;
 mod page;
@@ -56,8 +59,8 @@ use crate::base::range::Order;
 use crate::base::time::WallMillis;
 use crate::format::codec::encode;
 use crate::format::{
-    Command, Conclusion, Entry, Keyspace, LARGE_VALUE_BYTES, NamedOp, Op, Outcome, Receipt,
-    Refusal, RingMap, Row, RowKey, Rules, Tenure, Vote, rows,
+    Command, Conclusion, Enclosure, Entry, Keyspace, LARGE_VALUE_BYTES, NamedOp, Op, Outcome,
+    Receipt, Refusal, RingMap, Row, RowKey, Rules, Tenure, Vote, rows,
 };
 use crate::storage::service::{Service, Stamp};
 use crate::storage::table::Table;
@@ -274,6 +277,18 @@ impl Service for Keyspace {
         stamp: Stamp,
         command: Command,
     ) -> Result<Output, Fault> {
+        let output = self.carry_out(table, stamp, command)?;
+        self.history.settle(table).map(|()| output)
+    }
+}
+
+impl Keyspace {
+    fn carry_out(
+        &mut self,
+        table: &mut Table,
+        stamp: Stamp,
+        command: Command,
+    ) -> Result<Output, Fault> {
         if matches!(command, Command::Reap) {
             Arc::make_mut(&mut self.sessions).lapse(table, stamp.wall);
         }
@@ -297,9 +312,11 @@ impl Service for Keyspace {
             Command::RemoveExpired(keys, wall) => {
                 return self.remove_expired(table, Stamp { wall, ..stamp }, &keys);
             }
-            Command::Decide(parcel) => return tenure::decide(access, parcel, &[]),
-            Command::DecideWithVersions(parcel, versions) => {
-                return tenure::decide(access, parcel, &versions);
+            Command::Decide(parcel) => {
+                return tenure::decide(access, parcel, &Enclosure::default());
+            }
+            Command::DecideWith(parcel, enclosure) => {
+                return tenure::decide(access, parcel, &enclosure);
             }
             Command::Stage(shipment) => return shipment::stage(access, &shipment),
             Command::SwitchRules(version) => access.switch_rules(version)?,
@@ -307,6 +324,14 @@ impl Service for Keyspace {
             Command::DeclareExpired => access.declare_expired()?,
             Command::Seal(process, order) => tenure::seal(access, process, &order)?,
             Command::Settle { id, accepted } => tenure::settle(access, id, accepted)?,
+            Command::Watch { interval, kept_bytes } => {
+                // A watch that lists its one key must not find it past its deadline.
+                if let Some(key) = interval.only_key() {
+                    access.get(key)?;
+                }
+                self.history.watch(&interval, kept_bytes)
+            }
+            Command::Unwatch(starts) => self.history.unwatch(&starts),
         }
         Ok(Output::Nothing)
     }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::access::Access;
 use super::collection::{self, contents, hash, list, named, set, sorted_set, stream};
 use super::operation::{Effect, Operation, Shape, Stop};
-use super::{framing, key, listing, rehearsal, scripts, string};
+use super::{framing, key, listing, notifications, rehearsal, scripts, string};
 use crate::base::limits::{MAX_KEY_BYTES, MAX_REQUEST_BYTES, MAX_VALUE_BYTES};
 use crate::format::{Condition, Mode, Op, Outcome, Version};
 use crate::{Error, Fault, Settings};
@@ -99,6 +99,7 @@ impl Op {
             Self::KeepScript { hash, body, within } => to.serve(scripts::keep(hash, body, *within)),
             Self::Script(hash) => to.serve(scripts::find(hash)),
             Self::ForgetScripts => to.serve(scripts::forget()),
+            Self::Notifications(new) => to.serve(notifications::setting(new.as_ref())),
 
             Self::Begin { watched, span: _ } => to.serve(framing::begin(watched)),
             Self::Allow { .. } => to.serve(framing::allow()),
@@ -118,6 +119,7 @@ impl Op {
     }
 
     pub(super) fn perform(&self, access: &mut Access<'_>) -> Result<Outcome, Fault> {
+        access.attribute_to(self);
         self.dispatch(access)
     }
 
@@ -176,6 +178,7 @@ impl Op {
             | Self::Rehearsed(..)
             | Self::KeepScript { .. }
             | Self::Script(_)
+            | Self::Notifications(_)
             | Self::ForgetScripts => Version::SECOND,
             Self::Retrieve { .. }
             | Self::Store { .. }

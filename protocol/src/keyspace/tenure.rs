@@ -16,7 +16,8 @@ use crate::base::interval::Interval;
 use crate::base::range::Range;
 use crate::format::codec::{decode, encode};
 use crate::format::{
-    Allowance, Entry, Giving, Handover, Parcel, ParcelId, Rest, Sealed, Side, Tenure, rows,
+    Allowance, Enclosure, Entry, Giving, Handover, Keyspace, Parcel, ParcelId, Rest, Sealed, Side,
+    Tenure, Update, rows,
 };
 use crate::storage::table::Table;
 use crate::{Fault, ProcessId};
@@ -49,6 +50,16 @@ impl Parcel {
 
     pub fn size(&self) -> usize {
         self.entries.iter().map(|entry| entry.key.len() + entry.value.len()).sum()
+    }
+}
+
+impl Keyspace {
+    /// For the parcel that it has sealed with this interval.
+    pub(crate) fn enclosure(&self, table: &Table, sealed: &Interval) -> Result<Enclosure, Fault> {
+        let spans = self.history.watched.overlapping(sealed);
+        let watched = spans.filter_map(|(span, _)| span.shared_with(sealed)).collect_vec();
+        let kept_bytes = if watched.is_empty() { 0 } else { self.history.kept_bytes };
+        Ok(Enclosure { versions: Parcel::versions_in(table)?, watched, kept_bytes })
     }
 }
 
@@ -107,8 +118,10 @@ pub(super) fn seal(
     // Their next owner's clock might show them again.
     let expired_through = access.keyspace().expired_through.0;
     let is_live = |it: &Entry| it.expires_at.is_none_or(|at| at > expired_through);
-    let mut expired = entries.iter().filter(|it| !is_live(it)).filter_map(Entry::generation);
-    expired.try_for_each(|generation| access.drop_rows(generation))?;
+    for expired in entries.iter().filter(|it| !is_live(it)) {
+        access.record_expiry(&expired.key);
+        expired.generation().into_iter().try_for_each(|it| access.drop_rows(it))?;
+    }
     let (entries, versions): (_, Vec<u64>) =
         entries.into_iter().zip(versions).filter(|(entry, _)| is_live(entry)).unzip();
     if access.rules().has_transactions {
@@ -122,7 +135,7 @@ pub(super) fn seal(
 pub(super) fn decide(
     access: &mut Access<'_>,
     parcel: Arc<Parcel>,
-    versions: &[u64],
+    enclosure: &Enclosure,
 ) -> Result<Output, Fault> {
     let Some(mut tenure) = access.keyspace().tenure().cloned() else { return Ok(Output::Nothing) };
     let id = parcel.id;
@@ -139,7 +152,13 @@ pub(super) fn decide(
                 tenure.successor = parcel.successor;
             }
             tenure.interval = Some(joined);
-            tenure.arrived_at = access.adopt(parcel.version, parcel.entries, versions)?;
+            tenure.arrived_at =
+                access.adopt(parcel.version, parcel.entries, &enclosure.versions)?;
+            enclosure
+                .watched
+                .iter()
+                .for_each(|it| access.history().watch(it, enclosure.kept_bytes));
+            access.history().note_arrival(id);
         }
         access.set_tenure(tenure.clone());
     }
@@ -154,6 +173,9 @@ pub(super) fn settle(access: &mut Access<'_>, id: ParcelId, accepted: bool) -> R
         if access.rules().has_collections {
             let given = Parcel::sealed_in(access.table())?.into_iter().flat_map(|it| it.entries);
             given.filter_map(|it| it.generation()).try_for_each(|it| access.drop_rows(it))?;
+        }
+        if access.history().watched.overlapping(&sealed.interval).next().is_some() {
+            access.append(&Update::Left { interval: sealed.interval, to: sealed.to, parcel: id });
         }
         tenure.heir = Some(sealed.to);
         tenure.successor = match sealed.side {

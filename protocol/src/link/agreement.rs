@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use crate::Error;
 use crate::format::{
-    ABRIDGED, Admin, Answer, Ask, Message, News, Outcome, Page, Refusal, Rejection, Reply, Request,
-    Response, RingMap, Task, Version, Work,
+    ABRIDGED, Admin, Answer, Ask, Message, News, Outcome, Page, Question, Refusal, Rejection,
+    Reply, Request, Response, RingMap, Task, Version, Work,
 };
 
 const MET_COLLECTION: &str =
@@ -85,17 +85,24 @@ impl Message {
             | Self::Peeked { .. }
             | Self::Notice(..)
             | Self::Inquiry(_)
-            | Self::OfferWithVersions(..)
+            | Self::OfferWith(..)
             | Self::Shipment(..)
             | Self::Staged(..)
             | Self::EndWait(..)
+            | Self::EndFeed(..)
             | Self::Bulletin { .. }
             | Self::Heard { .. }
             | Self::Ask(Ask { task: Task::Drain { .. }, .. })
             | Self::Answer(Answer { result: Err(Rejection::Locked), .. })
             | Self::Response(Response {
                 result:
-                    Ok(Reply::Looked(_) | Reply::Moved(_) | Reply::Voted(_) | Reply::Woken)
+                    Ok(
+                        Reply::Looked(_)
+                        | Reply::Moved(_)
+                        | Reply::Voted(_)
+                        | Reply::Woken
+                        | Reply::Watched(_),
+                    )
                     | Err(
                         Rejection::ElsewhereForGood(_)
                         | Rejection::Forgotten(_)
@@ -171,6 +178,8 @@ impl Work {
             | Self::Once(..)
             | Self::Look(_)
             | Self::Wait(_)
+            | Self::Watch(_)
+            | Self::Cut { question: Question::Watched(_), .. }
             | Self::Prepare { .. } => Version::SECOND,
             Self::Admin(
                 Admin::Read

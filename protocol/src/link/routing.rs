@@ -29,11 +29,12 @@ impl Message {
             Self::Ask(Ask { to, .. })
             | Self::Answer(Answer { to, .. })
             | Self::Offer(to, _)
-            | Self::OfferWithVersions(to, ..)
+            | Self::OfferWith(to, ..)
             | Self::Notice(to, _)
             | Self::Shipment(to, _)
             | Self::Staged(to, ..)
             | Self::EndWait(to, _)
+            | Self::EndFeed(to, _)
             | Self::Inquiry(Inquiry { to, .. })
             | Self::Verdict(Verdict { to, .. }) => Recipient::Replica(GroupId::Process(*to)),
             Self::View(view, _) => Recipient::Replica(GroupId::Process(view.process)),
@@ -87,7 +88,7 @@ impl Message {
                 Some((from, Self::Peeked { number, outcomes: Vec::new() }))
             }
             Self::Ask(ask) => Some((from, Self::Answer(ask.answer(Err(Rejection::NotHere))))),
-            Self::Offer(_, parcel) | Self::OfferWithVersions(_, parcel, _) => {
+            Self::Offer(_, parcel) | Self::OfferWith(_, parcel, _) => {
                 let (to, id, result) = (parcel.from, parcel.id, Err(Rejection::NotHere));
                 Some((from, Self::Verdict(Verdict { to, id, result })))
             }

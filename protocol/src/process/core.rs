@@ -3,7 +3,7 @@
 
 use super::queue::Queue;
 use super::views::Views;
-use super::{keys, ordered, transactions};
+use super::{keys, ordered, transactions, watches};
 use crate::base::limits::{LARGE_REPLY_BYTES, SLOW_WRITE_AFTER};
 use crate::base::range::Range;
 use crate::base::time::{Moment, WallMillis};
@@ -22,6 +22,7 @@ pub(super) enum Waiter {
     Transaction(transactions::Waiter),
     Concluded(Vec<(TransactionId, Conclusion)>),
     Upgrade,
+    Watch(Box<watches::Waiter>),
 }
 
 /// Why a leader logs writes and applies none.

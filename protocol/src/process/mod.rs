@@ -11,6 +11,7 @@ mod transactions;
 mod upgrade;
 mod views;
 mod waits;
+mod watches;
 
 use self::core::{Core, Waiter};
 use self::keys::Reaper;
@@ -19,6 +20,7 @@ use self::questions::Questions;
 use self::transactions::Transactions;
 use self::upgrade::Upgrade;
 use self::waits::Waits;
+use self::watches::Watches;
 use crate::base::time::{Moment, Now, earliest};
 use crate::format::{
     COORDINATOR, Keyspace, Locking, Message, Op, Outcome, Rejection, Request, Summary, Ticket, Work,
@@ -38,6 +40,7 @@ pub(crate) struct StorageProcess {
     transactions: Transactions,
     upgrade: Upgrade,
     waits: Waits,
+    watches: Watches,
     /// As of the last full turn.
     applied: u64,
 }
@@ -57,6 +60,7 @@ impl StorageProcess {
             transactions: Transactions::default(),
             upgrade: Upgrade::default(),
             waits: Waits::default(),
+            watches: Watches::default(),
             applied: 0,
         })
     }
@@ -76,6 +80,7 @@ impl StorageProcess {
                 transactions::on_prepare(cx, core, ticket, (prepare, rank), is_repeat)?
             }
             Work::Wait(wait) => self.waits.on_wait(cx, core, ticket, *wait),
+            Work::Watch(work) => self.watches.on_request(cx, core, ticket, *work)?,
             Work::Question { question, patience } => {
                 questions.waves.on_question(cx, core, ticket, question, patience);
             }
@@ -119,6 +124,7 @@ impl StorageProcess {
                 core.on_concluded(cx, conclusions, result.is_ok());
                 Ok(())
             }
+            Waiter::Watch(waiter) => self.watches.resolve(cx, core, *waiter, result.map(drop)),
             Waiter::Upgrade => {
                 self.upgrade.logged(cx.now.mono, result.is_ok());
                 Ok(())
@@ -153,6 +159,7 @@ impl StorageProcess {
         Ok(self.transactions.tend(cx, core)
             || self.ordered.visits.resume_parked(cx, core)
             || self.upgrade.tend(cx, core)
+            || self.watches.tend(cx, core)
             || self.reaper.tend(cx, core)?
             || self.ordered.handovers.tend(cx, core)?
             || self.questions.tend(cx, core))
@@ -193,10 +200,10 @@ impl Replica for StorageProcess {
                 core.views.serve(cx, reader, view.number, request)?;
             }
             Input::Message(node, Message::Offer(_, parcel)) => {
-                ordered.handovers.on_offer(cx, core, node, parcel, Vec::new())
+                ordered.handovers.on_offer(cx, core, node, parcel, Box::default())
             }
-            Input::Message(node, Message::OfferWithVersions(_, parcel, versions)) => {
-                ordered.handovers.on_offer(cx, core, node, parcel, versions)
+            Input::Message(node, Message::OfferWith(_, parcel, enclosure)) => {
+                ordered.handovers.on_offer(cx, core, node, parcel, enclosure)
             }
             Input::Message(node, Message::Shipment(_, shipment)) => {
                 ordered.handovers.on_shipment(cx, core, node, shipment)
@@ -205,6 +212,7 @@ impl Replica for StorageProcess {
                 ordered.handovers.on_staged(cx, core, node, id, after)
             }
             Input::Message(node, Message::EndWait(_, id)) => self.waits.end((node, id)),
+            Input::Message(node, Message::EndFeed(_, id)) => self.watches.end_feed((node, id)),
             Input::Message(_, Message::Notice(_, notice)) => {
                 transactions.on_notice(cx, core, notice)
             }
@@ -227,7 +235,7 @@ impl Replica for StorageProcess {
         }
         if self.flush_routinely(cx)? {
             if !self.core.group.table().has_touched() {
-                return Ok(Flushed::Routinely);
+                return self.watches.serve(cx, &self.core).map(|()| Flushed::Routinely);
             }
             self.core.group.end_routine();
         }
@@ -245,6 +253,7 @@ impl Replica for StorageProcess {
             }
         }
         self.waits.tend(cx, &mut self.core)?;
+        self.watches.serve(cx, &self.core)?;
         let applied = self.core.group.applied();
         if std::mem::replace(&mut self.applied, applied) != applied && self.core.group.is_serving()
         {
@@ -271,6 +280,7 @@ impl Replica for StorageProcess {
             self.transactions.wake_at(),
             self.upgrade.wake_at(),
             self.waits.wake_at(),
+            self.watches.wake_at(),
         ])
     }
 
@@ -309,6 +319,7 @@ impl Replica for StorageProcess {
         self.questions.abandon(cx, self.core.id);
         self.ordered.visits.reject_parked(cx);
         self.waits.abandon(cx);
+        self.watches.turn_away(cx, &Rejection::NotHere);
         for waiter in std::mem::take(&mut self.core.long_reads) {
             let _ = self.resolve(cx, Resolved::Rejected(waiter.into(), Rejection::NotHere));
         }

@@ -29,6 +29,8 @@ pub(super) struct Queue {
     conclusions_due_at: Option<Moment>,
     /// Whether one of those keeps keys locked.
     frees_keys: bool,
+    /// Whether watches wait for one of those.
+    is_watched: bool,
     /// Callers' writes that are outside any transaction, and have not ended.
     pub plain_writes: usize,
     /// Whether clients wait for keys, which any conclusion may fill.
@@ -135,6 +137,7 @@ impl Core {
         let due_at = now + if frees_keys { LOG_CONCLUSIONS_AFTER } else { LOG_FORGETTING_AFTER };
         queue.conclusions_due_at = earliest([queue.conclusions_due_at, Some(due_at)]);
         queue.frees_keys |= frees_keys;
+        queue.is_watched |= conclusion == Conclusion::Commit && self.group.service().is_watched(id);
         queue.conclusions.insert(id, conclusion);
         queue.locks.conclude(id);
     }
@@ -150,6 +153,7 @@ impl Core {
             return false;
         }
         (self.queue.conclusions_due_at, self.queue.frees_keys) = (None, false);
+        self.queue.is_watched = false;
         let conclusions: Vec<_> = take(&mut self.queue.conclusions).into_iter().collect();
         // Its size is 0, since what it writes was charged to its claims, and only it can free those.
         self.group.write(
@@ -207,8 +211,8 @@ impl Core {
             };
             self.group.resolved().push(Resolved::Rejected(job.waiter, rejection));
         }
-        let is_awaited =
-            self.queue.frees_keys && (self.queue.locks.has_waiters() || self.queue.has_sleepers);
+        let Queue { frees_keys, has_sleepers, is_watched, ref locks, .. } = self.queue;
+        let is_awaited = frees_keys && (locks.has_waiters() || has_sleepers || is_watched);
         (is_awaited && self.log_conclusions(cx)) || has_work
     }
 

@@ -4,12 +4,11 @@ use bytes::Bytes;
 use itertools::Itertools;
 
 use crate::base::limits::MAX_M;
-use crate::base::partition;
 use crate::format::{Handover, Member, Plan, RingMap, Seat};
 use crate::placement::Host;
 use crate::ring::status::NodeInfo;
 use crate::ring::view::View;
-use crate::{Error, GroupId, Partition, PeerId, ProcessId, State};
+use crate::{Error, GroupId, PeerId, ProcessId, State};
 
 impl Plan {
     /// The seats that are not leaving.
@@ -84,10 +83,9 @@ impl RingMap {
 
     /// On an ordered ring this is a hint, which the process checks.
     pub fn process_of(&self, key: &[u8]) -> ProcessId {
-        match (&self.intervals, self.settings.partition) {
-            (Some(intervals), _) => intervals.owner(key),
-            (None, Partition::Sum) => partition::by_sum(key, self.settings.m),
-            (None, _) => partition::by_slot(key, self.settings.m),
+        match &self.intervals {
+            Some(intervals) => intervals.owner(key),
+            None => self.settings.partition.process_of(key, self.settings.m),
         }
     }
 

@@ -214,6 +214,11 @@ impl Table {
         self.buffer(&key, None, |_| ());
     }
 
+    /// Adds a row that is not there, without reading anything.
+    pub(crate) fn add_new(&mut self, key: &[u8], value: Bytes) {
+        self.replace_known(key, None, Some(Value::Spilled(&value)));
+    }
+
     /// Writes a row whose value had the length `old`, without reading it.
     pub(crate) fn replace_known(&mut self, key: &[u8], old: Option<usize>, value: Change<'_>) {
         self.size.count_change(key.len(), old, length_of(value));

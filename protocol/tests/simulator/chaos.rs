@@ -11,7 +11,7 @@ use ringkv_protocol::node::Ending;
 use ringkv_protocol::{Partition, Placement, State};
 
 use crate::workload::{
-    self, Counters, Questions, Queues, Registers, Transactions, Workload, any_caller,
+    self, Counters, Questions, Queues, Registers, Transactions, Watchers, Workload, any_caller,
 };
 use crate::world::{HostId, Lane, Sabotage, Weather, World, ms, secs};
 
@@ -58,6 +58,16 @@ struct Nemesis {
 }
 
 fn workloads(world: &mut World) -> Vec<Box<dyn Workload>> {
+    let mut workloads = writers_and_readers(world);
+    if world.chance(0.5) {
+        // One that is alone counts the keys.
+        let pace = (workloads.len() > 1).then(|| ms(world.rng.u64(20..80)));
+        workloads.push(Box::new(Watchers::new(world, pace)));
+    }
+    workloads
+}
+
+fn writers_and_readers(world: &mut World) -> Vec<Box<dyn Workload>> {
     let mut registers = Registers::new(world.rng.usize(2..12), ms(world.rng.u64(15..80)));
     registers.impatient = true;
     if world.chance(0.1) {

@@ -26,4 +26,5 @@ mod cases {
     mod support;
     mod transactions;
     mod versions;
+    mod watches;
 }

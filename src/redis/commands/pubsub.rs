@@ -82,11 +82,15 @@ async fn subscribe(session: &mut Session, arguments: &[Bytes], space: Space) -> 
     hub.make_known().await?;
     session.holding.grow(bytes, held).await?;
     let own = session.subscriptions.get_or_insert_with(|| Subscriptions::new(hub));
-    let add = |name: &Bytes| {
-        own.add(space, name)
-            .map(|()| confirmation(space, "subscribe", Some(name), own.count(space)))
-    };
-    names.iter().map(add).collect::<Answer<_>>().map(Reply::Several)
+    let (mut confirmations, mut may_be_notified) = (Vec::new(), false);
+    for name in names {
+        may_be_notified |= own.add(space, name)?;
+        confirmations.push(confirmation(space, "subscribe", Some(name), own.count(space)));
+    }
+    if may_be_notified {
+        hub.prepare_notifications().await;
+    }
+    Ok(Reply::Several(confirmations))
 }
 
 /// The messages that are still due come before the confirmations.

@@ -1,13 +1,15 @@
 //! Pub/sub. A subscription lives only at its own node. A message goes to every node in a bulletin,
 //! one bulletin at a time, which keeps each publisher's order.
 
+mod flags;
 mod mailbox;
+mod notifications;
 mod subscriptions;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -19,8 +21,10 @@ use ringkv_protocol::controller::{Call, Done};
 use ringkv_protocol::format::{Items, Outcome, Rules, Topic};
 use tokio::sync::{OnceCell, oneshot};
 
+pub(super) use self::flags::Flags;
 use self::mailbox::Letter;
 pub(super) use self::mailbox::{Mailbox, news};
+use self::notifications::Notifier;
 pub(super) use self::subscriptions::Subscriptions;
 use super::glob::Glob;
 use super::pipeline::Return;
@@ -49,10 +53,13 @@ pub(super) struct Hub {
     outbox: Mutex<Outbox>,
     /// Set once every node knows that this one has subscribers.
     is_known: OnceCell<()>,
+    notifier: Notifier,
+    myself: Weak<Self>,
 }
 
 struct Audience {
     pattern: Option<Glob>,
+    may_be_notified: bool,
     mailboxes: BTreeMap<usize, Arc<Mailbox>>,
 }
 
@@ -73,7 +80,10 @@ pub(super) fn topic_bytes(topic: &Topic) -> usize {
             Topic::Count { channel: name, .. } | Topic::Channels { pattern: name, .. } => {
                 name.len()
             }
-            Topic::Patterns | Topic::ForgetScripts | Topic::Listening => 0,
+            Topic::Patterns
+            | Topic::ForgetScripts
+            | Topic::Listening
+            | Topic::Notifications(..) => 0,
         }
 }
 
@@ -87,7 +97,7 @@ fn space_of(is_sharded: bool) -> Space {
 
 impl Hub {
     pub fn new(ring: Ring, scripts: Arc<Scripts>, memory: &Memory) -> Arc<Self> {
-        let hub = Arc::new(Self {
+        let hub = Arc::new_cyclic(|myself| Self {
             ring,
             scripts,
             memory: memory.clone(),
@@ -95,6 +105,8 @@ impl Hub {
             waiting_bytes: Arc::default(),
             outbox: Mutex::default(),
             is_known: OnceCell::new(),
+            notifier: Notifier::default(),
+            myself: myself.clone(),
         });
         hub.ring.endpoint().listen(Arc::downgrade(&hub) as _);
         hub
@@ -233,6 +245,10 @@ impl Listener for Hub {
             Topic::Patterns => return Outcome::Items(self.names(Space::Patterns, None)),
             Topic::ForgetScripts => {
                 self.scripts.forget_cached();
+                0
+            }
+            Topic::Notifications(flags, cursor) => {
+                self.on_switch(flags, cursor.clone());
                 0
             }
             Topic::Listening => 0,

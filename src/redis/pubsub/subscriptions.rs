@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::notifications::may_be_notified;
 use super::{Audience, Hub, Mailbox, Space};
 use crate::redis::glob::Glob;
 use crate::redis::reply::{Answer, Reply};
@@ -66,18 +67,25 @@ impl Subscriptions {
         Arc::as_ptr(&self.mailbox).addr()
     }
 
-    pub fn add(&mut self, space: Space, name: &[u8]) -> Answer<()> {
+    /// Says whether keyspace notifications may match it.
+    pub fn add(&mut self, space: Space, name: &[u8]) -> Answer<bool> {
         let pattern = (space == Space::Patterns).then(|| Glob::new(name)).transpose()?;
+        let may_be_notified = may_be_notified(space, name, pattern.as_ref());
         let name = Bytes::copy_from_slice(name);
         if self.names[space as usize].insert(name.clone()) {
             self.bytes += space.bytes_for(&name);
             let audiences = &mut self.hub.audiences.lock()[space as usize];
-            let audience = audiences
-                .entry(name)
-                .or_insert(Audience { pattern, mailboxes: Default::default() });
+            let audience = audiences.entry(name).or_insert(Audience {
+                pattern,
+                may_be_notified,
+                mailboxes: Default::default(),
+            });
             audience.mailboxes.insert(self.id(), self.mailbox.clone());
+            if may_be_notified {
+                self.hub.count_listener(true);
+            }
         }
-        Ok(())
+        Ok(may_be_notified)
     }
 
     pub fn remove(&mut self, space: Space, name: &Bytes) {
@@ -89,6 +97,9 @@ impl Subscriptions {
             self.hub.audiences.lock()[space as usize].entry(name.clone())
         {
             audience.get_mut().mailboxes.remove(&self.id());
+            if audience.get().may_be_notified {
+                self.hub.count_listener(false);
+            }
             if audience.get().mailboxes.is_empty() {
                 audience.remove();
             }

@@ -283,6 +283,7 @@ pub fn keyspace() -> Keyspace {
         expired_through: Horizon(0),
         sessions: Default::default(),
         ledger: Default::default(),
+        history: History::default(),
         count: 800,
         version: 801,
         flushed_at: 802,

@@ -20,6 +20,7 @@ macro_rules! samples {
 mod collections;
 mod first;
 mod second;
+mod watches;
 
 struct Sample {
     name: String,
@@ -67,7 +68,7 @@ fn the_first_version_is_encoded_as_it_was_released() {
 #[test]
 fn the_second_version_keeps_its_encoding() {
     assert_golden(
-        &[second::samples(), collections::samples()].into_iter().concat(),
+        &[second::samples(), collections::samples(), watches::samples()].into_iter().concat(),
         include_str!("second.txt"),
     );
 }
@@ -89,10 +90,11 @@ fn the_rules_of_each_version_keep_their_numbers() {
             keeps_sessions,
             has_transactions,
             has_collections,
+            keeps_history,
         } = super::Rules::of(super::Version(version)).unwrap();
         assert_eq!(
-            [declares_expiry, keeps_sessions, has_transactions, has_collections],
-            [version > 1; 4]
+            [declares_expiry, keeps_sessions, has_transactions, has_collections, keeps_history],
+            [version > 1; 5]
         );
         [
             value_bytes,

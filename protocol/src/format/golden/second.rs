@@ -178,13 +178,11 @@ fn transactions(rules: Rules, tag: Tag) -> Vec<Sample> {
         Receipt::Vote(Vote::Again),
         Message::Notice(200, Notice::Commit(id)),
         Message::Inquiry(inquiry),
-        Message::OfferWithVersions(200, first::parcel().into(), vec![201]),
         Task::Drain { cut: 200, span },
         Command::Prepare(prepare.into()),
         Command::Fence(id),
         Command::Conclude(vec![(id, Conclusion::Abort)]),
         Command::RemoveExpired(vec!["k".into()], 200),
-        Command::DecideWithVersions(first::parcel().into(), vec![200]),
     ];
     samples.push(Sample::raw("effects-row", rows::effects_row(id, 200)));
     samples.push(Sample::raw("parcel-versions-row", rows::PARCEL_VERSIONS_ROW));

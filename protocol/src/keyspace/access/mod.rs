@@ -1,10 +1,12 @@
 //! The only way to touch keys, so that the count and the deadlines stay in step with them.
 
 mod elements;
+mod recording;
 
 use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::mem::take;
 
 use bytes::Bytes;
 use itertools::Itertools;
@@ -18,7 +20,8 @@ use crate::base::time::WallMillis;
 use crate::format::codec::{encode, encode_on_stack};
 use crate::format::rows::{self, Record, SWEEP_DUE};
 use crate::format::{
-    self, COLLECTION_RULES, Horizon, Keyspace, Refusal, RowKey, Rules, Seen, Tenure, Version,
+    self, COLLECTION_RULES, Horizon, Keyspace, Refusal, RowKey, Rules, Seen, Tenure, Update,
+    Version,
 };
 use crate::storage::changes::{Change, Value, length_of, owned};
 use crate::storage::service::Stamp;
@@ -35,7 +38,7 @@ pub(super) struct Access<'a> {
     writing: bool,
     met_expired_key: bool,
     /// How things stood at [`Self::begin`], as far as they have changed since.
-    undo: Option<(Keyspace, BTreeMap<RowKey, Option<Bytes>>)>,
+    undo: Option<Undo>,
     changed_bytes: usize,
     scanned_rows: Cell<u64>,
     /// The time by which a new deadline has passed, if that is not the present.
@@ -46,6 +49,16 @@ pub(super) struct Access<'a> {
     draft: Option<&'a mut Draft>,
     /// Whether to give up at a row that is not in memory.
     shuns_disk: bool,
+    /// Whether changes of watched keys are recorded, and what the present ones are called.
+    records: bool,
+    cause: &'static str,
+}
+
+struct Undo {
+    /// Without its history, which only grows meanwhile.
+    keyspace: Keyspace,
+    history_bytes: usize,
+    rows: BTreeMap<RowKey, Option<Bytes>>,
 }
 
 fn record_in(row: Value<'_>) -> Result<Record, Fault> {
@@ -71,11 +84,13 @@ impl<'a> Access<'a> {
             known: None,
             draft: None,
             shuns_disk: false,
+            records: false,
+            cause: "",
         }
     }
 
     pub fn writing(keyspace: &'a mut Keyspace, table: &'a mut Table, stamp: Stamp) -> Self {
-        Self { writing: true, ..Self::reading(keyspace, table, stamp) }
+        Self { writing: true, records: true, ..Self::reading(keyspace, table, stamp) }
     }
 
     pub fn drafting(
@@ -84,7 +99,11 @@ impl<'a> Access<'a> {
         stamp: Stamp,
         draft: &'a mut Draft,
     ) -> Self {
-        Self { draft: Some(draft), ..Self::reading(keyspace, table, stamp) }
+        Self {
+            records: draft.is_for_vote,
+            draft: Some(draft),
+            ..Self::reading(keyspace, table, stamp)
+        }
     }
 
     pub fn now(&self) -> WallMillis {
@@ -242,6 +261,10 @@ impl<'a> Access<'a> {
             && self.keyspace.has_undeclared_expiry(self.table, self.now())?
         {
             self.keyspace.expired_through = Horizon(self.keyspace.ledger.reaping_time(self.now()));
+            // A watch that lists its keys now should not hear later that those have expired.
+            if self.keyspace.history.is_on() {
+                self.reap()?;
+            }
         }
         Ok(())
     }
@@ -341,8 +364,12 @@ impl<'a> Access<'a> {
             rules,
             sessions,
             ledger,
+            history: take(&mut self.keyspace.history),
             ..Keyspace::default()
         };
+        if self.keyspace.history.is_on() {
+            self.append(&Update::Flush);
+        }
         self.set_row(rows::deadline_row(SWEEP_DUE, &[]), Some(Bytes::new()))
     }
 
@@ -391,7 +418,10 @@ impl<'a> Access<'a> {
 
     /// What follows can be taken back, until [`Self::commit`].
     pub fn begin(&mut self) {
-        self.undo = Some((self.keyspace.clone(), BTreeMap::new()));
+        let history = take(&mut self.keyspace.history);
+        let (keyspace, history_bytes) = (self.keyspace.clone(), history.tail.len());
+        self.keyspace.history = history;
+        self.undo = Some(Undo { keyspace, history_bytes, rows: BTreeMap::new() });
     }
 
     pub fn commit(&mut self) {
@@ -399,8 +429,9 @@ impl<'a> Access<'a> {
     }
 
     pub fn roll_back(&mut self) -> Result<(), Fault> {
-        let Some((keyspace, rows)) = self.undo.take() else { return Ok(()) };
-        *self.keyspace = keyspace;
+        let Some(Undo { keyspace, history_bytes, rows }) = self.undo.take() else { return Ok(()) };
+        self.keyspace.history.tail.truncate(history_bytes);
+        *self.keyspace = Keyspace { history: take(&mut self.keyspace.history), ..keyspace };
         rows.into_iter().try_for_each(|(row, value)| self.table.replace(row, value).map(drop))
     }
 
@@ -463,7 +494,14 @@ impl<'a> Access<'a> {
         }
         self.keyspace.count += u64::from(new.is_some());
         self.keyspace.count -= u64::from(old.is_some());
-        Ok(old.filter(|record| !self.has_expired(record)))
+        let has_expired = old.as_ref().is_some_and(|record| self.has_expired(record));
+        if has_expired {
+            self.record_expiry(key);
+        }
+        if self.records(key) {
+            self.record_change(key, has_expired || old.is_none(), new.as_ref());
+        }
+        Ok(old.filter(|_| !has_expired))
     }
 
     fn replace_in_draft(
@@ -472,7 +510,11 @@ impl<'a> Access<'a> {
         new: Option<Record<&Bytes>>,
         gives_value: bool,
     ) -> Result<Option<Record>, Fault> {
-        let old = if gives_value { self.get(key)? } else { None };
+        let records = self.records(key);
+        let old = if gives_value || records { self.get(key)? } else { None };
+        if records {
+            self.record_change(key, old.is_none(), new.as_ref());
+        }
         // The rows of a stored collection are dropped when the draft's effects are applied.
         let drafted = self.draft.as_ref().and_then(|it| it.written(key)?.as_ref()?.generation());
         self.drop_replaced_rows(drafted, new.as_ref())?;
@@ -510,7 +552,7 @@ impl<'a> Access<'a> {
     ) -> Result<T, Fault> {
         assert!(self.writing, "an operation that writes was run as a read");
         let added = length_of(value).unwrap_or(0);
-        let Some((_, saved)) = &mut self.undo else {
+        let Some(Undo { rows: saved, .. }) = &mut self.undo else {
             self.changed_bytes += added;
             return self.table.replace_and_look(&row, value, look);
         };

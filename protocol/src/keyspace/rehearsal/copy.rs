@@ -241,6 +241,7 @@ impl Copy {
                 KeyEffect::Row { row, .. } => {
                     known.bytes -= known.rows.remove(&row[..]).map_or(0, |old| old.bytes(row.len()))
                 }
+                KeyEffect::Updates(_) => {}
             }
         }
     }

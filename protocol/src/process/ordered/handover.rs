@@ -9,8 +9,8 @@ use super::Waiter;
 use crate::base::limits::{HEARTBEAT_EVERY, MAX_RETRY_PAUSE, RESEND_AFTER, SEAL_AGAIN_AFTER};
 use crate::base::time::Moment;
 use crate::format::{
-    Command, Count, HandedOver, Handover, Message, Parcel, ParcelId, Rejection, Sealed, Shipment,
-    Verdict,
+    Command, Count, Enclosure, HandedOver, Handover, Message, Parcel, ParcelId, Rejection, Sealed,
+    Shipment, Verdict,
 };
 use crate::group::replica::Context;
 use crate::process::core::Core;
@@ -135,10 +135,10 @@ impl Handovers {
                 cx.send(node, Message::Shipment(sealed.to, Box::new(shipment)));
                 return Ok(());
             }
-            let (parcel, versions) = (Arc::new(parcel), Parcel::versions_in(core.group.table())?);
-            let offer = match versions.is_empty() {
-                true => Message::Offer(sealed.to, parcel),
-                false => Message::OfferWithVersions(sealed.to, parcel, versions),
+            let enclosure = core.group.service().enclosure(core.group.table(), &sealed.interval)?;
+            let offer = match enclosure == Enclosure::default() {
+                true => Message::Offer(sealed.to, Arc::new(parcel)),
+                false => Message::OfferWith(sealed.to, Arc::new(parcel), Box::new(enclosure)),
             };
             cx.send(node, offer);
         }
@@ -222,19 +222,19 @@ impl Handovers {
         core: &mut Core,
         node: PeerId,
         parcel: Arc<Parcel>,
-        versions: Vec<u64>,
+        enclosure: Box<Enclosure>,
     ) {
         let (size, waiter) = (parcel.size(), Waiter::Offer((node, parcel.from, parcel.id)));
         self.offered_bytes += size as u64;
         let has_collections = parcel.entries.iter().any(|entry| entry.collection.is_some());
-        if has_collections
+        if (has_collections || !enclosure.watched.is_empty())
             && core.group.is_leader()
             && !core.group.service().rules().has_collections
         {
             return;
         }
         let command = match core.group.service().rules().has_transactions {
-            true => Command::DecideWithVersions(parcel, versions),
+            true => Command::DecideWith(parcel, enclosure),
             false => Command::Decide(parcel),
         };
         core.group.write(cx, command, size, waiter.into());

@@ -10,7 +10,7 @@ use crate::process::views;
 
 impl Question {
     pub(super) fn is_range(&self) -> bool {
-        matches!(self, Self::Range(_))
+        matches!(self, Self::Range(_) | Self::Watched(_))
     }
 
     fn combine(&self, total: &mut Tally, mut part: Tally) {

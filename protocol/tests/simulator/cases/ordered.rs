@@ -273,7 +273,7 @@ fn only_the_keys_in_transit_wait_and_questions_count_them_once() {
     for is_accepted in [false, true] {
         let mut ring = Ring::new(2, 4, 1, 5).filled(0..10);
         ring.world.set_rule(move |_, _, message| match message {
-            Message::OfferWithVersions(..) if !is_accepted => Drop,
+            Message::OfferWith(..) if !is_accepted => Drop,
             Message::Verdict(_) => Drop,
             _ => Pass,
         });
@@ -305,9 +305,7 @@ fn only_the_keys_in_transit_wait_and_questions_count_them_once() {
 #[test]
 fn a_taker_that_has_filled_up_refuses_and_the_giver_takes_its_keys_back() {
     let mut ring = Ring::new(2, 4, 1, 5).filled((0..11).map(|number| 10 * number));
-    ring.world.set_rule(
-        |_, _, it| if matches!(it, Message::OfferWithVersions(..)) { Hold } else { Pass },
-    );
+    ring.world.set_rule(|_, _, it| if matches!(it, Message::OfferWith(..)) { Hold } else { Pass });
     ring.write([0, 10], false);
     ring.world.wait("a merge is offered", |world| world.held() > 0);
     ring.write(1..5, true);
@@ -378,9 +376,7 @@ fn either_side_or_the_map_loses_its_leader_at_each_step_of_a_handover() {
                 ring.world.set_rule(move |_, _, it| {
                     let counts = matches!(
                         it,
-                        Message::OfferWithVersions(..)
-                            | Message::Verdict(_)
-                            | Message::HandedOver(_)
+                        Message::OfferWith(..) | Message::Verdict(_) | Message::HandedOver(_)
                     );
                     *counter.borrow_mut() += u64::from(counts);
                     Pass
@@ -517,9 +513,7 @@ fn a_relaxed_walk_is_not_of_one_instant() {
 #[test]
 fn a_key_in_transit_holds_up_no_other_key_of_its_request() {
     let mut ring = Ring::new(2, 2, 1, 5).filled(0..10);
-    ring.world.set_rule(
-        |_, _, it| if matches!(it, Message::OfferWithVersions(..)) { Hold } else { Pass },
-    );
+    ring.world.set_rule(|_, _, it| if matches!(it, Message::OfferWith(..)) { Hold } else { Pass });
     ring.write([10], true);
     ring.world.wait("a parcel is on its way", |world| world.held() > 0);
     let ops = [10, 0].map(|number| Op::Delete { key: key(number).into() }).into();

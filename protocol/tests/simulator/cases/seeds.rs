@@ -19,6 +19,7 @@ const RARE: &[&str] = &[
     "decisions by the ring",
     "entries overwritten",
     "entries read back",
+    "expiries watched",
     "folders wiped",
     "kills during a start",
     "later chunks",
@@ -54,6 +55,7 @@ const RARE: &[&str] = &[
     "versions raised",
     "vote refused",
     "waits woken",
+    "watches resumed",
     "watches that saw a change",
     "writes given up by a replica",
     "writes sent again in doubt",
@@ -138,4 +140,9 @@ fn reads_that_ignore_locks_are_caught() {
 #[test]
 fn watched_keys_that_are_not_locked_are_caught() {
     is_caught(Sabotage::LeaveWatchesUnlocked, &["not strictly serializable"]);
+}
+
+#[test]
+fn an_event_that_is_dropped_at_an_election_is_caught() {
+    is_caught(Sabotage::DropEventAtElection, &["a watch showed", "a watch left"]);
 }

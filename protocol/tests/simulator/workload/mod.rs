@@ -5,6 +5,7 @@ mod questions;
 mod queues;
 mod registers;
 mod transactions;
+mod watchers;
 
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ pub use self::questions::Questions;
 pub use self::queues::Queues;
 pub use self::registers::Registers;
 pub use self::transactions::Transactions;
+pub use self::watchers::Watchers;
 use crate::world::{HostId, World, ms};
 
 /// To add one to the seeded runs, list it in `chaos::workloads`.
@@ -36,7 +38,9 @@ pub fn run(world: &mut World, workloads: &mut [&mut dyn Workload], span: Duratio
 /// Waits for the calls under way, then checks.
 pub fn finish(world: &mut World, workloads: &mut [&mut dyn Workload]) {
     for call in 0..world.calls.len() {
-        world.wait("a call is answered (S24)", |world| world.calls[call].end.is_some());
+        world.wait("a call is answered (S24)", |world| {
+            world.calls[call].end.is_some() || world.calls[call].may_last
+        });
     }
     workloads.iter_mut().for_each(|workload| workload.act(world, false));
     workloads.iter_mut().for_each(|workload| workload.check(world));

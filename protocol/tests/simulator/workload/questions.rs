@@ -187,6 +187,7 @@ impl Asking {
             (Question::Range(range), done) => {
                 ScanStep::Open(range.clone(), done.into_tally()?.parts)
             }
+            (Question::Watched(_), _) => unreachable!("only a watch asks that"),
             (Question::FirstKey, done) => return Ok(Some(Shown::FirstKey(done.into_tally()?.key))),
             (Question::LastKey, done) => return Ok(Some(Shown::LastKey(done.into_tally()?.key))),
             (Question::NumKeys, done) => {

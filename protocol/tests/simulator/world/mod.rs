@@ -55,6 +55,8 @@ pub struct CallRecord {
     pub host: HostId,
     pub start: Duration,
     pub end: Option<Duration>,
+    /// Whether it waits for the events of a watch, and so has no deadline.
+    pub may_last: bool,
     result: Option<Result<Done, Error>>,
 }
 
@@ -117,6 +119,7 @@ pub struct World {
     pub largest_work: usize,
     pub has_large_values: bool,
     pub sabotage: Option<Sabotage>,
+    has_fresh_leader: bool,
     pub hosts: Vec<Host>,
     pub network: Network,
     pub calls: Vec<CallRecord>,
@@ -147,6 +150,7 @@ impl World {
             largest_work: 0,
             has_large_values: false,
             sabotage: None,
+            has_fresh_leader: false,
             hosts: Vec::new(),
             network: Network::default(),
             calls: Vec::new(),

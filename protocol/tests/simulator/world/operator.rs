@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
 use ringkv_protocol::base::settings::StatedSettings;
+use ringkv_protocol::controller::watches::WatchStep;
 use ringkv_protocol::controller::{self, Call, Done, Transact};
 use ringkv_protocol::format::{Admin, Identity, Op, RingMap};
 use ringkv_protocol::{Error, GroupId, PeerId};
@@ -139,10 +140,10 @@ impl World {
     /// Hands a call to the controller of a host that runs.
     pub fn begin(&mut self, host: HostId, call: Call, timeout: Duration) -> CallId {
         assert!(self.hosts[host].is_running());
-        let id = self.calls.len();
+        let (id, may_last) = (self.calls.len(), matches!(call, Call::Watch(_, WatchStep::More)));
         let input = controller::Input::Call(Token::Call(id), call, timeout);
         self.schedule(host, Duration::ZERO, Event::Controller(input));
-        self.calls.push(CallRecord { host, start: self.now, end: None, result: None });
+        self.calls.push(CallRecord { host, start: self.now, end: None, may_last, result: None });
         id
     }
 

@@ -39,6 +39,7 @@ impl World {
 
     pub(super) fn deliver(&mut self, host: HostId, from: PeerId, mut message: Message) {
         let me = self.hosts[host].peer();
+        self.tamper_with_events(&mut message);
         let for_node = |message| Event::Node(node::Input::Message(from, message));
         let for_controller = |message| Event::Controller(controller::Input::Message(from, message));
         match message.recipient(me) {

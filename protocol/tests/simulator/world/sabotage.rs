@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ringkv_protocol::format::codec::{decode, encode};
-use ringkv_protocol::format::{Message, Op, Outcome, Request, Work};
+use ringkv_protocol::format::{Message, Op, Outcome, Reply, Request, Response, Watched, Work};
 use ringkv_protocol::group::replica::Replica;
 use ringkv_protocol::ring::view::View;
 use ringkv_protocol::storage::service::Stamp;
@@ -26,6 +26,8 @@ pub enum Sabotage {
     ReadPastLocks,
     /// Watched keys are checked as a part arrives, and then left out of it.
     LeaveWatchesUnlocked,
+    /// After an election, the next update that is on its way to a watch is left out.
+    DropEventAtElection,
 }
 
 impl World {
@@ -66,6 +68,23 @@ impl World {
                 let found = machine.read_at_once(now, &Op::Version { key: key.clone() }).unwrap();
                 found != Some(Outcome::Integer(*version as i64))
             });
+        }
+    }
+
+    pub(super) fn tamper_with_events(&mut self, message: &mut Message) {
+        match message {
+            _ if self.sabotage != Some(Sabotage::DropEventAtElection) => {}
+            Message::Elected(GroupId::Process(_)) => self.has_fresh_leader = true,
+            Message::Response(Response { result: Ok(Reply::Watched(watched)), .. })
+                if self.has_fresh_leader =>
+            {
+                if let Watched::Updates(sent) = &mut **watched
+                    && sent.updates.pop().is_some()
+                {
+                    self.has_fresh_leader = false;
+                }
+            }
+            _ => {}
         }
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use itertools::Itertools;
-use ringkv_protocol::base::limits::{CHECKPOINT_AFTER, QUIET_AFTER};
+use ringkv_protocol::base::limits::{CHECKPOINT_AFTER, QUIET_AFTER, RECORD_UNWATCHED_FOR};
 use ringkv_protocol::format::codec::decode;
 use ringkv_protocol::format::{Keyspace, Plan};
 use ringkv_protocol::{GroupId, Placement, ProcessId, State};
@@ -177,10 +177,13 @@ impl World {
     }
 
     fn replicas_have_work(&self) -> bool {
-        let runs = self.hosts.iter().filter_map(|host| host.run.as_ref());
-        let mut actors = runs.flat_map(|run| run.post.replicas.values());
-        actors.any(|actor| {
-            actor.has_turn || actor.machine.as_ref().is_none_or(|it| it.wake_at().is_some())
+        self.hosts.iter().any(|host| {
+            // The end of a history that nobody watches is minutes away, and has a scenario.
+            let is_soon = |at| host.clock.time_of(at) < self.now + RECORD_UNWATCHED_FOR / 2;
+            host.run.iter().flat_map(|run| run.post.replicas.values()).any(|actor| {
+                actor.has_turn
+                    || actor.machine.as_ref().is_none_or(|it| it.wake_at().is_some_and(is_soon))
+            })
         })
     }
 }
