@@ -11,7 +11,7 @@ use crate::{networked, with_ports};
 
 const WRITES: &str = "SET s 1; SET s 2 EX 100; SET s 3 KEEPTTL; SETNX s 4; PERSIST s; PERSIST s; INCR s; DECRBY s 2;
     INCRBYFLOAT s 1.5; APPEND s x; SETRANGE s 1 y; GETSET s z; GETEX s; GETEX s EX 100; GETEX s PERSIST; EXPIRE s 100;
-    COPY s t; RENAME t u; GETDEL u; EXPIRE s -1; DEL s; SETEX s 100 v; UNLINK s; MSET s 1 t 2; DEL s t;
+    COPY s t; GETDEL t; EXPIRE s -1; DEL s; SETEX s 100 v; UNLINK s; MSET s 1 t 2; DEL s t;
     HSET h a 1 b 2; HSETNX h a 1; HINCRBY h a 1; HINCRBYFLOAT h a 0.5; HDEL h no; EXPIRE h 100; HDEL h a b;
     RPUSH l a b c d e; LPUSH l f; LPOP l; RPOP l; LSET l 0 x; LINSERT l BEFORE x y; LREM l 1 y; LTRIM l 0 1; LPOP l 5;
     SADD e a b; SADD e a; SREM e a; SPOP e;
@@ -86,5 +86,10 @@ async fn the_setting_and_the_events_are_those_of_the_whole_ring() {
     writer.expect("CONFIG SET notify-keyspace-events Eg => +OK\nSET unheard 2 => +OK").await;
     writer.expect("PUBLISH __keyevent@0__:set published => :2").await;
     assert_eq!(late.read().await.to_string(), "[message __keyevent@0__:set published]");
+    late.call("PSUBSCRIBE __keyevent@0__:rename*").await;
+    writer.expect("SET {r}a 1 => +OK\nRENAME {r}a {r}b => +OK").await;
+    for expected in ["rename_to {r}b]", "rename_from {r}a]"] {
+        assert!(late.read().await.to_string().ends_with(expected));
+    }
     try_join_all(nodes[..2].iter().chain([&joined]).map(Node::stop)).await.unwrap();
 }

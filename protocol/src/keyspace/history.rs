@@ -1,13 +1,14 @@
 //! Records what becomes of watched keys. Every replica does so alike, as it applies the log.
 
 use bytes::Bytes;
+use itertools::Itertools;
 use serde_bytes::Bytes as Raw;
 
 use crate::Fault;
 use crate::base::interval::Interval;
 use crate::format::codec::decode_front;
 use crate::format::rows::history_row;
-use crate::format::{Became, HISTORY_RULES, History, Keyspace, ParcelId, Update};
+use crate::format::{Became, HISTORY_RULES, History, ParcelId, Update};
 use crate::storage::table::Table;
 
 /// Past its bound it takes no more, and the history then begins afresh.
@@ -21,13 +22,6 @@ impl Interval {
     /// What it counts for where many are kept.
     pub(crate) fn weight(&self) -> usize {
         HISTORY_RULES.span_overhead + self.start.len() + self.end.as_ref().map_or(0, Bytes::len)
-    }
-}
-
-impl Keyspace {
-    /// The offset at which its history ends, and the bytes of it that are kept.
-    pub fn history_size(&self) -> (u64, u64) {
-        (self.history.end(), self.history.end() - self.history.start)
     }
 }
 
@@ -59,18 +53,57 @@ impl History {
         self.watched_bytes + more <= HISTORY_RULES.watched_bytes
     }
 
-    /// It does nothing if there is no room.
+    /// It records nothing more if there is no room.
     pub(super) fn watch(&mut self, interval: &Interval, kept_bytes: u64) {
-        let gaps = self.watched.gaps_in(interval);
-        if interval.is_empty() || gaps.is_empty() || !self.has_room_for(interval) {
+        if !self.has_room_for(interval) {
+            self.join_spans();
+        }
+        if interval.is_empty() || !self.has_room_for(interval) {
             return;
         }
-        // A cursor from before now must not look as if nothing had happened since.
-        append(&mut self.tail, &Update::Mark);
         self.kept_bytes = kept_bytes;
-        for gap in gaps {
-            self.watched_bytes += gap.weight();
-            self.watched.insert(gap, self.end());
+        // Otherwise it would keep all of a wider span recorded, once that has no watch of its own.
+        for edge in interval.end.iter().chain([&interval.start]) {
+            self.split_span_at(edge);
+        }
+        let gaps = self.watched.gaps_in(interval);
+        if !gaps.is_empty() {
+            // A cursor from before now must not look as if nothing had happened since.
+            append(&mut self.tail, &Update::Mark);
+        }
+        gaps.into_iter().for_each(|gap| self.add_span(gap, self.end()));
+    }
+
+    fn add_span(&mut self, span: Interval, since: u64) {
+        self.watched_bytes += span.weight();
+        self.watched.insert(span, since);
+    }
+
+    /// Splits leave half the room to spans that are needed.
+    fn split_span_at(&mut self, key: &Bytes) {
+        let around = self.watched.around(key).map(|(start, &since)| (start.clone(), since));
+        if let Some((start, since)) = around
+            && start != key
+            && self.watched_bytes < HISTORY_RULES.watched_bytes / 2
+            && let Some(whole) = self.watched.remove(&start)
+        {
+            self.watched_bytes -= whole.weight();
+            self.add_span(Interval { start, end: Some(key.clone()) }, since);
+            self.add_span(Interval { start: key.clone(), end: whole.end }, since);
+        }
+    }
+
+    /// Joins those that touch, and that the history reaches back alike for.
+    fn join_spans(&mut self) {
+        let (spans, start) = (std::mem::take(&mut self.watched), self.start);
+        let join = |low: (Interval, u64), high: (Interval, u64)| match low.0.joined(&high.0) {
+            Some(both) if low.1 == high.1 => Ok((both, low.1)),
+            _ => Err((low, high)),
+        };
+        self.watched_bytes = 0;
+        for (span, since) in spans.iter().map(|(it, &since)| (it, since.max(start))).coalesce(join)
+        {
+            self.add_span(span, since);
         }
     }
 

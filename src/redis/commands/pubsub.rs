@@ -88,7 +88,7 @@ async fn subscribe(session: &mut Session, arguments: &[Bytes], space: Space) -> 
         confirmations.push(confirmation(space, "subscribe", Some(name), own.count(space)));
     }
     if may_be_notified {
-        hub.prepare_notifications().await;
+        hub.tend_notifications().await;
     }
     Ok(Reply::Several(confirmations))
 }

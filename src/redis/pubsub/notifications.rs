@@ -27,6 +27,8 @@ const KEYEVENT: &[u8] = b"__keyevent@0__:";
 pub(super) struct Notifier {
     /// As last heard, with how many bulletins have changed them.
     flags: Mutex<(Flags, u64)>,
+    /// Where the latest bulletin says to begin, until a watch has been opened.
+    cursor: Mutex<Option<Cursor>>,
     /// The subscriptions that notifications may match.
     listeners: AtomicUsize,
     /// It holds the task that publishes, if there is one.
@@ -60,30 +62,26 @@ impl Hub {
         self.ask(Topic::Notifications(text, cursor)).await.map(drop)
     }
 
-    /// Call after subscribing, and before saying so.
-    pub async fn prepare_notifications(self: &Arc<Self>) {
-        self.start_or_stop(None).await;
-    }
-
     pub(super) fn count_listener(&self, has_come: bool) {
         if has_come {
             self.notifier.listeners.fetch_add(1, SeqCst);
         } else if self.notifier.listeners.fetch_sub(1, SeqCst) == 1 {
-            self.start_or_stop_soon(None);
+            self.tend_soon();
         }
     }
 
     pub(super) fn on_switch(&self, text: &[u8], cursor: Option<Cursor>) {
         let mut flags = self.notifier.flags.lock();
         *flags = (Flags::parse(text).unwrap_or_default(), flags.1 + 1);
-        self.start_or_stop_soon(cursor);
+        *self.notifier.cursor.lock() = cursor;
+        self.tend_soon();
     }
 
-    fn start_or_stop_soon(&self, cursor: Option<Cursor>) {
+    fn tend_soon(&self) {
         if let Some((hub, runtime)) =
             self.myself.upgrade().zip(tokio::runtime::Handle::try_current().ok())
         {
-            runtime.spawn(async move { hub.start_or_stop(cursor).await });
+            runtime.spawn(async move { hub.tend_notifications().await });
         }
     }
 
@@ -108,10 +106,12 @@ impl Hub {
         Ok(flags.0)
     }
 
+    /// Starts or ends the watch, as need be. Call it after subscribing, and before saying so.
+    ///
     /// A subscriber is not refused for a process that is down, since it may want other messages too.
     /// The watch then starts late, and drops those who may have missed something.
-    async fn start_or_stop(self: &Arc<Self>, cursor: Option<Cursor>) {
-        let tried = timeout(DEFAULT_TIMEOUT, self.try_to_start_or_stop(cursor)).await;
+    pub async fn tend_notifications(self: &Arc<Self>) {
+        let tried = timeout(DEFAULT_TIMEOUT, self.try_to_tend()).await;
         if matches!(tried, Ok(Ok(()))) || self.notifier.is_retrying.swap(true, SeqCst) {
             return;
         }
@@ -120,20 +120,31 @@ impl Hub {
             loop {
                 sleep(REOPEN_WATCH_AFTER).await;
                 let Some(hub) = hub.upgrade() else { return };
-                if let Ok(()) | Err(Error::Stopped) = hub.try_to_start_or_stop(None).await {
+                if let Ok(()) | Err(Error::Stopped) = hub.try_to_tend().await {
                     return hub.notifier.is_retrying.store(false, SeqCst);
                 }
             }
         });
     }
 
-    async fn try_to_start_or_stop(&self, cursor: Option<Cursor>) -> Result<(), Error> {
+    async fn try_to_tend(&self) -> Result<(), Error> {
         let mut publisher = self.notifier.publisher.lock().await;
-        if self.notifier.listeners.load(SeqCst) == 0 || !self.read_flags().await?.sends_any() {
+        let take_cursor = || self.notifier.cursor.lock().take();
+        if self.notifier.listeners.load(SeqCst) == 0 {
+            (*publisher, _) = (JoinSet::new(), take_cursor());
+        } else if !self.read_flags().await?.sends_any() {
             *publisher = JoinSet::new();
-        } else if publisher.try_join_next().is_some() || publisher.is_empty() {
-            let interest = cursor.into_iter().fold(all_with_causes(), Interest::after);
-            let watch = self.ring.open_watch(interest).await?;
+        } else if publisher.try_join_next().is_none() && !publisher.is_empty() {
+            take_cursor();
+        } else {
+            let open = |cursor: Option<Cursor>| {
+                self.ring.open_watch(cursor.into_iter().fold(all_with_causes(), Interest::after))
+            };
+            let mut watch = open(take_cursor()).await?;
+            // A switch that came meanwhile has promised changes from before this opening.
+            if let cursor @ Some(_) = take_cursor() {
+                watch = open(cursor).await?;
+            }
             if self.notifier.is_retrying.load(SeqCst) {
                 self.drop_listeners();
             }

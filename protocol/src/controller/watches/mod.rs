@@ -20,7 +20,7 @@ use super::job::Job;
 use super::scans::{ScanStep, Scans};
 use super::{Context, Done, Effect};
 use crate::base::interval::Interval;
-use crate::base::limits::{DEFAULT_TIMEOUT, MAX_WATCHES, REOPEN_WATCH_AFTER};
+use crate::base::limits::{MAX_CALLS, MAX_WATCHES, REOPEN_WATCH_AFTER};
 use crate::base::range::Range;
 use crate::base::time::{Moment, earliest};
 use crate::format::{Cursor, Page, PageTicket, Reply, RingMap, Since, Strand, Watched};
@@ -46,7 +46,7 @@ pub(super) struct Watches<T> {
     feeds: BTreeMap<FeedId, Feed>,
     stale_feeds: BTreeSet<FeedId>,
     scans: Scans<Lister>,
-    /// The watches that are to begin anew, and when.
+    /// The watches that are to begin anew, and when. Some may have ended since.
     paused: BTreeSet<(Moment, usize)>,
     /// What each request under way is for, by its number, and the controller's call for it.
     asked: BTreeMap<u64, Asked>,
@@ -82,6 +82,8 @@ enum Stage {
     Listing {
         scan: u64,
         is_asking: bool,
+        /// When to say again that its keys are to be recorded.
+        reminds_at: Moment,
     },
     Following,
     /// Its reader has yet to be told.
@@ -90,6 +92,7 @@ enum Stage {
 
 enum Asked {
     Open(usize, Interval),
+    Remind(usize),
     Cut(usize),
     Locate(usize, Strand),
     Feed(FeedId),
@@ -146,6 +149,11 @@ impl<T> Watches<T> {
         self.with_scans(cx, |cx, scans| scans.abandon(cx));
         let readers = take(self).all.into_iter().filter_map(|(_, watch)| watch.reader);
         readers.for_each(|reader| cx.complete(reader, Err(Error::Stopped)));
+    }
+
+    /// Writers need calls too.
+    fn has_room_for_calls(&self) -> bool {
+        self.asked.len() < MAX_CALLS / 2
     }
 
     fn new_number(&mut self) -> u64 {
@@ -205,7 +213,8 @@ impl<T> Watches<T> {
             Stage::Following => take(&mut self.all[watch].resting)
                 .into_iter()
                 .for_each(|it| self.attach(watch, it, false)),
-            Stage::Paused | Stage::Opening { .. } | Stage::Ended(_) => {}
+            Stage::Paused => drop(self.paused.insert((cx.now + REOPEN_WATCH_AFTER, watch))),
+            Stage::Opening { .. } | Stage::Ended(_) => {}
         }
         self.queues.look_at(&mut self.all, watch);
     }
@@ -216,10 +225,8 @@ impl<T> Watches<T> {
         take(&mut self.all[watch].asking).into_iter().for_each(|number| self.cancel(number));
         let it = &mut self.all[watch];
         it.resting.clear();
-        match std::mem::replace(&mut it.stage, Stage::Paused) {
-            Stage::Listing { scan, .. } => self.orders.push(Order::EndScan((watch, scan))),
-            Stage::Paused => self.paused.retain(|it| it.1 != watch),
-            Stage::Opening { .. } | Stage::Following | Stage::Ended(_) => {}
+        if let Stage::Listing { scan, .. } = std::mem::replace(&mut it.stage, Stage::Paused) {
+            self.orders.push(Order::EndScan((watch, scan)));
         }
     }
 
@@ -301,6 +308,10 @@ impl<T> Watches<T> {
         };
         let watch = match asked {
             Asked::Open(watch, _) | Asked::Cut(watch) | Asked::Locate(watch, _) => watch,
+            Asked::Remind(watch) => {
+                self.all[watch].asking.remove(&number);
+                return;
+            }
             Asked::Feed(id) => {
                 return match watched(result) {
                     Ok(Watched::Lost(lost)) => self.on_lost(id, &lost),
@@ -345,7 +356,7 @@ impl<T> Watches<T> {
         }
         while let Some(&(_, watch)) = self.paused.first().filter(|it| it.0 <= cx.now) {
             self.paused.pop_first();
-            self.open(map, watch, cx.now + DEFAULT_TIMEOUT);
+            self.reopen(map, watch, cx.now);
         }
         self.stale_feeds
             .extend(self.retry.take_if(|it| it.0 <= cx.now).into_iter().flat_map(|it| it.1));

@@ -4,9 +4,9 @@
 //! the histories go on from exactly there.
 
 use super::cursor::processes_with;
-use super::{Asked, Item, Order, Stage, Watches};
+use super::{Asked, Item, Order, Stage, Watch, Watches};
 use crate::base::interval::Interval;
-use crate::base::limits::{DEFAULT_TIMEOUT, REOPEN_WATCH_AFTER};
+use crate::base::limits::{DEFAULT_TIMEOUT, LOOK_FOR_UNWATCHED_EVERY, REOPEN_WATCH_AFTER};
 use crate::base::range::Range;
 use crate::base::time::Moment;
 use crate::controller::job::Job;
@@ -25,6 +25,18 @@ impl<T> Watches<T> {
             Some(_) => self.open_by_map(map, watch, &keys, deadline),
             None => processes_with(map, &keys)
                 .for_each(|it| self.open_at(watch, it, keys.clone(), deadline)),
+        }
+    }
+
+    /// Only for a reader who waits, since what it then queues knows no bound.
+    pub(super) fn reopen(&mut self, map: &RingMap, watch: usize, now: Moment) {
+        let is_due = |it: &Watch<T>| {
+            matches!(it.stage, Stage::Paused) && it.reader.is_some() && it.queue.is_empty()
+        };
+        match self.all.get(watch).is_some_and(is_due) {
+            true if self.has_room_for_calls() => self.open(map, watch, now + DEFAULT_TIMEOUT),
+            true => drop(self.paused.insert((now + REOPEN_WATCH_AFTER, watch))),
+            false => {}
         }
     }
 
@@ -116,8 +128,10 @@ impl<T> Watches<T> {
             }
         }
         let (scan, range) = (self.new_number(), Range::of(&self.all[watch].interest.keys));
-        (self.all[watch].resting, self.all[watch].stage) =
-            (strands, Stage::Listing { scan, is_asking: true });
+        (self.all[watch].resting, self.all[watch].stage) = (
+            strands,
+            Stage::Listing { scan, is_asking: true, reminds_at: cx.now + LOOK_FOR_UNWATCHED_EVERY },
+        );
         self.announce_resync(map, watch);
         self.with_scans(cx, |cx, scans| {
             scans.step(cx, (watch, scan), scan, ScanStep::Open(Box::new(range), parts), deadline)
@@ -127,11 +141,28 @@ impl<T> Watches<T> {
     /// The next entries are fetched only for a reader who waits.
     pub(super) fn list_more(&mut self, cx: &mut Context<'_, T>, watch: usize) {
         let it = &mut self.all[watch];
-        if let Stage::Listing { scan, is_asking } = &mut it.stage
+        if let Stage::Listing { scan, is_asking, reminds_at } = &mut it.stage
             && it.queue.is_empty()
             && !std::mem::replace(is_asking, true)
         {
             let scan = *scan;
+            // It has no feeds yet, and a long listing must not outlast the recording of its keys.
+            if *reminds_at <= cx.now {
+                *reminds_at = cx.now + LOOK_FOR_UNWATCHED_EVERY;
+                for Strand { keys, process, .. } in it.resting.clone() {
+                    let job = Job::Watch(Box::new(WatchWork::Open {
+                        interval: keys,
+                        gives_entry: false,
+                    }));
+                    self.ask(
+                        watch,
+                        Asked::Remind(watch),
+                        job,
+                        process,
+                        Some(cx.now + DEFAULT_TIMEOUT),
+                    );
+                }
+            }
             self.with_scans(cx, |cx, scans| {
                 scans.step(cx, (watch, scan), scan, ScanStep::More, cx.now + DEFAULT_TIMEOUT)
             });
@@ -146,7 +177,7 @@ impl<T> Watches<T> {
         result: Result<Done, Error>,
     ) {
         match self.all.get_mut(watch).map(|it| &mut it.stage) {
-            Some(Stage::Listing { scan, is_asking }) if *scan == of_scan => *is_asking = false,
+            Some(Stage::Listing { scan, is_asking, .. }) if *scan == of_scan => *is_asking = false,
             _ => return,
         }
         match result.and_then(Done::into_entries) {

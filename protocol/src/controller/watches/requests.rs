@@ -1,7 +1,7 @@
 //! Joins the watches to their controller, whose calls find each leader and outlast elections.
 
 use super::{Asked, Order, WatchStep};
-use crate::base::limits::{MAX_CALLS, MAX_TIMEOUT};
+use crate::base::limits::MAX_TIMEOUT;
 use crate::base::time::Moment;
 use crate::controller::calls::Caller;
 use crate::controller::job::Job;
@@ -28,8 +28,7 @@ impl<T> Controller<T> {
             WatchStep::Open(_) if map.version < FEATURE.since => {
                 return self.start_survey(cx, token, Wanted::Refusal(FEATURE), deadline);
             }
-            // Writers need calls too.
-            WatchStep::Open(_) if self.watches.asked.len() >= MAX_CALLS / 2 => Err(Error::Busy),
+            WatchStep::Open(_) if !self.watches.has_room_for_calls() => Err(Error::Busy),
             WatchStep::Open(interest) => self.watches.begin(map, id, *interest, deadline),
             WatchStep::More => {
                 known.filter(|&it| self.watches.all[it].reader.is_none()).ok_or(Error::Stopped)
@@ -58,6 +57,7 @@ impl<T> Controller<T> {
     pub(in crate::controller) fn tend_watches(&mut self, cx: &mut Context<'_, T>) {
         let watches = &self.watches;
         if watches.all.is_empty()
+            && watches.wake_at().is_none()
             && watches.calls.is_empty()
             && watches.orders.is_empty()
             && watches.feeds.is_empty()

@@ -270,8 +270,8 @@ fn opened(
     };
     if keyspace.history.reaches_back_to(&keys).is_none() {
         return Ok(Err(Rejection::Failed(Error::Refused(format!(
-            "process {process} records as many watched keys as it can; watch a prefix instead of \
-             many single keys"
+            "process {process} records as many keys and ranges as it can; replace the watches on \
+             single keys by one on a prefix"
         )))));
     }
     let mut entry = None;

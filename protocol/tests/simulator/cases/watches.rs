@@ -305,7 +305,7 @@ fn a_process_refuses_more_keys_than_it_can_record_until_some_are_unwanted() {
     let long = |number: usize| Interest::key(format!("{number:060000}"));
     let open = (0..8).map(|it| Watch::open(&mut world, client, long(it)).unwrap()).collect_vec();
     let refused = Watch::open(&mut world, client, long(8)).err();
-    assert!(matches!(refused, Some(Error::Refused(cause)) if cause.contains("watch a prefix")));
+    assert!(matches!(refused, Some(Error::Refused(cause)) if cause.contains("one on a prefix")));
     open.into_iter().for_each(|it| drop(it.close(&mut world)));
     world.run_for(secs(16));
     assert!(Watch::open(&mut world, client, long(8)).is_ok());
@@ -392,4 +392,32 @@ fn a_ring_of_the_first_version_refuses_a_watch() {
     let client = world.client();
     let refusal = Watch::open(&mut world, client, Interest::key("k")).err().unwrap().to_string();
     assert!(refusal.contains("a watch") && refusal.contains("n0"), "{refusal}");
+}
+
+#[test]
+fn a_narrow_watch_does_not_keep_a_wide_one_recorded() {
+    let (mut world, client) = ring(0);
+    let wide = Watch::open(&mut world, client, Range::all().into()).unwrap();
+    let narrow = Watch::open(&mut world, client, Interest::key("k")).unwrap();
+    wide.close(&mut world);
+    world.run_for(2 * RECORD_UNWATCHED_FOR + LOOK_FOR_UNWATCHED_EVERY);
+    let cursor = narrow.close(&mut world);
+    flood(&mut world, client, "other");
+    world.call(client, store("k", "1")).unwrap();
+    let mut watch = Watch::open(&mut world, client, Interest::key("k").after(cursor)).unwrap();
+    assert_eq!(watch.lines(&mut world), ["k=1"]);
+}
+
+#[test]
+fn a_listing_may_take_longer_than_unwatched_keys_are_recorded() {
+    let ((mut world, client), value) = (ring(0), "x".repeat(300_000));
+    (0..8)
+        .for_each(|number| drop(world.call(client, store(&format!("k{number}"), &value)).unwrap()));
+    let mut watch = Watch::open(&mut world, client, Interest::prefix("k").initial()).unwrap();
+    world.call(client, store("k0", "later")).unwrap();
+    for _ in 0..8 {
+        assert!(line(&watch.next(&mut world).unwrap()).ends_with("xxx"));
+        world.run_for(RECORD_UNWATCHED_FOR / 5);
+    }
+    assert_eq!(watch.lines(&mut world), ["cursor", "k0=later"]);
 }

@@ -14,7 +14,7 @@ use ringkv_protocol::format::{Cursor, Op, Question, Version};
 use ringkv_protocol::keyspace::parse_integer;
 
 use super::{Workload, any_caller};
-use crate::world::{CallId, HostId, World, keyed, ms, secs, transact};
+use crate::world::{CallId, Host, HostId, World, keyed, ms, secs, transact};
 
 const COUNTERS: u32 = 6;
 
@@ -40,6 +40,12 @@ struct Watcher {
 fn counter(number: u32) -> Bytes {
     format!("{}.{number}{COUNTER_SUFFIX}", ["a", "counter5", "k", "k3", "q", "z"][number as usize])
         .into()
+}
+
+fn any_new_caller(world: &mut World) -> Option<HostId> {
+    let is_fit = |it: &Host| it.is_ready() && it.program.version >= Version::SECOND;
+    let fit: Vec<_> = (0..world.hosts.len()).filter(|&it| is_fit(&world.hosts[it])).collect();
+    world.rng.choice(fit)
 }
 
 fn add(world: &mut World) -> Op {
@@ -105,7 +111,7 @@ impl Watcher {
     }
 
     fn open(&mut self, world: &mut World) {
-        let Some(host) = any_caller(world) else { return };
+        let Some(host) = any_new_caller(world) else { return };
         let cursor = self.reader.cursor().map(|it| it.to_string().parse::<Cursor>().unwrap());
         match cursor {
             Some(_) => world.trace.count("watches resumed"),
@@ -137,10 +143,9 @@ impl Watcher {
             };
         };
         match world.take_result(call) {
-            None if world.is_stranded(host) => return self.close(world),
-            None => return,
+            None if !world.is_stranded(host) => return,
             Some(Ok(done)) => self.reader.add(done.into_items().unwrap()),
-            Some(Err(_)) => {
+            None | Some(Err(_)) => {
                 self.sleeps_until = world.now + ms(100);
                 return self.close(world);
             }
@@ -187,7 +192,7 @@ impl Watcher {
 }
 
 fn contents(world: &mut World, range: &Range) -> BTreeMap<Bytes, Bytes> {
-    let (host, id) = (any_caller(world).expect("some host runs"), world.rng.u64(..));
+    let (host, id) = (any_new_caller(world).expect("some host runs"), world.rng.u64(..));
     let cut = Call::Cut { question: Question::Range(range.clone().into()), via: None };
     let parts = world.call(host, cut).unwrap().into_tally().unwrap().parts;
     let (mut step, mut found) = (ScanStep::Open(range.clone().into(), parts), BTreeMap::new());
