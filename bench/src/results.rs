@@ -73,6 +73,11 @@ impl Sample {
     }
 }
 
+/// Two delays of 0 are equal too.
+fn times(figure: f64, other: f64) -> f64 {
+    if figure == other { 1.0 } else { figure / other }
+}
+
 fn quantile(sorted: &[f64], share: f64) -> Option<f64> {
     let place = sorted.len().checked_sub(1)? as f64 * share;
     let (below, above) = (sorted[place.floor() as usize], sorted[place.ceil() as usize]);
@@ -129,12 +134,12 @@ impl Results {
     }
 
     pub fn ratio(&self, row: &Row) -> Option<f64> {
-        Some(row.median() / self.peer(row)?.median())
+        Some(times(row.median(), self.peer(row)?.median()))
     }
 
     pub fn p99_ratio(&self, row: &Row) -> Option<f64> {
         let p99 = |row: &Row| row.median_of(|it| it.p99_millis);
-        Some(p99(row)? / p99(self.peer(row)?)?)
+        Some(times(p99(row)?, p99(self.peer(row)?)?))
     }
 
     fn peer(&self, row: &Row) -> Option<&Row> {

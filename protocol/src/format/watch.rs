@@ -126,7 +126,7 @@ pub struct Cursor {
     pub(crate) ring: RingId,
     /// The fingerprint of the watch's interval.
     pub(crate) keys: u64,
-    /// In the order of their keys on an ordered ring. Otherwise they have none, and go by process.
+    /// By process, and then by their keys, which they have only on an ordered ring.
     pub(crate) strands: Vec<Strand<Option<Box<Interval>>>>,
 }
 

@@ -81,7 +81,7 @@ impl History {
 
     /// Splits leave half the room to spans that are needed.
     fn split_span_at(&mut self, key: &Bytes) {
-        let around = self.watched.around(key).map(|(start, &since)| (start.clone(), since));
+        let around = self.watched.around(key).map(|(it, &since)| (it.start.clone(), since));
         if let Some((start, since)) = around
             && start != key
             && self.watched_bytes < HISTORY_RULES.watched_bytes / 2
@@ -101,7 +101,8 @@ impl History {
             _ => Err((low, high)),
         };
         self.watched_bytes = 0;
-        for (span, since) in spans.iter().map(|(it, &since)| (it, since.max(start))).coalesce(join)
+        for (span, since) in
+            spans.iter().map(|(it, &since)| (it.clone(), since.max(start))).coalesce(join)
         {
             self.add_span(span, since);
         }

@@ -188,7 +188,7 @@ async fn publish_all(hub: Weak<Hub>, mut watch: OpenWatch) {
         let Ok(items) = items else { return hub.drop_listeners() };
         for item in items {
             match item {
-                Item::Update(shared) => hub.notify(&shared.2),
+                Item::Updates(updates) => updates.iter().for_each(|it| hub.notify(&it.2)),
                 Item::Resync(_) => hub.drop_listeners(),
                 Item::Flush(..) | Item::Listed(_) | Item::At(_) => {}
             }

@@ -63,10 +63,12 @@ impl Cursor {
         };
         let strands = self.strands.iter().map(whole).collect_vec();
         let is_whole = if map.settings.is_ordered() {
-            let mut parts =
-                strands.iter().map(|it| Some(it.keys.clone()).filter(|it| !it.is_empty()));
+            let by_keys = strands.iter().sorted_by_key(|it| &it.keys.start);
+            let mut parts = by_keys.map(|it| Some(it.keys.clone()).filter(|it| !it.is_empty()));
             let first = parts.next().flatten();
             parts.fold(first, |all, next| all?.joined(&next?)).as_ref() == Some(keys)
+                && self.strands.is_sorted_by_key(Strand::order)
+                && self.strands.iter().all(|it| it.keys.is_some())
                 && strands.iter().all(|it| it.process < map.settings.processes())
         } else {
             strands.iter().map(|it| it.process).eq(processes_with(map, keys))
@@ -77,19 +79,24 @@ impl Cursor {
     }
 
     pub(super) fn advance(&mut self, process: ProcessId, key: &[u8], offset: u64) {
-        let after = self.strands.partition_point(|it| match &it.keys {
-            Some(keys) => *keys.start <= *key,
-            None => it.process <= process,
-        });
-        if let Some(strand) = self.strands[..after].last_mut() {
+        let strands = &mut self.strands;
+        let place = match strands.get(process as usize) {
+            Some(Strand { keys: None, .. }) => process as usize,
+            _ => strands.partition_point(|it| it.process < process),
+        };
+        let has_key = |it: &Strand<Option<Box<Interval>>>| {
+            it.process == process && it.keys.as_ref().is_none_or(|it| *it.start <= *key)
+        };
+        let later = strands.iter().skip(place + 1).take_while(|it| has_key(it)).count();
+        if let Some(strand) = strands.get_mut(place + later) {
             strand.since = Since::Offset(offset);
         }
     }
 }
 
 impl Strand<Option<Box<Interval>>> {
-    fn order(&self) -> (Option<&[u8]>, ProcessId) {
-        (self.keys.as_ref().map(|it| &it.start[..]), self.process)
+    fn order(&self) -> (ProcessId, Option<&[u8]>) {
+        (self.process, self.keys.as_ref().map(|it| &it.start[..]))
     }
 }
 

@@ -137,11 +137,14 @@ impl Flushed {
     }
 }
 
+/// An update, after its process and the offset at which it ends.
+pub(super) type Placed = (ProcessId, u64, Update);
+
 /// What a controller gives the reader of a watch.
 #[derive(Debug)]
 pub enum Item {
-    /// With the process and the offset at which it ends. Watches share it.
-    Update(Arc<(ProcessId, u64, Update)>),
+    /// Watches share them.
+    Updates(Arc<[Placed]>),
     Flush(Flushed, u64),
     Listed(Box<Entry>),
     /// Where the watch stands after the items before it.
@@ -154,6 +157,8 @@ pub enum Item {
 #[derive(Debug)]
 pub struct Reader {
     items: std::vec::IntoIter<Item>,
+    /// The updates of the latest item, and how many of them were read.
+    run: Option<(Arc<[Placed]>, usize)>,
     cursor: Option<Cursor>,
     lists: bool,
     gives_cursors: bool,
@@ -164,7 +169,7 @@ impl Reader {
     pub fn new(interest: &Interest) -> Self {
         let Interest { lists, gives_cursors, .. } = *interest;
         let (items, cursor) = (Vec::new().into_iter(), interest.cursor.clone());
-        Self { items, cursor, lists, gives_cursors, has_moved: false }
+        Self { items, run: None, cursor, lists, gives_cursors, has_moved: false }
     }
 
     /// The earlier ones must have been read.
@@ -187,8 +192,23 @@ impl Reader {
         self.cursor.as_ref()
     }
 
-    fn advance(&mut self, process: ProcessId, key: &[u8], offset: u64) {
-        self.cursor.iter_mut().for_each(|cursor| cursor.advance(process, key, offset));
+    fn next_of_run(&mut self) -> Option<Event> {
+        let (updates, read) = self.run.as_mut()?;
+        let Some((process, offset, Update::Key { key, became, .. })) = updates.get(*read) else {
+            self.run = None;
+            return None;
+        };
+        *read += 1;
+        self.cursor.iter_mut().for_each(|cursor| cursor.advance(*process, key, *offset));
+        let key = key.clone();
+        Some(match became {
+            Became::String(value, at) => {
+                Event::Store { key, value: value.clone(), expires_at: *at }
+            }
+            Became::Collection(kind) => Event::Change { key, kind: *kind },
+            Became::Deleted => Event::Delete { key },
+            Became::Expired => Event::Expire { key },
+        })
     }
 }
 
@@ -197,26 +217,16 @@ impl Iterator for Reader {
     type Item = Event;
 
     fn next(&mut self) -> Option<Event> {
-        while let Some(item) = self.items.next() {
+        loop {
+            if let Some(event) = self.next_of_run() {
+                return Some(event);
+            }
+            let Some(item) = self.items.next() else { break };
             self.has_moved = true;
             match item {
-                Item::Update(shared) => {
-                    let (process, offset, Update::Key { key, became, .. }) = &*shared else {
-                        continue;
-                    };
-                    self.advance(*process, key, *offset);
-                    let key = key.clone();
-                    return Some(match became {
-                        Became::String(value, at) => {
-                            Event::Store { key, value: value.clone(), expires_at: *at }
-                        }
-                        Became::Collection(kind) => Event::Change { key, kind: *kind },
-                        Became::Deleted => Event::Delete { key },
-                        Became::Expired => Event::Expire { key },
-                    });
-                }
+                Item::Updates(updates) => self.run = Some((updates, 0)),
                 Item::Flush(flushed, offset) => {
-                    self.advance(flushed.process, &[], offset);
+                    self.cursor.iter_mut().for_each(|it| it.advance(flushed.process, &[], offset));
                     return Some(Event::Flush(flushed));
                 }
                 Item::Listed(entry) => {

@@ -143,7 +143,7 @@ impl<T> Watches<T> {
                 span.floor = span.members.values().copied().min().unwrap_or(0);
             }
             let spans: Arc<[_]> =
-                feed.spans.iter().map(|(keys, span)| (keys, span.floor)).collect();
+                feed.spans.iter().map(|(keys, span)| (keys.clone(), span.floor)).collect();
             feed.request = Some((number, spans.clone()));
             let Feed { through: after, wants_causes, .. } = *feed;
             let job = Job::Watch(Box::new(WatchWork::Follow(Follow {
@@ -175,7 +175,9 @@ impl<T> Watches<T> {
                         self.feeds.get(&id)?.members_before(&Interval::default(), offset)
                     {
                         let item = Item::Flush(Flushed::new(id.0, &map.settings), offset);
-                        if !self.queues.offer(&mut self.all, watch, item, size_of::<Item>(), 1) {
+                        if self.queues.has_room(&mut self.all, watch) {
+                            self.queues.push(&mut self.all, watch, item, size_of::<Item>());
+                        } else {
                             self.hold(watch, id, &keys.start);
                         }
                     }
@@ -205,21 +207,13 @@ impl<T> Watches<T> {
 
     fn share_out(&mut self, id: FeedId, offset: u64, update: Update) {
         let (Some(feed), Update::Key { key, .. }) = (self.feeds.get(&id), &update) else { return };
-        let Some((start, Span { members, .. })) = feed.spans.around(key) else { return };
-        let (bytes, shared) = (update.weight(), Arc::new((id.0, offset, update)));
-        let mut full = Vec::new();
-        for (&watch, _) in members.iter().filter(|it| *it.1 < offset) {
-            if !self.queues.offer(
-                &mut self.all,
-                watch,
-                Item::Update(shared.clone()),
-                bytes,
-                members.len(),
-            ) {
-                full.push((watch, start.clone()));
-            }
+        let Some((keys, Span { members, .. })) = feed.spans.around(key) else { return };
+        let wanting = members.iter().filter(|it| *it.1 < offset).map(|it| *it.0);
+        let full = self.queues.share(&mut self.all, wanting, (id.0, offset, update));
+        if !full.is_empty() {
+            let start = keys.start.clone();
+            full.into_iter().for_each(|watch| self.hold(watch, id, &start));
         }
-        full.into_iter().for_each(|(watch, start)| self.hold(watch, id, &start));
     }
 
     /// The strand stays where it is until its reader asks for more.

@@ -11,6 +11,7 @@ mod requests;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem::take;
 
+use foldhash::HashMap;
 use slab::Slab;
 
 pub use self::events::{Event, Flushed, Interest, Item, Reader, all_with_causes};
@@ -41,7 +42,7 @@ type Lister = (usize, u64);
 
 pub(super) struct Watches<T> {
     all: Slab<Watch<T>>,
-    places: BTreeMap<u64, usize>,
+    places: HashMap<u64, usize>,
     queues: Queues,
     feeds: BTreeMap<FeedId, Feed>,
     stale_feeds: BTreeSet<FeedId>,
@@ -111,7 +112,7 @@ impl<T> Watches<T> {
     pub fn new(first_number: u64) -> Self {
         Self {
             all: Slab::new(),
-            places: BTreeMap::new(),
+            places: HashMap::default(),
             queues: Queues::default(),
             feeds: BTreeMap::new(),
             stale_feeds: BTreeSet::new(),
@@ -241,9 +242,9 @@ impl<T> Watches<T> {
 
     fn close(&mut self, cx: &mut Context<'_, T>, watch: usize, error: Error) {
         self.stop(watch);
-        let Watch { id, reader, mut queue, .. } = self.all.remove(watch);
+        self.queues.take(&mut self.all, watch, cx.now);
+        let Watch { id, reader, .. } = self.all.remove(watch);
         self.places.remove(&id);
-        self.queues.take(watch, &mut queue, cx.now);
         reader.into_iter().for_each(|reader| cx.complete(reader, Err(error.clone())));
     }
 
@@ -367,8 +368,8 @@ impl<T> Watches<T> {
             {
                 self.tell_place(map, watch);
             }
+            let items = self.queues.take(&mut self.all, watch, cx.now);
             let it = &mut self.all[watch];
-            let items = self.queues.take(watch, &mut it.queue, cx.now);
             if let Some(reader) = it.reader.take() {
                 it.is_open = true;
                 cx.complete(reader, Ok(Done::Items(items)));

@@ -1,10 +1,13 @@
 //! The items that wait for the readers of watches, and whose turn it is to get them.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
+use itertools::{Itertools, equal};
 use slab::Slab;
 
+use super::events::Placed;
 use super::{Item, Watch};
 use crate::base::limits::{
     GATHER_EVENTS_PER_WATCH, MAX_GATHER_EVENTS, MIN_WATCH_QUEUE_BYTES, WATCH_QUEUE_BYTES,
@@ -17,23 +20,34 @@ pub(super) struct Queues {
     bytes: usize,
     /// The watches that have both a reader who waits and something for it.
     due: BTreeSet<(Moment, usize)>,
+    runs: Slab<Run>,
+}
+
+/// Updates that all go to the same watches. Each gets them as one item, when anything else happens
+/// to the queue of one, so an update is stored once however many want it.
+struct Run {
+    watches: Vec<usize>,
+    updates: Vec<Placed>,
+    bytes: usize,
 }
 
 #[derive(Default)]
 pub(super) struct Queue {
     items: Vec<Item>,
     bytes: usize,
+    /// It follows the items.
+    run: Option<usize>,
     /// Whether the reader's cursor has fallen behind, for want of events.
     pub wants_cursor: bool,
     is_due: bool,
-    /// How many watches its latest update went to.
+    /// How many watches its latest run went to.
     sharers: usize,
     not_before: Moment,
 }
 
 impl Queue {
     pub fn is_empty(&self) -> bool {
-        self.items.is_empty()
+        self.items.is_empty() && self.run.is_none()
     }
 }
 
@@ -42,30 +56,66 @@ impl Queues {
         self.due.first().map(|it| it.0)
     }
 
-    /// Says whether there was room. A reader who waits always has some, so stuck ones starve nobody.
-    pub fn offer<T>(
-        &mut self,
-        all: &mut Slab<Watch<T>>,
-        watch: usize,
-        item: Item,
-        bytes: usize,
-        sharers: usize,
-    ) -> bool {
-        let Watch { queue, reader, .. } = &mut all[watch];
+    /// A reader who waits always has some, so stuck ones starve nobody.
+    pub fn has_room<T>(&mut self, all: &mut Slab<Watch<T>>, watch: usize) -> bool {
+        self.end_run(all, watch);
+        let Watch { queue, reader, .. } = &all[watch];
         let most = match reader {
             _ if self.bytes < WATCH_QUEUES_BYTES => WATCH_QUEUE_BYTES,
             Some(_) => MIN_WATCH_QUEUE_BYTES,
             None => 0,
         };
-        let has_room = queue.bytes < most;
-        if has_room {
-            queue.sharers = sharers;
-            self.push(all, watch, item, bytes);
+        queue.bytes < most
+    }
+
+    /// Gives the watches that had no room for it.
+    pub fn share<T>(
+        &mut self,
+        all: &mut Slab<Watch<T>>,
+        watches: impl Iterator<Item = usize> + Clone,
+        update: Placed,
+    ) -> Vec<usize> {
+        let (bytes, first) = (update.2.weight(), watches.clone().next());
+        if let Some(run) = first.and_then(|it| all[it].queue.run).map(|it| &mut self.runs[it])
+            && run.bytes < MIN_WATCH_QUEUE_BYTES
+            && self.bytes < WATCH_QUEUES_BYTES
+            && equal(run.watches.iter().copied(), watches.clone())
+        {
+            run.updates.push(update);
+            (run.bytes, self.bytes) = (run.bytes + bytes, self.bytes + bytes * run.watches.len());
+            return Vec::new();
         }
-        has_room
+        if let Ok(only) = watches.clone().exactly_one()
+            && self.has_room(all, only)
+        {
+            self.push(all, only, Item::Updates(Arc::new([update])), bytes);
+            return Vec::new();
+        }
+        let (watches, full): (Vec<_>, _) = watches.partition(|&it| self.has_room(all, it));
+        for &watch in &watches {
+            all[watch].queue.run = Some(self.runs.vacant_key());
+            self.bytes += bytes;
+            self.look_at(all, watch);
+        }
+        if !watches.is_empty() {
+            self.runs.insert(Run { watches, updates: vec![update], bytes });
+        }
+        full
+    }
+
+    fn end_run<T>(&mut self, all: &mut Slab<Watch<T>>, watch: usize) {
+        let Some(run) = all[watch].queue.run else { return };
+        let Run { watches, updates, bytes } = self.runs.remove(run);
+        let updates = Arc::<[_]>::from(updates);
+        for &watch in &watches {
+            let queue = &mut all[watch].queue;
+            queue.items.push(Item::Updates(updates.clone()));
+            (queue.run, queue.bytes, queue.sharers) = (None, queue.bytes + bytes, watches.len());
+        }
     }
 
     pub fn push<T>(&mut self, all: &mut Slab<Watch<T>>, watch: usize, item: Item, bytes: usize) {
+        self.end_run(all, watch);
         let queue = &mut all[watch].queue;
         queue.items.push(item);
         (queue.bytes, self.bytes) = (queue.bytes + bytes, self.bytes + bytes);
@@ -92,7 +142,9 @@ impl Queues {
 
     /// Waking many readers for each update would take the cores from the writers, so what comes soon
     /// after a batch is gathered, for longer the more they are.
-    pub fn take(&mut self, watch: usize, queue: &mut Queue, now: Moment) -> Vec<Item> {
+    pub fn take<T>(&mut self, all: &mut Slab<Watch<T>>, watch: usize, now: Moment) -> Vec<Item> {
+        self.end_run(all, watch);
+        let queue = &mut all[watch].queue;
         let Queue { items, bytes, sharers, not_before, .. } = std::mem::take(queue);
         self.due.remove(&(not_before, watch));
         self.bytes -= bytes;

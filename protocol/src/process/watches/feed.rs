@@ -111,9 +111,9 @@ impl Feed {
     }
 
     fn lost_spans(&self, history: &History) -> Vec<(u32, u64)> {
-        let lost = |(interval, &(after, place)): (Interval, &(u64, u32))| {
+        let lost = |(interval, &(after, place)): (&Interval, &(u64, u32))| {
             let after = after.max(self.read_through);
-            let first = history.reaches_back_to(&interval).filter(|_| after <= history.end());
+            let first = history.reaches_back_to(interval).filter(|_| after <= history.end());
             first.is_none_or(|first| after < first).then(|| (place, first.unwrap_or(u64::MAX)))
         };
         self.spans.iter().filter_map(lost).collect()

@@ -7,6 +7,7 @@ use std::mem::replace;
 use std::time::Duration;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 
 use self::feed::Feed;
 use super::core::{self, Core};
@@ -54,7 +55,7 @@ pub(super) struct Watches {
     /// Where the history ended when the feeds were last served.
     served_through: u64,
     /// When each recorded span, by its start, was last asked for at this leader.
-    wanted_at: BTreeMap<Bytes, Moment>,
+    wanted_at: HashMap<Bytes, Moment>,
     look_at: Option<Moment>,
 }
 
@@ -227,7 +228,7 @@ impl Watches {
 
     fn note_wanted(&mut self, cx: &Context<'_>, core: &Core, interval: &Interval) {
         for (span, _) in core.group.service().history.watched.overlapping(interval) {
-            self.wanted_at.insert(span.start, cx.now.mono);
+            self.wanted_at.insert(span.start.clone(), cx.now.mono);
         }
     }
 
@@ -237,7 +238,7 @@ impl Watches {
         for (span, _) in core.group.service().history.watched.iter() {
             let wanted_at = known.get(&span.start).copied().unwrap_or(now);
             idle.extend((wanted_at + idle_for <= now).then(|| span.start.clone()));
-            self.wanted_at.insert(span.start, wanted_at);
+            self.wanted_at.insert(span.start.clone(), wanted_at);
         }
         if idle.is_empty() {
             return false;
