@@ -1,7 +1,7 @@
 //! Watches, against etcd's: how soon an event comes, and what watchers cost the writers.
 //!
-//! Every write is to a watched key. The watchers have a thread and connections of their own, on the
-//! same cores, and each must get all of its events.
+//! The watchers have a thread and connections of their own, on the same cores, and each must get all
+//! of its events.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -24,8 +24,18 @@ use crate::records;
 use crate::results::{Must, RATE, Sample};
 use crate::systems::{Servers, System};
 
-pub const LOADS: [&str; 6] =
-    ["event-1", "event-50", "watch-keys", "watch-prefix", "watch-programs", "watch-idle"];
+pub const LOADS: [&str; 9] = [
+    "event-1",
+    "event-paced",
+    "event-50",
+    "watch-keys",
+    "watch-prefix",
+    "watch-keys-tenth",
+    "watch-prefix-tenth",
+    "watch-programs",
+    "watch-idle",
+];
+/// Those that are watched.
 const KEYS: u64 = 10_000;
 const PATIENCE: Duration = Duration::from_secs(120);
 /// The share of their rate that writers must keep.
@@ -39,6 +49,8 @@ enum Watches {
     Keys,
     Prefix { watches: usize, connections: usize },
 }
+
+const CROWD: Watches = Watches::Prefix { watches: 100, connections: 1 };
 
 enum Target {
     Ring(Vec<Connector>),
@@ -55,7 +67,7 @@ struct Watchers {
 }
 
 fn prefix() -> String {
-    records::key(0).trim_end_matches(|it: char| it.is_ascii_digit()).into()
+    records::key(KEYS - 1).trim_end_matches('9').into()
 }
 
 impl Watchers {
@@ -156,37 +168,55 @@ async fn watch(
     readers.join_next().await.context("there is no watch")??
 }
 
-/// Gives each write's value, and when it was sent and answered.
+#[derive(Clone, Copy)]
+struct Writers {
+    clients: usize,
+    keys: u64,
+    /// The longest of the random pauses after each write.
+    pause: Duration,
+}
+
+const BUSY: Writers = Writers { clients: CLIENTS, keys: KEYS, pause: Duration::ZERO };
+
+/// Gives the number of writes. Of each to a watched key it gives the value, and when it was sent and answered.
 async fn write(
     servers: &Servers,
-    clients: usize,
+    Writers { clients, keys, pause }: Writers,
     time: Duration,
-) -> Result<Vec<(Vec<u8>, [Instant; 2])>> {
+) -> Result<(usize, Vec<(Vec<u8>, [Instant; 2])>)> {
     let started = Instant::now();
     let work = |mut client: Client| async move {
-        let (mut rng, mut writes) = (fastrand::Rng::new(), Vec::new());
+        let (mut rng, mut count, mut watched) = (fastrand::Rng::new(), 0, Vec::new());
         while started.elapsed() < time {
-            let (index, sent) = (rng.u64(..KEYS), Instant::now());
+            let (index, sent) = (rng.u64(..keys), Instant::now());
             let value = records::value(index, rng.u64(..));
             client.write(&records::key(index), &value).await?;
-            writes.push((value, [sent, Instant::now()]));
+            watched.extend((index < KEYS).then(|| (value, [sent, Instant::now()])));
+            count += 1;
+            if !pause.is_zero() {
+                sleep(pause.mul_f64(rng.f64())).await;
+            }
         }
-        anyhow::Ok(writes)
+        anyhow::Ok((count, watched))
     };
     let writers: JoinSet<_> = servers.clients(clients).await?.into_iter().map(work).collect();
-    Ok(writers.join_all().await.into_iter().collect::<Result<Vec<_>>>()?.concat())
+    let all = writers.join_all().await.into_iter().collect::<Result<Vec<_>>>()?;
+    Ok((all.iter().map(|it| it.0).sum(), all.into_iter().flat_map(|it| it.1).collect()))
 }
 
 pub async fn run(turn: &mut Turn<'_>) -> Result<()> {
     let (options, is_ring) = (turn.options, turn.system != System::Etcd);
-    for (name, clients) in
-        [("event-1", 1), ("event-50", CLIENTS)].into_iter().filter(|it| options.wants_load(it.0))
-    {
-        let servers = filled(turn).await?;
+    let delays = [
+        ("event-1", Writers { clients: 1, ..BUSY }),
+        ("event-paced", Writers { pause: Duration::from_millis(20), ..BUSY }),
+        ("event-50", BUSY),
+    ];
+    for (name, writers) in delays.into_iter().filter(|it| options.wants_load(it.0)) {
+        let servers = filled(turn, KEYS).await?;
         let mut watchers =
             Watchers::start(&servers, Watches::Prefix { watches: 1, connections: 1 }, true).await?;
         let writes: HashMap<_, _> =
-            write(&servers, clients, options.seconds).await?.into_iter().collect();
+            write(&servers, writers, options.seconds).await?.1.into_iter().collect();
         watchers.expect_events_of(writes.len()).await?;
         let arrivals: Vec<_> = std::iter::from_fn(|| watchers.arrivals.try_recv().ok()).collect();
         for (since, side) in [("sent", 0), ("answer", 1)] {
@@ -207,16 +237,18 @@ pub async fn run(turn: &mut Turn<'_>) -> Result<()> {
             }
         }
     }
-    for (name, watches, must) in [
-        ("watch-keys", Watches::Keys, Some(KEPT_RATE)),
-        ("watch-prefix", Watches::Prefix { watches: 100, connections: 1 }, Some(KEPT_RATE)),
-        ("watch-programs", Watches::Prefix { watches: 100, connections: 100 }, None),
+    for (name, watches, keys, must) in [
+        ("watch-keys", Watches::Keys, KEYS, Some(KEPT_RATE)),
+        ("watch-prefix", CROWD, KEYS, Some(KEPT_RATE)),
+        ("watch-keys-tenth", Watches::Keys, 10 * KEYS, Some(KEPT_RATE)),
+        ("watch-prefix-tenth", CROWD, 10 * KEYS, Some(KEPT_RATE)),
+        ("watch-programs", Watches::Prefix { watches: 100, connections: 100 }, KEYS, None),
     ] {
         if options.wants_load(name) {
-            let [without, with] = rates(turn, watches).await.context(name)?;
+            let [without, with] = rates(turn, watches, keys).await.context(name)?;
             turn.record(&format!("{name}: writes without watches"), RATE, without);
             turn.record(&format!("{name}: writes with them"), RATE, with);
-            turn.record(&format!("{name}: rate kept"), "times", with / without).must =
+            turn.record(&format!("{name}: rate kept"), "times", with.value / without.value).must =
                 must.filter(|_| is_ring);
         }
     }
@@ -226,35 +258,41 @@ pub async fn run(turn: &mut Turn<'_>) -> Result<()> {
     Ok(())
 }
 
-async fn filled(turn: &Turn<'_>) -> Result<Servers> {
+async fn filled(turn: &Turn<'_>, keys: u64) -> Result<Servers> {
     let servers = Servers::start(turn.system, turn.options).await?;
-    servers.fill(KEYS).await?;
+    servers.fill(keys).await?;
     Ok(servers)
 }
 
 /// On two sets of servers, since keys are still recorded for a while after their watches have ended.
-async fn rates(turn: &Turn<'_>, watches: Watches) -> Result<[f64; 2]> {
-    let sides = [filled(turn).await?, filled(turn).await?];
+async fn rates(turn: &Turn<'_>, watches: Watches, keys: u64) -> Result<[Sample; 2]> {
+    let sides = [filled(turn, keys).await?, filled(turn, keys).await?];
     let mut watchers = Watchers::start(&sides[1], watches, false).await?;
-    let mut totals = [(0, Duration::ZERO); 2];
+    let mut totals = [(0.0, Duration::ZERO, 0.0); 2];
     for round in 0..=TURNS {
-        for (side, servers) in sides.iter().enumerate() {
-            let began = Instant::now();
-            let writes = write(servers, CLIENTS, turn.options.seconds / 2).await?.len();
+        for (side, (servers, (count, time, cpu))) in sides.iter().zip(&mut totals).enumerate() {
+            let (began, cpu_before) = (Instant::now(), cpu_seconds(&servers.ids())?);
+            let (writes, watched) =
+                write(servers, Writers { keys, ..BUSY }, turn.options.seconds / 2).await?;
             // The time that the watchers take to catch up counts too.
             if side == 1 {
-                watchers.expect_events_of(writes).await?;
+                watchers.expect_events_of(watched.len()).await?;
             }
             if round > 0 {
-                totals[side] = (totals[side].0 + writes, totals[side].1 + began.elapsed());
+                *count += writes as f64;
+                *time += began.elapsed();
+                *cpu += cpu_seconds(&servers.ids())? - cpu_before;
             }
         }
     }
-    Ok(totals.map(|(writes, time)| writes as f64 / time.as_secs_f64()))
+    Ok(totals.map(|(count, time, cpu)| Sample {
+        cpu_micros: Some(cpu * 1e6 / count),
+        ..Sample::from(count / time.as_secs_f64())
+    }))
 }
 
 async fn idle(turn: &mut Turn<'_>) -> Result<()> {
-    let (servers, span) = (filled(turn).await?, turn.options.seconds * 5);
+    let (servers, span) = (filled(turn, KEYS).await?, turn.options.seconds * 5);
     let mut watchers = Vec::new();
     for name in ["without watches", "with both kinds"] {
         // Checkpoints are over by then.
@@ -264,10 +302,7 @@ async fn idle(turn: &mut Turn<'_>) -> Result<()> {
         let percent = (cpu_seconds(&servers.ids())? - before) / span.as_secs_f64() * 100.0 / 3.0;
         turn.record(&format!("watch-idle: a node's CPU {name}"), "% of a core", percent).must =
             (turn.system != System::Etcd).then_some(Must::Under(2.0));
-        for watches in [Watches::Keys, Watches::Prefix { watches: 100, connections: 1 }]
-            .into_iter()
-            .skip(watchers.len())
-        {
+        for watches in [Watches::Keys, CROWD].into_iter().skip(watchers.len()) {
             watchers.push(Watchers::start(&servers, watches, false).await?);
         }
     }

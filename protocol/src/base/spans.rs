@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use itertools::Either;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use slab::Slab;
+use smallvec::SmallVec;
 
 use super::interval::Interval;
 
@@ -17,7 +18,7 @@ pub(crate) struct Spans<T> {
     all: Slab<(Interval, T)>,
     by_start: BTreeMap<Bytes, usize>,
     /// Those of one key. Each write looks its key up, and a tree would wait for memory a dozen times.
-    by_only_key: HashMap<Bytes, usize>,
+    by_only_key: HashMap<SmallVec<[u8; 32]>, usize>,
 }
 
 impl<T> Default for Spans<T> {
@@ -79,6 +80,10 @@ impl<T> Spans<T> {
         before.next_back().map(|it| *it.1).filter(|&place| self.all[place].0.contains(key))
     }
 
+    pub fn contains(&self, key: &[u8]) -> bool {
+        self.place_around(key).is_some()
+    }
+
     /// The one that holds the key.
     pub fn around(&self, key: &[u8]) -> Option<(&Interval, &T)> {
         self.place_around(key).map(|place| self.at(place))
@@ -98,7 +103,7 @@ impl<T> Spans<T> {
     /// It must overlap none.
     pub fn insert(&mut self, interval: Interval, value: T) {
         let place = self.all.vacant_key();
-        self.by_only_key.extend(interval.only_key().map(|key| (key.clone(), place)));
+        self.by_only_key.extend(interval.only_key().map(|key| (key[..].into(), place)));
         self.by_start.insert(interval.start.clone(), place);
         self.all.insert((interval, value));
     }

@@ -39,7 +39,7 @@ impl History {
     }
 
     pub(super) fn records(&self, key: &[u8]) -> bool {
-        self.is_on() && self.watched.around(key).is_some()
+        self.is_on() && self.watched.contains(key)
     }
 
     /// The first offset after which it has every change to these keys.

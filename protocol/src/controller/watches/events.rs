@@ -249,6 +249,8 @@ impl Iterator for Reader {
                 }
             }
         }
+        // The allocator can give their room out again while it is still in the processor's cache.
+        self.items = Default::default();
         let is_due = std::mem::take(&mut self.has_moved) && self.gives_cursors;
         self.cursor.as_ref().filter(|_| is_due).cloned().map(Event::Cursor)
     }
