@@ -14,70 +14,85 @@ const KEY: &str = "leader";
 const TERM: Duration = Duration::from_secs(1);
 
 struct Candidate {
+    /// No other candidate may have it.
     name: &'static str,
     controller: ActorRef<ControllerMessage>,
     elected: mpsc::UnboundedSender<&'static str>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Leader,
+    /// Another holds the key, and the watch will tell when that ends.
+    Follower,
+    /// The key may be free.
+    Undecided,
+}
+
 enum Message {
     Changed(Result<Delivery, Error>),
-    Renew,
+    Tick,
 }
 
 impl ractor::Message for Message {}
 
 impl Candidate {
-    /// Stores its name for a term if the batch's expectation holds, and says whether it did.
-    async fn claim(
-        &self,
-        myself: &ActorRef<Message>,
-        expectation: Batch,
-    ) -> Result<bool, ActorProcessingErr> {
+    /// Stores its name for a term, if it holds the key or nobody does.
+    async fn claim(&self, role: Role) -> Result<Role, ActorProcessingErr> {
+        let expectation = match role {
+            Role::Leader => Batch::new().expect(KEY, self.name),
+            Role::Undecided => Batch::new().expect_missing(KEY),
+            Role::Follower => return Ok(role),
+        };
         let batch = expectation.store_with_ttl(KEY, self.name, TERM);
-        let has_won =
-            ractor::call!(self.controller, ControllerMessage::Apply, batch)??.missed.is_none();
-        if has_won {
-            myself.send_after(TERM / 3, || Message::Renew);
-        }
-        Ok(has_won)
-    }
-
-    async fn stand(&self, myself: &ActorRef<Message>) -> Result<(), ActorProcessingErr> {
-        if self.claim(myself, Batch::new().expect_missing(KEY)).await? {
-            self.elected.send(self.name)?;
-        }
-        Ok(())
+        Ok(match ractor::call!(self.controller, ControllerMessage::Apply, batch)? {
+            Ok(applied) if applied.missed.is_none() => Role::Leader,
+            Ok(_) if role == Role::Undecided => Role::Follower,
+            // It has lost the key, or the ring did not answer. The next tick tries again.
+            _ => Role::Undecided,
+        })
     }
 }
 
 impl Actor for Candidate {
     type Msg = Message;
-    type State = ();
+    type State = Role;
     type Arguments = ();
 
     /// It watches before it stands, so that no vacancy falls in between.
-    async fn pre_start(&self, myself: ActorRef<Message>, (): ()) -> Result<(), ActorProcessingErr> {
+    async fn pre_start(
+        &self,
+        myself: ActorRef<Message>,
+        (): (),
+    ) -> Result<Role, ActorProcessingErr> {
         let subscriber = Subscriber::new(myself.clone(), Message::Changed);
         ractor::call!(self.controller, ControllerMessage::Watch, Interest::key(KEY), subscriber)??;
-        self.stand(&myself).await
+        myself.send_interval(TERM / 3, || Message::Tick);
+        Ok(Role::Undecided)
     }
 
     async fn handle(
         &self,
-        myself: ActorRef<Message>,
+        _: ActorRef<Message>,
         message: Message,
-        (): &mut (),
+        role: &mut Role,
     ) -> Result<(), ActorProcessingErr> {
-        match message {
-            Message::Changed(delivery) => match delivery?.into_event() {
-                Event::Store { .. } => Ok(()),
+        if let Message::Changed(delivery) = message {
+            match delivery?.into_event() {
+                Event::Store { .. } => return Ok(()),
                 // It has expired or been deleted, or nobody knows.
-                _ => self.stand(&myself).await,
-            },
-            Message::Renew => {
-                self.claim(&myself, Batch::new().expect(KEY, self.name)).await.map(drop)
+                _ if *role == Role::Follower => *role = Role::Undecided,
+                _ => {}
             }
         }
+        let had_led = *role == Role::Leader;
+        *role = self.claim(*role).await?;
+        match (had_led, *role == Role::Leader) {
+            (false, true) => self.elected.send(self.name)?,
+            (true, false) => println!("{} steps down", self.name),
+            _ => {}
+        }
+        Ok(())
     }
 }
 

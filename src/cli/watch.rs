@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use futures_util::FutureExt;
 use ringkv::{Cursor, Event, Interest, Watch};
 use serde_json::{Map, Value};
 use tokio::io::AsyncWriteExt;
+use tokio::net::unix::pipe;
 
 use super::failure::Failure;
 use super::options::Options;
@@ -31,13 +33,16 @@ pub struct WatchCommand {
     key: Option<OsString>,
     #[command(flatten)]
     bounds: Bounds,
-    /// First list the keys as of one instant, and again after a resync
+    /// List the keys as of one instant: at the start unless --cursor is given, and after a resync
     #[arg(long)]
     initial: bool,
     /// Go on where an earlier watch on the same keys stood
     #[arg(long, value_name = "CURSOR")]
     cursor: Option<Cursor>,
 }
+
+/// Bytes of a user, with their name in JSON.
+type Column<'a> = (&'a str, &'a [u8]);
 
 /// The lines that standard output has yet to take.
 struct Printer {
@@ -66,11 +71,28 @@ impl WatchCommand {
             written: 0,
             stdout: tokio::io::stdout(),
         };
-        let ended = Signals::stop()?.interrupt(printer.print_events(&mut watch)).await;
+        let printing = async {
+            tokio::select! {
+                ended = printer.print_events(&mut watch) => ended,
+                () = until_reader_has_gone() => Ok(()),
+            }
+        };
+        let ended = Signals::stop()?.interrupt(printing).await;
         printer.shows_cursor = true;
         watch.cursor().into_iter().for_each(|cursor| printer.add(&Event::Cursor(cursor)));
         let printed = tokio::time::timeout(LAST_LINES_PATIENCE, printer.flush()).await;
-        ended.unwrap_or(Ok(())).and(printed.map_or(Ok(()), written))
+        let cut_short = "the reader did not take the last lines, so its last may be cut short";
+        ended.unwrap_or(Ok(())).and(printed.map_or(Err(Failure::failed(cut_short)), written))
+    }
+}
+
+/// Otherwise `watch | head` would go on until one more event came.
+async fn until_reader_has_gone() {
+    // The checked one would make standard output non-blocking, for other programs too.
+    match io::stdout().as_fd().try_clone_to_owned().and_then(pipe::Sender::from_owned_fd_unchecked)
+    {
+        Ok(pipe) if pipe.ready(tokio::io::Interest::ERROR).await.is_ok() => {}
+        _ => std::future::pending().await,
     }
 }
 
@@ -100,7 +122,7 @@ impl Printer {
     }
 
     fn add(&mut self, event: &Event) {
-        let (name, bytes, more): (_, &[(&str, &[u8])], Option<(&str, Value)>) = match event {
+        let (name, bytes, more): (_, &[Column<'_>], Option<(&str, Value)>) = match event {
             Event::Store { key, value, expires_at, .. } => (
                 "store",
                 &[("key", key), ("value", value)],

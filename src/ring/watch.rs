@@ -13,8 +13,9 @@ use crate::{Cursor, Error, Event, Interest};
 /// The changes to some keys. It is a `Stream` of [`Event`]s, and keeps its connection open.
 ///
 /// It outlasts elections, moves and outages by itself, and ends only after an error: its node has
-/// stopped, say. One that is read slowly holds up no writer, and gets [`Event::Resync`] if it falls
-/// too far behind. To stop waiting for an event, as in `select!`, loses none.
+/// stopped, or another ring has taken the place of its own. One that is read slowly holds up no
+/// writer, and gets [`Event::Resync`] if it falls too far behind. To stop waiting for an event, as in
+/// `select!`, loses none.
 #[must_use = "the watch ends when it is dropped"]
 pub struct Watch {
     open: OpenWatch,

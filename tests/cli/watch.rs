@@ -1,7 +1,10 @@
 //! `ringkv watch`.
 
+use std::io::Read;
+use std::process::{Child, Stdio};
+
 use itertools::Itertools;
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::common::{Cluster, Process, eventually};
 
@@ -37,6 +40,37 @@ fn it_lists_then_follows_through_a_crash_and_resumes_from_its_last_line() {
 
     ring.run(&format!("watch k --cursor {cursor}")).assert_error(2, "other keys");
     ring.run("watch k --cursor nonsense").assert_error(2, "not a cursor");
+    ring.run("watch --from z --to a").assert_error(2, "no key can lie");
     ring.run("watch").assert_error(2, "KEY");
     ring.run("watch k --prefix k").assert_error(2, "--prefix");
+}
+
+#[test]
+fn it_fails_when_another_ring_takes_the_address() {
+    let mut ring = Cluster::of(&["a"], "--m 1");
+    let (address, watch) = (ring.address("a"), Process::spawn(&mut ring.command("watch k")));
+    wait_for(&watch, "cursor");
+    ring.kill("a");
+    ring.start("b", &format!("--m 1 --listen {address}"));
+    watch.finish().assert_error(1, "another answers");
+}
+
+#[test]
+fn it_ends_with_its_reader_and_fails_if_it_must_leave_half_a_line() {
+    let ring = Cluster::of(&["a"], "--m 1");
+    Process::spawn(&mut ring.command("store large -")).feed(&[b'x'; 1 << 20]).finish().text();
+    let piped = |words| {
+        let mut child = ring.command(words).stdout(Stdio::piped()).spawn().unwrap();
+        child.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+        child
+    };
+    let code = |mut child: Child| eventually("it ends", || child.try_wait().unwrap()).code();
+
+    let mut forsaken = piped("watch k");
+    drop(forsaken.stdout.take());
+    assert_eq!(code(forsaken), Some(0));
+
+    let stuck = piped("watch large --initial");
+    kill_process(Pid::from_child(&stuck), Signal::TERM).unwrap();
+    assert_eq!(code(stuck), Some(1));
 }

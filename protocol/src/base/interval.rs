@@ -51,6 +51,11 @@ impl Interval {
         join(self, other).or_else(|| join(other, self))
     }
 
+    /// Says whether it could be joined with the other, and now is.
+    pub(crate) fn absorb(&mut self, other: &Self) -> bool {
+        self.joined(other).map(|both| *self = both).is_some()
+    }
+
     /// Its lower and its upper part, which part between these two keys.
     pub(crate) fn split_between(&self, lower: &[u8], higher: &[u8]) -> [Self; 2] {
         // Boundaries travel with the map, so the shortest will do, but with whole characters.

@@ -240,6 +240,8 @@ pub const MIN_WATCH_QUEUE_BYTES: usize = 64 * KIB;
 pub const GATHER_EVENTS_PER_WATCH: Duration = Duration::from_micros(50);
 pub const MAX_GATHER_EVENTS: Duration = ms(20);
 pub const REOPEN_WATCH_AFTER: Duration = ms(200);
+/// Watches end once only another ring has answered their controller for this long.
+pub const RING_REPLACED_AFTER: Duration = ms(3000);
 
 // Cuts.
 /// A red process turns white by itself after a time between these, by how long waves take.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::base::limits::{MAX_RETRY_PAUSE, SILENT_AFTER};
+use crate::base::limits::{MAX_RETRY_PAUSE, RING_REPLACED_AFTER, SILENT_AFTER};
 use crate::base::time::Moment;
 use crate::format::{Heartbeat, Phase};
 use crate::link::{DialFailure, LinkEvent};
@@ -20,6 +20,8 @@ pub(super) struct Contacts {
     closing: BTreeMap<PeerId, u64>,
     /// When it last looked for nodes that have fallen silent.
     looked_at: Moment,
+    /// Since when only nodes of another ring have been heard.
+    strangers_since: Option<Moment>,
 }
 
 impl Contacts {
@@ -32,6 +34,7 @@ impl Contacts {
             heard: BTreeMap::new(),
             closing: BTreeMap::new(),
             looked_at: Moment::ZERO,
+            strangers_since: None,
         }
     }
 
@@ -94,12 +97,20 @@ impl Contacts {
         let Heartbeat { digest, phase, .. } = heartbeat;
         let was_usable = self.is_usable(node, now);
         self.heard.insert(node, (phase, now));
+        self.strangers_since = None;
         self.closing.extend((phase == Phase::Closing).then_some((node, digest.epoch)));
         !was_usable && self.is_usable(node, now)
     }
 
-    /// For a node of another ring, which now listens where a seed did.
-    pub fn disown(&mut self, peer: PeerId) {
+    /// For a node of another ring, which now listens where a seed did. Says whether that ring has
+    /// taken the place of its own.
+    pub fn hear_stranger(&mut self, node: PeerId, now: Moment) -> bool {
+        self.disown(node);
+        !self.any_usable(now)
+            && *self.strangers_since.get_or_insert(now) + RING_REPLACED_AFTER <= now
+    }
+
+    fn disown(&mut self, peer: PeerId) {
         self.seeds.values_mut().filter(|seed| **seed == Some(peer)).for_each(|seed| *seed = None);
     }
 

@@ -414,7 +414,10 @@ impl<T> Controller<T> {
             Message::Heartbeat(heartbeat) => {
                 let wants_news = match &mut self.directory {
                     Some(directory) if directory.map.ring != heartbeat.digest.ring => {
-                        return self.contacts.disown(from);
+                        if self.contacts.hear_stranger(from, cx.now) {
+                            self.watches.end_with_ring(cx);
+                        }
+                        return;
                     }
                     // A node passes its news on to its own controller.
                     Some(_) if self.contacts.has_node() => false,

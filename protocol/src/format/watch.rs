@@ -70,12 +70,14 @@ pub enum WatchWork {
     Follow(Follow),
 }
 
+/// They do not overlap. Each is wanted after its own offset, if that is later than its feed's.
+pub type WantedSpans = Arc<[(Interval, u64)]>;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Follow {
     /// A later request with this number takes its place.
     pub feed: u64,
-    /// They do not overlap. Each is wanted after its own offset, if that is later than `after`.
-    pub spans: Arc<[(Interval, u64)]>,
+    pub spans: WantedSpans,
     pub after: u64,
     /// Updates come with their causes or with their values, and the other is empty.
     pub wants_causes: bool,

@@ -95,17 +95,11 @@ impl History {
 
     /// Joins those that touch, and that the history reaches back alike for.
     fn join_spans(&mut self) {
-        let (spans, start) = (std::mem::take(&mut self.watched), self.start);
-        let join = |low: (Interval, u64), high: (Interval, u64)| match low.0.joined(&high.0) {
-            Some(both) if low.1 == high.1 => Ok((both, low.1)),
-            _ => Err((low, high)),
-        };
-        self.watched_bytes = 0;
-        for (span, since) in
-            spans.iter().map(|(it, &since)| (it.clone(), since.max(start))).coalesce(join)
-        {
-            self.add_span(span, since);
-        }
+        let spans = self.watched.iter().map(|(span, &since)| (span.clone(), since.max(self.start)));
+        let mut spans = spans.collect_vec();
+        spans.dedup_by(|high, low| low.1 == high.1 && low.0.absorb(&high.0));
+        (self.watched, self.watched_bytes) = Default::default();
+        spans.into_iter().for_each(|(span, since)| self.add_span(span, since));
     }
 
     pub(super) fn unwatch(&mut self, starts: &[Bytes]) {

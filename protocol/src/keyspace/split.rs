@@ -18,8 +18,11 @@ fn restore(key: &Bytes, dump: &[u8], expiry: Expiry) -> Option<Vec<Op>> {
         let value = contents.elements.into_options().nth(1)??;
         return Some(vec![set(key, &value, expiry)]);
     }
-    let expire = Op::Expire { key: key.clone(), expiry, rule: DeadlineRule::default() };
-    Some(vec![Op::put(key.clone(), None), Op::Load(key.clone(), contents.into()), expire])
+    let mut ops = vec![Op::put(key.clone(), None), Op::Load(key.clone(), contents.into())];
+    if expiry != Expiry::Never {
+        ops.push(Op::Expire { key: key.clone(), expiry, rule: DeadlineRule::default() });
+    }
+    Some(ops)
 }
 
 impl Op {

@@ -21,13 +21,10 @@ pub(super) fn processes_with(map: &RingMap, keys: &Interval) -> std::ops::Range<
 /// Joins those that touch and stand alike.
 pub(super) fn joined(mut strands: Vec<Strand>) -> Vec<Strand> {
     strands.sort_unstable_by(|a, b| (a.process, &a.keys.start).cmp(&(b.process, &b.keys.start)));
-    let join = |low: Strand, high: Strand| match low.keys.joined(&high.keys) {
-        Some(keys) if (low.process, low.since) == (high.process, high.since) => {
-            Ok(Strand { keys, ..low })
-        }
-        _ => Err((low, high)),
-    };
-    strands.into_iter().coalesce(join).collect()
+    strands.dedup_by(|high, low| {
+        (low.process, low.since) == (high.process, high.since) && low.keys.absorb(&high.keys)
+    });
+    strands
 }
 
 impl Cursor {

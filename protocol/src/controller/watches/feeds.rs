@@ -5,7 +5,6 @@
 //! that is **catching up**, so that it delays no live one, and moves over when that is current.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use itertools::Itertools;
 
@@ -16,7 +15,9 @@ use crate::base::interval::Interval;
 use crate::base::limits::{FEED_SPAN_BYTES, FEED_SPANS, FRESH_CURSOR_BYTES};
 use crate::base::spans::Spans;
 use crate::controller::job::Job;
-use crate::format::{Follow, ParcelId, RingMap, Since, Strand, Update, Updates, WatchWork};
+use crate::format::{
+    Follow, ParcelId, RingMap, Since, Strand, Update, Updates, WantedSpans, WatchWork,
+};
 
 pub(super) type FeedId = (ProcessId, u64);
 
@@ -30,7 +31,7 @@ pub(super) struct Feed {
     /// Where it stood when its watches were last told their places.
     told_through: u64,
     /// The number of its request, with what that asks for.
-    request: Option<(u64, Arc<[(Interval, u64)]>)>,
+    request: Option<(u64, WantedSpans)>,
 }
 
 struct Span {
@@ -142,7 +143,7 @@ impl<T> Watches<T> {
             for span in feed.spans.values_mut() {
                 span.floor = span.members.values().copied().min().unwrap_or(0);
             }
-            let spans: Arc<[_]> =
+            let spans: WantedSpans =
                 feed.spans.iter().map(|(keys, span)| (keys.clone(), span.floor)).collect();
             feed.request = Some((number, spans.clone()));
             let Feed { through: after, wants_causes, .. } = *feed;

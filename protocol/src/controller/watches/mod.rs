@@ -152,6 +152,14 @@ impl<T> Watches<T> {
         readers.for_each(|reader| cx.complete(reader, Err(Error::Stopped)));
     }
 
+    /// They would otherwise wait for ever, as if nothing changed.
+    pub fn end_with_ring(&mut self, cx: &mut Context<'_, T>) {
+        let cause = "the watched ring is gone, and another answers at its address; connect again";
+        for watch in self.all.iter().map(|it| it.0).collect::<Vec<_>>() {
+            self.end(cx, watch, Error::Unreachable(cause.into()));
+        }
+    }
+
     /// Writers need calls too.
     fn has_room_for_calls(&self) -> bool {
         self.asked.len() < MAX_CALLS / 2
@@ -170,10 +178,10 @@ impl<T> Watches<T> {
         deadline: Moment,
     ) -> Result<usize, Error> {
         Range::of(&interest.keys).check()?;
-        if interest.has_limit || interest.keys.is_empty() {
-            return Err(Error::Invalid(
-                "the range of a watch must have keys in it, and no limit".into(),
-            ));
+        if interest.has_limit {
+            return Err(Error::Invalid("the range of a watch can have no limit".into()));
+        } else if interest.keys.is_empty() {
+            return Err(Error::Invalid("no key can lie between the bounds of this watch".into()));
         } else if self.all.len() >= MAX_WATCHES || self.places.contains_key(&id) {
             return Err(Error::Refused(format!(
                 "one connection may have {MAX_WATCHES} watches; watch prefixes instead"
