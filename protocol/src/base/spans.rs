@@ -37,7 +37,7 @@ impl<T: Eq> Eq for Spans<T> {}
 
 impl<T: fmt::Debug> fmt::Debug for Spans<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_map().entries(self.iter()).finish()
+        self.iter().collect::<Vec<_>>().fmt(f)
     }
 }
 
