@@ -421,3 +421,39 @@ fn a_listing_may_take_longer_than_unwatched_keys_are_recorded() {
     }
     assert_eq!(watch.lines(&mut world), ["cursor", "k0=later"]);
 }
+
+#[test]
+fn a_crowd_on_the_same_keys_gets_every_change_however_each_reads_and_resumes() {
+    for (mut world, client) in [ring(2), ordered_ring(2, 2)] {
+        let interest = |member: usize| Interest::prefix(["k", "k", "k1"][member % 3]);
+        let open = |world: &mut World, interest| Watch::open(world, client, interest).unwrap();
+        let mut crowd =
+            (0..30).map(|it| (open(&mut world, interest(it)), Vec::new())).collect_vec();
+        let mut written = Vec::new();
+        for step in 0..400 {
+            // Together they overfill the queue of a reader who is slow.
+            let (key, value) = (format!("k{}", world.rng.u8(..12)), format!("{step:<12}"));
+            world.call(client, store(&key, &value.repeat(1000))).unwrap();
+            written.push(format!("{key}={value}"));
+            let member = world.rng.usize(..crowd.len());
+            let (mut watch, mut lines) = crowd.remove(member);
+            for _ in 0..world.rng.usize(..=member) {
+                let Some(event) = watch.next(&mut world) else { break };
+                lines.push(line(&event));
+            }
+            if world.rng.u8(..8) == 0 {
+                let cursor = watch.close(&mut world);
+                watch = open(&mut world, interest(member).after(cursor));
+            }
+            crowd.insert(member, (watch, lines));
+        }
+        let by_key = |lines: Vec<String>| {
+            lines.into_iter().into_group_map_by(|it| it.split('=').next().unwrap().to_owned())
+        };
+        for (member, (mut watch, mut lines)) in crowd.into_iter().enumerate() {
+            lines.extend(watch.lines(&mut world));
+            let wanted = written.iter().filter(|it| member % 3 < 2 || it.starts_with("k1"));
+            assert_eq!(by_key(lines), by_key(wanted.cloned().collect()), "watch {member}");
+        }
+    }
+}
