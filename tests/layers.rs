@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 const PROTOCOL: &str = "base  format  storage placement ring keyspace  group  \
     link process map node controller launch recovery  fuzz";
 
-const ACTORS: &str = "clock turn pool system metrics net mail  disk desks slots peeks bulletins wire router  \
+const ACTORS: &str = "clock turn pool system names metrics net mail  disk desks slots peeks bulletins wire router  \
     host gateway watch controller driver replica node  endpoint herald launch recover";
 
 /// Methods that the standard library has too, so that their names prove nothing.

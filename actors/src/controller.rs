@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ractor::{Actor, ActorProcessingErr, ActorRef};
+use ractor::{ActorProcessingErr, ActorRef};
 use ringkv_protocol::Error;
 use ringkv_protocol::base::limits::DEFAULT_TIMEOUT;
 use ringkv_protocol::base::time::Now;
@@ -120,12 +120,9 @@ impl Drop for ControllerActor {
     }
 }
 
-impl Actor for ControllerActor {
-    type Msg = ControllerMessage;
-    type State = ControllerState;
-    /// The seeds, and the map if one is known.
-    type Arguments = (Vec<String>, Option<Arc<RingMap>>);
-
+// Its arguments are the seeds, and the map if one is known.
+#[ractor::actor(message = ControllerMessage, state = ControllerState, arguments = (Vec<String>, Option<Arc<RingMap>>))]
+impl ControllerActor {
     async fn pre_start(
         &self,
         myself: ActorRef<Self::Msg>,

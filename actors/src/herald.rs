@@ -17,11 +17,8 @@ use crate::system::spawn_failed;
 
 struct Herald(Arc<Router>);
 
-impl Actor for Herald {
-    type Msg = NodeMessage;
-    type State = ();
-    type Arguments = ();
-
+#[ractor::actor(message = NodeMessage)]
+impl Herald {
     async fn pre_start(
         &self,
         myself: ActorRef<NodeMessage>,

@@ -24,6 +24,7 @@ use crate::endpoint::Endpoint;
 use crate::herald;
 use crate::host::{Bench, Host};
 use crate::mail::NodeMessage;
+use crate::names::ActorNames;
 use crate::net::Network;
 use crate::node::{NodeActor, NodeArguments};
 use crate::pool::Pool;
@@ -105,7 +106,7 @@ impl RunningNode {
         host: Arc<Host>,
         folder: Arc<Folder>,
     ) -> Result<Self, Error> {
-        let name = folder.identity().name;
+        let names = ActorNames::take(&folder.identity().name);
         let ((ready, is_ready), (finished, has_finished)) =
             (oneshot::channel(), oneshot::channel());
         let arguments = NodeArguments { contact, map, ready, finished };
@@ -113,8 +114,8 @@ impl RunningNode {
         for number in 0..host.slots.drivers.len() {
             drivers.spawn(Driver::new(host.clone(), number).run(Bench::new(system::random()?)));
         }
-        let actor = NodeActor { name: name.clone(), host: host.clone() };
-        let spawned = Actor::spawn(Some(format!("node@{name}")), actor, arguments).await;
+        let (name, actor) = (names.of_node(), NodeActor { names, host: host.clone() });
+        let spawned = Actor::spawn(Some(name), actor, arguments).await;
         let (actor, task) = spawned.map_err(spawn_failed)?;
 
         let (ended, ending) = watch::channel(None);

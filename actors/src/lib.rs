@@ -16,6 +16,7 @@ mod host;
 mod launch;
 mod mail;
 mod metrics;
+mod names;
 mod net;
 mod node;
 mod peeks;

@@ -14,11 +14,12 @@ use tokio::sync::oneshot;
 use crate::clock::{self, Alarm};
 use crate::host::Host;
 use crate::mail::{GatewayMessage, NodeMessage, ReplicaMessage};
+use crate::names::ActorNames;
 use crate::replica::ReplicaActor;
 use crate::system;
 
 pub(crate) struct NodeActor {
-    pub name: String,
+    pub names: ActorNames,
     pub host: Arc<Host>,
 }
 
@@ -88,10 +89,7 @@ impl NodeActor {
         replica: ReplicaId,
         number: u64,
     ) -> Result<Child, Error> {
-        let name = match group {
-            GroupId::Map => format!("map@{}", self.name),
-            GroupId::Process(id) => format!("storage-{id}@{}", self.name),
-        };
+        let name = self.names.of_replica(group);
         let place = self.host.slots.place_of(group);
         let place = place.ok_or_else(|| Error::Io(format!("the ring has no {group}")))?;
         let actor = ReplicaActor { group, replica, place, number, host: self.host.clone() };
@@ -133,11 +131,8 @@ impl NodeActor {
     }
 }
 
-impl Actor for NodeActor {
-    type Msg = NodeMessage;
-    type State = NodeState;
-    type Arguments = NodeArguments;
-
+#[ractor::actor(message = NodeMessage, state = NodeState, arguments = NodeArguments)]
+impl NodeActor {
     async fn pre_start(
         &self,
         myself: ActorRef<NodeMessage>,

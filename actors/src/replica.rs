@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use ractor::{Actor, ActorProcessingErr, ActorRef};
+use ractor::{ActorProcessingErr, ActorRef};
 use ringkv_protocol::base::limits::{DISK_PATIENCE, HEARTBEAT_EVERY, LONG_TURN_PATIENCE};
 use ringkv_protocol::base::memory::Charge;
 use ringkv_protocol::group::replica::{Effect, Input, Replica};
@@ -92,11 +92,8 @@ impl Drop for ReplicaActor {
     }
 }
 
-impl Actor for ReplicaActor {
-    type Msg = ReplicaMessage;
-    type State = ();
-    type Arguments = ();
-
+#[ractor::actor(message = ReplicaMessage)]
+impl ReplicaActor {
     async fn pre_start(
         &self,
         actor: ActorRef<Self::Msg>,

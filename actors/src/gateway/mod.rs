@@ -1,27 +1,28 @@
 //! A peer's way to the others. It opens and closes the links, and keeps them alive.
-//! A link's frames go over a `stream`, or for a peer of the first version through a `session`.
+//! A link's frames go over a `stream`, which for a peer of the first version is a `session`.
 
 mod session;
+mod session_messages;
 mod sockets;
 mod stream;
 
+use std::io;
 use std::net::Shutdown;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use ractor::{Actor, ActorCell, ActorProcessingErr, ActorRef, SupervisionEvent};
+use ractor::{ActorProcessingErr, ActorRef};
 use ringkv_protocol::PeerId;
 use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, KEEP_ALIVE_EVERY, LINK_DEAD_AFTER};
 use ringkv_protocol::base::memory::Use;
 use ringkv_protocol::base::time::{Moment, earliest};
-use ringkv_protocol::format::codec::decode;
-use ringkv_protocol::format::greeting::Introduction;
-use ringkv_protocol::format::{Frame, Version};
-use ringkv_protocol::link::{Channel, DialFailure, Dialler, LinkEvent};
+use ringkv_protocol::format::Version;
+use ringkv_protocol::format::greeting::{Introduction, Role};
+use ringkv_protocol::link::{Channel, DialFailure, Dialler, Garbled, LinkEvent};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 
-use self::session::{SessionSupervisor, send_through};
+use self::session::Session;
 use self::sockets::{Sockets, too_slow};
 use self::stream::Stream;
 use crate::clock::{self, Alarm};
@@ -37,7 +38,7 @@ pub(crate) struct GatewayState {
     myself: ActorRef<GatewayMessage>,
     router: Arc<Router>,
     sockets: Arc<Sockets>,
-    /// By the token that the peer puts on its frames.
+    /// By the token in this end's introduction.
     links: HashMap<u64, Link>,
     /// The token of each link that the router has.
     routes: HashMap<PeerId, u64>,
@@ -51,8 +52,6 @@ struct Link {
     wire: Arc<Wire>,
     tasks: JoinSet<()>,
     dialled: Option<String>,
-    /// That of its session, if it has one.
-    supervisor: Option<ActorCell>,
     socket: std::net::TcpStream,
     established: bool,
     opened_at: Moment,
@@ -63,7 +62,6 @@ impl Drop for Link {
     fn drop(&mut self) {
         self.wire.close();
         let _ = self.socket.shutdown(Shutdown::Both);
-        self.supervisor.iter().for_each(|supervisor| supervisor.stop(None));
     }
 }
 
@@ -78,29 +76,19 @@ fn hung_up() -> DialFailure {
     DialFailure::Unreachable("it closed the connection".into())
 }
 
-impl GatewayState {
-    /// For a frame that has come through a session.
-    fn receive(&mut self, bytes: &[u8]) {
-        let Ok((token, frame)) = decode::<(u64, Frame)>(bytes) else { return };
-        if self.links.get(&token).is_none_or(|link| link.supervisor.is_none()) {
-            return;
-        }
-        // The peer's first frame may overtake the word that the link is ready.
-        self.establish(token);
-        let Some(Link { wire, .. }) = self.links.get(&token) else { return };
-        if let Err(error) = wire.receive(frame, |message| self.router.deliver(wire.peer, message)) {
-            tracing::warn!("closing a link: {error}");
-            self.close(token, None);
-        }
-    }
+fn garbled<E>(_: E) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, Garbled)
+}
 
-    async fn open(
+impl GatewayState {
+    fn open(
         &mut self,
         greeted: Box<Greeted>,
         dialled: Option<String>,
         permit: Option<OwnedSemaphorePermit>,
     ) {
-        let Greeted { reader, writer, socket, token, theirs, agreement } = *greeted;
+        let Greeted { reader, writer, socket, mine, theirs, agreement } = *greeted;
+        let token = mine.token;
         let Router { memory, congested, .. } = &*self.router;
         let (channel, charge) = (Channel::new(agreement), memory.charge(Use::Links, 0));
         let mut link = Link {
@@ -108,31 +96,21 @@ impl GatewayState {
             wire: Arc::new(Wire::new(theirs.peer, channel, charge, congested.clone())),
             tasks: JoinSet::new(),
             dialled,
-            supervisor: None,
             socket,
             established: false,
             opened_at: clock::moment(),
             _permit: permit,
         };
-        if agreement.version() > Version::FIRST {
-            let stream = || Stream { wire: link.wire.clone(), router: self.router.clone(), token };
+        let session = (agreement.version() == Version::FIRST).then_some(Session { mine, theirs });
+        let stream =
+            || Stream { wire: link.wire.clone(), router: self.router.clone(), token, session };
+        if session.is_some() {
+            let role = if link.dialled.is_some() { Role::Dials } else { Role::Accepts };
+            let cookie = self.sockets.credentials.cookie.clone();
+            link.tasks.spawn(stream().run_session(role, cookie, reader, writer));
+        } else {
             link.tasks.spawn(stream().send(writer));
             link.tasks.spawn(stream().receive(reader));
-        } else {
-            let (gateway, cookie) = (self.myself.clone(), self.sockets.credentials.cookie.clone());
-            let (accepted, gateway_pid) = (link.dialled.is_none(), theirs.gateway_pid);
-            let supervisor = SessionSupervisor { gateway, cookie, accepted, token, gateway_pid };
-            let spawned =
-                Actor::spawn_linked(None, supervisor, (reader, writer), self.myself.get_cell());
-            let Ok((supervisor, _)) = spawned.await else {
-                let failure = DialFailure::Unreachable("its session could not start".into());
-                return link
-                    .dialled
-                    .take()
-                    .into_iter()
-                    .for_each(|it| self.dial_failed(it, failure.clone()));
-            };
-            link.supervisor = Some(supervisor.get_cell());
         }
         self.links.insert(token, link);
     }
@@ -199,11 +177,8 @@ impl GatewayState {
     }
 }
 
-impl Actor for Gateway {
-    type Msg = GatewayMessage;
-    type State = GatewayState;
-    type Arguments = (Arc<Router>, Network);
-
+#[ractor::actor(message = GatewayMessage, state = GatewayState, arguments = (Arc<Router>, Network))]
+impl Gateway {
     async fn pre_start(
         &self,
         myself: ActorRef<GatewayMessage>,
@@ -239,26 +214,16 @@ impl Actor for Gateway {
         message: GatewayMessage,
         state: &mut GatewayState,
     ) -> Result<(), ActorProcessingErr> {
-        let is_traffic = matches!(message, GatewayMessage::Frame(_));
         match message {
-            GatewayMessage::Frame(bytes) => state.receive(&bytes),
             GatewayMessage::Reach(addresses) => state.dialler.want(addresses),
             GatewayMessage::HangUp(peer) => {
                 state.routes.get(&peer).copied().into_iter().for_each(|it| state.close(it, None))
             }
-            GatewayMessage::Accepted(greeted, permit) => {
-                state.open(greeted, None, Some(permit)).await
-            }
+            GatewayMessage::Accepted(greeted, permit) => state.open(greeted, None, Some(permit)),
             GatewayMessage::Dialled(address, Ok(greeted)) => {
-                state.open(greeted, Some(address), None).await
+                state.open(greeted, Some(address), None)
             }
             GatewayMessage::Dialled(address, Err(failure)) => state.dial_failed(address, failure),
-            GatewayMessage::Ready(token, proxy) => {
-                if let Some(link) = state.links.get_mut(&token) {
-                    link.tasks.spawn(send_through(proxy, link.wire.clone(), link.theirs.token));
-                }
-                state.establish(token);
-            }
             GatewayMessage::Heard(token, done) => {
                 state.establish(token);
                 let _ = done.send(());
@@ -266,26 +231,7 @@ impl Actor for Gateway {
             GatewayMessage::Ended(token) => state.close(token, Some(hung_up())),
             GatewayMessage::Timer => state.alarm.clear(),
         }
-        if !is_traffic {
-            state.tend();
-        }
-        Ok(())
-    }
-
-    async fn handle_supervisor_evt(
-        &self,
-        _: ActorRef<GatewayMessage>,
-        event: SupervisionEvent,
-        state: &mut GatewayState,
-    ) -> Result<(), ActorProcessingErr> {
-        if let SupervisionEvent::ActorTerminated(supervisor, ..)
-        | SupervisionEvent::ActorFailed(supervisor, _) = event
-            && let Some((&token, _)) =
-                state.links.iter().find(|(_, link)| link.supervisor.as_ref() == Some(&supervisor))
-        {
-            state.close(token, Some(hung_up()));
-            state.tend();
-        }
+        state.tend();
         Ok(())
     }
 

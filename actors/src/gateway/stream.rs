@@ -1,5 +1,6 @@
-//! Carries a link's frames straight over its socket, each behind its length.
+//! Carries a link's frames over its socket: each behind its length, or else in a `session`.
 
+use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
 
@@ -7,10 +8,13 @@ use bytes::{Buf, BytesMut};
 use ringkv_protocol::base::limits::FRAME_BYTES;
 use ringkv_protocol::format::Frame;
 use ringkv_protocol::format::codec::{decode, encode_behind_length};
-use ringkv_protocol::link::Garbled;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use ringkv_protocol::format::greeting::Role;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::sync::oneshot;
+use tokio::task::JoinSet;
 
+use super::garbled;
+use super::session::Session;
 use crate::mail::GatewayMessage;
 use crate::net::{Reader, Writer};
 use crate::router::Router;
@@ -19,10 +23,12 @@ use crate::wire::Wire;
 /// What each direction keeps between large frames.
 const BUFFER_BYTES: usize = 32 << 10;
 
+#[derive(Clone)]
 pub(super) struct Stream {
     pub wire: Arc<Wire>,
     pub router: Arc<Router>,
     pub token: u64,
+    pub session: Option<Session>,
 }
 
 impl Stream {
@@ -32,7 +38,10 @@ impl Stream {
             loop {
                 self.wire.until_due().await;
                 while let Some(frame) = self.wire.next_frame() {
-                    encode_behind_length(&frame, &mut buffer);
+                    match &self.session {
+                        Some(session) => session.encode(&frame, &mut buffer),
+                        None => encode_behind_length(&frame, &mut buffer),
+                    }
                     drop(frame);
                     writer.write_all(&buffer).await?;
                     buffer.clear();
@@ -45,31 +54,52 @@ impl Stream {
         // The other task ends the link, once it has read what the peer last said.
     }
 
-    pub async fn receive(self, reader: Reader) {
-        if let Err(error) = self.read_frames(reader).await
-            && error.kind() == io::ErrorKind::InvalidData
-        {
+    pub async fn receive(self, mut reader: Reader) {
+        let mut buffer = BytesMut::new();
+        let read = async {
+            let first = read_frame(&mut reader, &mut buffer).await?;
+            self.announce().await?;
+            self.deliver(first)?;
+            loop {
+                self.deliver(read_frame(&mut reader, &mut buffer).await?)?;
+            }
+        };
+        self.end(read.await);
+    }
+
+    /// Both directions, since opening a session takes both.
+    pub async fn run_session(self, role: Role, cookie: String, reader: Reader, mut writer: Writer) {
+        let Some(session) = self.session else { return };
+        let mut reader: Reader = Box::new(BufReader::with_capacity(BUFFER_BYTES, reader));
+        let mut sending = JoinSet::new();
+        let read = async {
+            session.open(role, &cookie, &mut reader, &mut writer).await?;
+            sending.spawn(self.clone().send(writer));
+            self.announce().await?;
+            loop {
+                self.deliver(session.read_frame(&mut reader).await?)?;
+            }
+        };
+        self.end(read.await);
+    }
+
+    async fn announce(&self) -> io::Result<()> {
+        let (done, is_announced) = oneshot::channel();
+        self.router.tell_gateway(GatewayMessage::Heard(self.token, done));
+        is_announced.await.map_err(io::Error::other)
+    }
+
+    fn deliver(&self, frame: Frame) -> io::Result<()> {
+        let deliver = |message| self.router.deliver(self.wire.peer, message);
+        self.wire.receive(frame, deliver).map_err(garbled)
+    }
+
+    fn end(&self, Err(error): io::Result<Infallible>) {
+        if error.kind() == io::ErrorKind::InvalidData {
             tracing::warn!("closing a link: {error}");
         }
         self.router.tell_gateway(GatewayMessage::Ended(self.token));
     }
-
-    async fn read_frames(&self, mut reader: Reader) -> io::Result<()> {
-        let mut buffer = BytesMut::new();
-        let mut frame = read_frame(&mut reader, &mut buffer).await?;
-        let (done, is_announced) = oneshot::channel();
-        self.router.tell_gateway(GatewayMessage::Heard(self.token, done));
-        is_announced.await.map_err(io::Error::other)?;
-        loop {
-            let deliver = |message| self.router.deliver(self.wire.peer, message);
-            self.wire.receive(frame, deliver).map_err(garbled)?;
-            frame = read_frame(&mut reader, &mut buffer).await?;
-        }
-    }
-}
-
-fn garbled<E>(_: E) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, Garbled)
 }
 
 async fn read_frame(reader: &mut Reader, buffer: &mut BytesMut) -> io::Result<Frame> {

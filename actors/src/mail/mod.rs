@@ -9,8 +9,6 @@ mod subscriber;
 
 use std::collections::BTreeMap;
 
-use ractor::ActorRef;
-use ractor::message::{BoxedDowncastErr, SerializedMessage};
 use ringkv_protocol::link::DialFailure;
 use ringkv_protocol::{Error, PeerId, node};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
@@ -33,36 +31,14 @@ pub(crate) enum NodeMessage {
 impl ractor::Message for NodeMessage {}
 
 pub(crate) enum GatewayMessage {
-    /// The only one that crosses the network, in a session: a link's token and a frame.
-    Frame(Vec<u8>),
     Reach(BTreeMap<String, Option<PeerId>>),
     HangUp(PeerId),
     Accepted(Box<Greeted>, OwnedSemaphorePermit),
     Dialled(String, Result<Box<Greeted>, DialFailure>),
-    /// The link's session is up, and this is the proxy of the peer's gateway.
-    Ready(u64, ActorRef<GatewayMessage>),
-    /// The link's stream has its first frame, which is delivered after the answer.
+    /// The link works. Its frames are delivered after the answer.
     Heard(u64, oneshot::Sender<()>),
     Ended(u64),
     Timer,
 }
 
-impl ractor::Message for GatewayMessage {
-    fn serializable() -> bool {
-        true
-    }
-
-    fn serialize(self) -> Result<SerializedMessage, BoxedDowncastErr> {
-        let Self::Frame(args) = self else { return Err(BoxedDowncastErr) };
-        Ok(SerializedMessage::Cast { variant: String::new(), args, metadata: None })
-    }
-
-    /// It never fails, because ractor would stop the actor.
-    fn deserialize(message: SerializedMessage) -> Result<Self, BoxedDowncastErr> {
-        Ok(Self::Frame(if let SerializedMessage::Cast { args, .. } = message {
-            args
-        } else {
-            Vec::new()
-        }))
-    }
-}
+impl ractor::Message for GatewayMessage {}

@@ -33,9 +33,9 @@ pub struct Credentials {
 pub(crate) struct Greeted {
     pub reader: Reader,
     pub writer: Writer,
-    /// A second handle, because ractor_cluster does not close a socket that has stalled.
+    /// A second handle, with which the gateway closes the socket at once.
     pub socket: std::net::TcpStream,
-    pub token: u64,
+    pub mine: Introduction,
     pub theirs: Introduction,
     pub agreement: Agreement,
 }
@@ -82,9 +82,7 @@ pub(crate) async fn greet(
         theirs if mine.ring.zip(theirs.ring).is_some_and(|(a, b)| a != b) => {
             Err(DialFailure::OtherRing)
         }
-        theirs => {
-            Ok(Box::new(Greeted { reader, writer, socket, token: mine.token, theirs, agreement }))
-        }
+        theirs => Ok(Box::new(Greeted { reader, writer, socket, mine, theirs, agreement })),
     }
 }
 
