@@ -3,7 +3,7 @@
 use std::fs::DirBuilder;
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::DirBuilderExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{env, fmt};
 
 use ringkv_actors::{Credentials, random};
@@ -34,16 +34,25 @@ impl Cookie {
         secret::read("cookie", path).map(Self)
     }
 
-    /// `RINGKV_COOKIE`, else the file named by `RINGKV_COOKIE_FILE`, else `~/.ringkv/cookie`.
+    /// Like [`Self::from_file`], but only `~/.ringkv/cookie` is ever made. So a mistyped name is an
+    /// error, and not a new secret.
+    pub fn from_existing_file(path: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = path.as_ref();
+        if default_file().is_some_and(|default| default == path) {
+            return Self::from_file(path);
+        }
+        secret::read("cookie", path).map(Self)
+    }
+
+    /// `RINGKV_COOKIE`, else the existing file named by `RINGKV_COOKIE_FILE`, else `~/.ringkv/cookie`.
     /// This is what is used when no cookie is given.
     pub fn from_environment() -> Result<Self, Error> {
         if let Some(secret) = env::var_os("RINGKV_COOKIE") {
             let not_text = || Error::Invalid("RINGKV_COOKIE is not UTF-8 text".into());
             return Self::new(secret.to_str().ok_or_else(not_text)?);
         }
-        let default = || Some(env::home_dir()?.join(".ringkv/cookie"));
-        let path = env::var_os("RINGKV_COOKIE_FILE").map(Into::into).or_else(default);
-        Self::from_file(path.ok_or_else(|| {
+        let path = env::var_os("RINGKV_COOKIE_FILE").map(Into::into).or_else(default_file);
+        Self::from_existing_file(path.ok_or_else(|| {
             Error::Invalid("there is no home folder for a cookie; set RINGKV_COOKIE".into())
         })?)
     }
@@ -55,6 +64,10 @@ impl Cookie {
         let Self(cookie) = cookie.map_or_else(Self::from_environment, Ok)?;
         Ok(Credentials { cookie, tls: tls.map(|tls| tls.0) })
     }
+}
+
+fn default_file() -> Option<PathBuf> {
+    Some(env::home_dir()?.join(".ringkv/cookie"))
 }
 
 /// The file appears whole and with mode 0600. Of several programs that start at once, one wins.

@@ -15,7 +15,7 @@ impl Tls {
     /// Reads `ca.pem`, `cert.pem` and `key.pem`, as `ringkv certs` writes them.
     ///
     /// Any other set will do if its certificate is valid for the DNS name `ringkv`, for servers
-    /// and for clients.
+    /// and for clients. A node or a connection that is given this reads the files again when they change.
     ///
     /// # Errors
     /// [`Error::Io`] if a file is missing or unreadable, or the key is not the certificate's.

@@ -51,7 +51,10 @@ impl Desks {
             Message::Response(Response { ticket: Ticket { call, .. }, .. })
             | Message::Report { call, .. }
             | Message::ProgramReport { call, .. } => (call >> CONTROLLER_SHIFT) as usize,
-            Message::Page(..) | Message::Bulletin { .. } | Message::Heard { .. } => 0,
+            Message::Page(..)
+            | Message::Bulletin { .. }
+            | Message::Heard { .. }
+            | Message::Meeting(_) => 0,
             _ => {
                 self.all[1..].iter().for_each(|it| it.put(Input::Message(from, message.clone())));
                 0

@@ -25,7 +25,7 @@ use crate::herald;
 use crate::host::{Bench, Host};
 use crate::mail::NodeMessage;
 use crate::names::ActorNames;
-use crate::net::Network;
+use crate::net::{Certificates, Network};
 use crate::node::{NodeActor, NodeArguments};
 use crate::pool::Pool;
 use crate::slots::Slots;
@@ -38,6 +38,8 @@ pub struct NodeConfig {
     /// Where the others reach this node.
     pub address: Option<String>,
     pub redis_cluster: Option<String>,
+    pub bootstrap: Option<u32>,
+    pub tls: Option<Certificates>,
     pub id: Option<ProcessId>,
     pub capacity: Option<f64>,
     pub stated: StatedSettings,
@@ -50,6 +52,9 @@ pub struct RunningNode {
     endpoint: Arc<Endpoint>,
     host: Weak<Host>,
     ending: watch::Receiver<Option<Result<Ending, Error>>>,
+    tls: Option<Certificates>,
+    /// Keeps those fresh until it is dropped.
+    _tasks: JoinSet<()>,
 }
 
 impl RunningNode {
@@ -61,12 +66,14 @@ impl RunningNode {
         let applicant =
             Applicant { node: PeerId(0), name: name.clone(), id, capacity, contact, stated };
         applicant.check()?;
+        let tasks: JoinSet<_> = config.tls.iter().map(|tls| tls.clone().keep_fresh()).collect();
 
         let folder = Arc::new(blocking(move || Folder::open(&storage, &name)).await?);
         let setup = Setup {
             applicant,
             version: Version::NEWEST,
             seeds: network.as_ref().map(|network| network.seeds.clone()),
+            bootstrap: config.bootstrap,
             folder: folder.label(),
             new_ring: system::new_ring_id()?,
         };
@@ -90,7 +97,7 @@ impl RunningNode {
                     slots,
                     reader_threads: Pool::new(READER_THREADS),
                 });
-                Self::run(contact, map, Arc::new(endpoint), host, folder).await
+                Self::run(contact, map, Arc::new(endpoint), host, folder, (config.tls, tasks)).await
             }
             (result, parts) => {
                 parts.close().await;
@@ -105,6 +112,7 @@ impl RunningNode {
         endpoint: Arc<Endpoint>,
         host: Arc<Host>,
         folder: Arc<Folder>,
+        (tls, _tasks): (Option<Certificates>, JoinSet<()>),
     ) -> Result<Self, Error> {
         let names = ActorNames::take(&folder.identity().name);
         let ((ready, is_ready), (finished, has_finished)) =
@@ -119,7 +127,8 @@ impl RunningNode {
         let (actor, task) = spawned.map_err(spawn_failed)?;
 
         let (ended, ending) = watch::channel(None);
-        let node = Self { endpoint: endpoint.clone(), host: Arc::downgrade(&host), ending };
+        let node =
+            Self { endpoint: endpoint.clone(), host: Arc::downgrade(&host), ending, tls, _tasks };
         tokio::spawn(async move {
             let forward_failure = async {
                 let failure = tokio::select! {
@@ -157,14 +166,16 @@ impl RunningNode {
 
     /// Whether clients should be sent here.
     pub fn readiness(&self) -> Result<(), Error> {
-        self.view()?.1.why_unready().map_or(Ok(()), |why| Err(Error::Refused(why)))
+        self.view()?.1.why_unready().map_or(Ok(()), |why| Err(Error::Refused(why)))?;
+        self.tls.iter().try_for_each(Certificates::check_unexpired)
     }
 
     pub fn metrics(&self) -> Result<String, Error> {
         let (host, view) = self.view()?;
         let replicas = host.slots.summaries();
         host.disk.metrics.note_instant_reads(host.slots.take_uncounted_reads());
-        host.disk.metrics.render(&view, &replicas, &host.router.memory, host.disk.usage())
+        let ends: Vec<_> = self.tls.iter().flat_map(Certificates::ends).collect();
+        host.disk.metrics.render(&view, &replicas, &host.router.memory, host.disk.usage(), &ends)
     }
 
     pub fn stop(&self) {
@@ -223,16 +234,21 @@ impl Parts {
                     replicas.into_iter().for_each(|replica| disk.delete(replica));
                 }
                 Step::StartController { seeds, map } => {
-                    let network = self.network.take().map(|network| Network { seeds, ..network });
+                    let network = self.network.as_ref().map(Network::share).transpose()?;
+                    let network = network.map(|network| Network { seeds, ..network });
                     let (me, ring) = (self.folder.identity().node, map.as_ref().map(|it| it.ring));
                     self.endpoint = Some(Endpoint::start(me, network, ring, map).await?);
                 }
+                Step::StopController => self.endpoint.take().ok_or(Error::Stopped)?.close().await,
                 Step::Call(call, timeout) => {
                     let endpoint = self.endpoint.as_ref().ok_or(Error::Stopped)?;
                     outcome = Outcome::Answered(endpoint.call(call, timeout).await);
                 }
                 Step::Pause(pause) => tokio::time::sleep(pause).await,
-                Step::RunNode { contact, map } => return Ok((contact, map)),
+                Step::RunNode { contact, map } => {
+                    self.network = None;
+                    return Ok((contact, map));
+                }
             }
         }
     }

@@ -36,7 +36,10 @@ pub use disk::{DISK_THREAD, Storage, temporary_folder};
 pub use endpoint::Endpoint;
 pub use launch::{NodeConfig, RunningNode};
 pub use mail::{ControllerMessage, Delivery, Inbox, ReplyPort, Subscriber, Subscription};
-pub use net::{Certificates, Credentials, Lobby, Network, Stay, TLS_FILES, TLS_NAME, accept};
+pub use net::{
+    Certificates, Credentials, Lobby, Network, Stay, TLS_FILES, TLS_NAME, accept, authority_ends,
+    is_trusted_in,
+};
 pub use recover::recover;
 pub use system::{random, threads};
 pub use watch::OpenWatch;

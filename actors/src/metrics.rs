@@ -1,5 +1,7 @@
 //! What a node counts and times, in Prometheus's text format.
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use prometheus::core::Collector;
 use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
@@ -147,6 +149,7 @@ impl Metrics {
         replicas: &[Summary],
         memory: &Memory,
         disk: DiskUse,
+        certificate_ends: &[(&str, SystemTime)],
     ) -> Result<String, Error> {
         let map = view.map();
         let processes = || replicas.iter().filter(|it| it.group != GroupId::Map);
@@ -210,11 +213,19 @@ impl Metrics {
         }
         let memory = Use::ALL.map(|it| (it.name(), memory.used(it) as u64));
         let files = [("log", disk.log), ("store", disk.store), ("pinned", disk.pinned)];
-        for (name, help, parts) in [
-            ("memory_bytes", "What is charged to the node's account of memory.", &memory[..]),
-            ("disk_bytes", "The length of the data folder's files.", &files),
+        let seconds = |at: SystemTime| at.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let ends: Vec<_> = certificate_ends.iter().map(|&(file, at)| (file, seconds(at))).collect();
+        for (name, label, help, parts) in [
+            (
+                "memory_bytes",
+                "use",
+                "What is charged to the node's account of memory.",
+                &memory[..],
+            ),
+            ("disk_bytes", "use", "The length of the data folder's files.", &files),
+            ("certificate_expiry_timestamp_seconds", "file", "When a certificate ends.", &ends),
         ] {
-            let gauges = registered(&now, IntGaugeVec::new(Opts::new(name, help), &["use"]))
+            let gauges = registered(&now, IntGaugeVec::new(Opts::new(name, help), &[label]))
                 .map_err(failed)?;
             for &(part, bytes) in parts {
                 gauges.with_label_values(&[part]).set(i64::try_from(bytes).unwrap_or(i64::MAX));

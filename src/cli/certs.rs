@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use clap::Args;
 use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose};
-use ringkv_actors::{Certificates, TLS_FILES, TLS_NAME};
+use ringkv_actors::{TLS_FILES, TLS_NAME, authority_ends, is_trusted_in};
 use tempfile::NamedTempFile;
 
 use super::failure::Failure;
@@ -35,12 +35,16 @@ fn host(text: &str) -> Result<String, &'static str> {
     is_valid.then(|| text.to_owned()).ok_or("give a host name or an IP address, without a port")
 }
 
-fn described(name: &str, hosts: Vec<String>) -> Result<CertificateParams, rcgen::Error> {
+fn described(
+    name: &str,
+    hosts: Vec<String>,
+    now: SystemTime,
+) -> Result<CertificateParams, rcgen::Error> {
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name.push(DnType::CommonName, name);
     // From yesterday, for machines whose clocks are behind.
-    params.not_before = (SystemTime::now() - DAY).into();
-    params.not_after = (SystemTime::now() + DAY * DAYS_VALID).into();
+    params.not_before = (now - DAY).into();
+    params.not_after = (now + DAY * DAYS_VALID).into();
     Ok(params)
 }
 
@@ -53,16 +57,19 @@ impl CertsCommand {
                  folder that has it, or a new one"
             )));
         }
-        let made = self.make();
-        made.map_err(|error| {
+        let now = SystemTime::now();
+        let end = self.make(now).map_err(|error| {
             Failure::failed(format!("cannot make certificates in {folder}: {error}"))
         })?;
         let [authority, own, key] = TLS_FILES;
+        let days = end.duration_since(now).unwrap_or_default().div_duration_f64(DAY).round();
         print_line(format!(
-            "{folder} has {authority}, {own} and {key}, valid for {DAYS_VALID} days, at {}. Give these \
+            "{folder} has {authority}, {own} and {key}, valid for {days} days, at {}. Give these \
              three to every node and controller, as --tls DIR.\n\
-             {AUTHORITY_KEY} signs further certificates: keep it off the nodes.",
-            self.hosts().join(", ")
+             {AUTHORITY_KEY} signs further certificates: keep it off the nodes.\n\
+             The certificate ends at {}, and no renewal outlasts the authority.",
+            self.hosts().join(", "),
+            humantime::format_rfc3339_seconds(end)
         ))
     }
 
@@ -71,10 +78,11 @@ impl CertsCommand {
         [&usual[..], &self.host].concat()
     }
 
-    fn make(&self) -> Result<(), Box<dyn std::error::Error>> {
+    /// Gives the end of the certificate.
+    fn make(&self, now: SystemTime) -> Result<SystemTime, Box<dyn std::error::Error>> {
         let [authority_file, own_file, key_file] = TLS_FILES;
         DirBuilder::new().recursive(true).mode(0o700).create(&self.folder)?;
-        let mut authority = described("ringkv authority", Vec::new())?;
+        let mut authority = described("ringkv authority", Vec::new(), now)?;
         authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         let authority_key = self.key(AUTHORITY_KEY)?;
@@ -82,17 +90,26 @@ impl CertsCommand {
             self.write(authority_file, &authority.self_signed(&authority_key)?.pem())?;
         }
 
-        let mut own = described(TLS_NAME, self.hosts())?;
+        let mut own = described(TLS_NAME, self.hosts(), now)?;
         own.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         own.extended_key_usages = vec![ServerAuth, ClientAuth];
         own.use_authority_key_identifier_extension = true;
-        let signed = own.signed_by(&self.key(key_file)?, &Issuer::new(authority, authority_key))?;
-        if !Certificates::is_trusted_in(&self.folder, signed.der())? {
+        let (key, issuer) = (self.key(key_file)?, Issuer::new(authority, authority_key));
+        let signed = own.signed_by(&key, &issuer)?;
+        if !is_trusted_in(&self.folder, signed.der())? {
             return Err(
                 format!("its {authority_file} is another authority's; use a new folder").into()
             );
         }
-        Ok(self.write(own_file, &signed.pem())?)
+        let wanted = SystemTime::from(own.not_after);
+        let end = authority_ends(&self.folder, signed.der())?.map_or(wanted, |it| it.min(wanted));
+        if end <= now {
+            let end = humantime::format_rfc3339_seconds(end);
+            return Err(format!("its authority expired at {end}; use a new folder").into());
+        }
+        own.not_after = end.into();
+        self.write(own_file, &own.signed_by(&key, &issuer)?.pem())?;
+        Ok(end)
     }
 
     /// A key that is there is never replaced.

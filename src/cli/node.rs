@@ -47,6 +47,9 @@ pub struct NodeFlags {
     /// Members of the ring to join
     #[arg(long, value_name = "ADDR", value_delimiter = ',', value_parser = parsing::address)]
     pub join: Vec<String>,
+    /// With an empty folder, make a ring once this many have met, and all that --join names
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1 << MAX_M))]
+    bootstrap: Option<u32>,
     /// The data folder [default: ./ringkv-data/NAME]
     #[arg(long, value_name = "DIR")]
     pub data: Option<PathBuf>,
@@ -152,6 +155,7 @@ impl NodeFlags {
         let node = if self.insecure { node.insecure() } else { node };
         let node = set(node, self.http, NodeBuilder::http);
         let node = node.listen(self.listen.as_deref().unwrap_or(DEFAULT_ADDRESS)).join(self.join);
+        let node = set(node, self.bootstrap, NodeBuilder::bootstrap);
         let node = set(node, self.advertise, NodeBuilder::advertise);
         let node = set(node, self.redis, NodeBuilder::redis);
         let node = set(node, self.redis_cluster, NodeBuilder::redis_cluster);

@@ -57,6 +57,6 @@ impl Options {
     }
 
     pub fn cookie(&self) -> Result<Cookie, Error> {
-        self.cookie_file.as_ref().map_or_else(Cookie::from_environment, Cookie::from_file)
+        self.cookie_file.as_ref().map_or_else(Cookie::from_environment, Cookie::from_existing_file)
     }
 }

@@ -2,7 +2,7 @@
 //! line, of scripts and of the shell.
 
 use std::ffi::OsString;
-use std::io::{self, Read};
+use std::io::{self, IsTerminal, Read, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -16,7 +16,7 @@ use serde_json::{Map, Value, json};
 
 use super::failure::Failure;
 use super::options::Options;
-use super::output::{Output, counted, json_bytes};
+use super::output::{Output, counted, json_bytes, json_line};
 use super::progress::Progress;
 use super::range::RangeArgs;
 use super::{parsing, tables};
@@ -62,9 +62,13 @@ pub enum Verb {
     /// Print keys and their values in byte order
     Range(Box<RangeArgs>),
     /// Write the whole ring, as of one instant, to a file, replacing any that is there
-    Snapshot { file: PathBuf },
+    Snapshot {
+        /// `-` writes to standard output, and the count to standard error
+        file: PathBuf,
+    },
     /// Store the keys of a snapshot
     Restore {
+        /// `-` reads standard input
         file: PathBuf,
         /// Write over what the ring holds, instead of refusing unless it is empty
         #[arg(long)]
@@ -127,8 +131,15 @@ impl Verb {
             Self::Leave { name: None, .. } if options.via.is_none() => {
                 Err(Failure::usage("say which node leaves: give its NAME, or --via PROCESS"))
             }
+            Self::Snapshot { .. } if self.is_piped() && io::stdout().is_terminal() => Err(
+                Failure::usage("standard output is a terminal; redirect it, or give a file's name"),
+            ),
             _ => Ok(()),
         }
+    }
+
+    pub fn is_piped(&self) -> bool {
+        matches!(self, Self::Snapshot { file } | Self::Restore { file, .. } if file.as_os_str() == "-")
     }
 
     /// Whether it may change the ring.
@@ -209,15 +220,23 @@ impl Verb {
             Self::Range(range) => range.run(ring, output).await,
             Self::Snapshot { file } => {
                 let progress = Progress::new("saving".into());
-                put_count(output, ring.snapshot(file, move |done| progress.show_keys(done)).await?)
+                let show = move |done| progress.show_keys(done);
+                if !self.is_piped() {
+                    return put_count(output, ring.snapshot(file, show).await?);
+                }
+                let count = ring.snapshot_to(io::stdout(), show).await?;
+                let line = if options.json { json!({ "count": count }) } else { count.into() };
+                let _ = writeln!(io::stderr(), "{}", json_line(&line));
+                Ok(())
             }
             Self::Restore { file, merge } => {
                 let mode = if *merge { RestoreMode::Merge } else { RestoreMode::IntoEmpty };
                 let progress = Progress::new("restoring".into());
-                put_count(
-                    output,
-                    ring.restore(file, mode, move |done| progress.show_keys(done)).await?,
-                )
+                let show = move |done| progress.show_keys(done);
+                if !self.is_piped() {
+                    return put_count(output, ring.restore(file, mode, show).await?);
+                }
+                put_count(output, ring.restore_from(io::stdin(), mode, show).await?)
             }
             Self::NodeList => {
                 let nodes = ring.node_list().await?;

@@ -25,6 +25,7 @@ pub struct NodeBuilder {
     pub(super) tls: Option<Tls>,
     pub(super) insecure: bool,
     pub(super) join: Vec<String>,
+    pub(super) bootstrap: Option<u32>,
     pub(super) cookie: Option<Cookie>,
     pub(super) id: Option<u32>,
     pub(super) capacity: Option<f64>,
@@ -48,6 +49,7 @@ impl NodeBuilder {
             tls: None,
             insecure: false,
             join: Vec::new(),
+            bootstrap: None,
             cookie: None,
             id: None,
             capacity: None,
@@ -127,6 +129,15 @@ impl NodeBuilder {
     pub fn join(mut self, addresses: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.join.extend(addresses.into_iter().map(Into::into));
         self
+    }
+
+    /// Lets every node of a new ring start alike: with an empty folder, it waits until so many have
+    /// met through [`Self::join`], and one of them then makes the ring.
+    ///
+    /// It also waits for every address that `join` stands for, since a node that is silent may hold
+    /// a ring. It joins if any of them is in one, and a used folder ignores this.
+    pub fn bootstrap(self, nodes: u32) -> Self {
+        Self { bootstrap: Some(nodes), ..self }
     }
 
     /// The ring's secret. The default is [`Cookie::from_environment`].

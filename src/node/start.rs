@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use ringkv_actors::{Lobby, Network, NodeConfig, RunningNode, Storage};
-use ringkv_protocol::base::limits::{REDIS_MAX_CLIENTS, SILENT_AFTER};
+use ringkv_protocol::base::limits::{MAX_M, REDIS_MAX_CLIENTS, SILENT_AFTER};
 use ringkv_protocol::base::settings::StatedSettings;
 
 use super::{Node, NodeBuilder, listen_on};
@@ -32,6 +32,12 @@ impl NodeBuilder {
                 "--evict-after is under 1s, so a healthy node could be evicted".into(),
             ));
         }
+        self.check_bootstrap()?;
+        if cfg!(target_vendor = "apple") {
+            tracing::warn!(
+                "on macOS a loss of power can lose writes, so use it only for development"
+            );
+        }
         let (stated, guard) = (self.settings()?, self.redis_guard()?);
         let (network, address) = self.bind().await?.unzip();
         let files = Lobby::keep_files_for_node(network.is_some());
@@ -48,7 +54,8 @@ impl NodeBuilder {
             None => None,
         };
         let implies_hash = stated.partition != self.stated.partition;
-        let Self { name, storage, id, capacity, evict_after, cache_bytes, .. } = self;
+        let Self { name, storage, id, capacity, evict_after, cache_bytes, bootstrap, tls, .. } =
+            self;
         let default_storage = || Storage::Folder(PathBuf::from("ringkv-data").join(&name));
         let config = NodeConfig {
             name: name.clone(),
@@ -56,6 +63,8 @@ impl NodeBuilder {
             network,
             address: address.clone(),
             redis_cluster,
+            bootstrap,
+            tls: tls.map(|tls| tls.0),
             id,
             capacity,
             stated,
@@ -78,6 +87,20 @@ impl NodeBuilder {
             );
         }
         Ok(Node { name, address, running, redis, http, _files: files })
+    }
+
+    fn check_bootstrap(&self) -> Result<(), Error> {
+        let most = 1 << self.stated.m.unwrap_or(MAX_M).min(MAX_M);
+        let has_network = self.listen.is_some() || !self.join.is_empty();
+        match self.bootstrap {
+            Some(nodes) if !(1..=most).contains(&nodes) => Err(Error::Invalid(format!(
+                "--bootstrap is {nodes}, and a ring has 1 to 2^m nodes; give at most {most}"
+            ))),
+            Some(2..) if !has_network => Err(Error::Invalid(
+                "--bootstrap waits for other nodes; give an address to listen on".into(),
+            )),
+            _ => Ok(()),
+        }
     }
 
     fn redis_guard(&self) -> Result<Guard, Error> {

@@ -1,5 +1,6 @@
 //! Which node cluster clients should take each storage process to.
 
+use std::collections::HashSet;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Instant;
@@ -24,6 +25,33 @@ pub(super) struct Layout {
     pub shards: Vec<Shard>,
     /// For each process, a place in `shards`.
     owners: Vec<usize>,
+    /// All members with a cluster port.
+    pub known_nodes: usize,
+    pub health: Health,
+}
+
+/// Numbers of slots. The others have a majority and no leader, or nobody has told of them.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Health {
+    pub led: u32,
+    /// Those whose process has no majority up.
+    pub failed: u32,
+}
+
+impl Health {
+    fn of(status: &Status) -> Self {
+        let (mut health, width) = (Self::default(), (1 << SLOT_BITS) >> status.m);
+        let up: HashSet<_> = status.nodes.iter().filter(|it| it.up).map(|it| &it.name).collect();
+        for process in &status.processes {
+            let voters = process.replicas.iter().filter(|it| it.state != State::Joining);
+            if 2 * voters.clone().filter(|it| up.contains(&it.node)).count() <= voters.count() {
+                health.failed += width;
+            } else if process.leader.is_some() {
+                health.led += width;
+            }
+        }
+        health
+    }
 }
 
 pub(super) struct Shard {
@@ -66,8 +94,12 @@ impl Layout {
             own.unwrap_or(process * shards.len() / leaders.len())
         };
         let owners = leaders.iter().enumerate().map(owner).collect();
+        let has_port =
+            |&&node: &&PeerId| directory.contact(node).is_some_and(|it| it.redis_cluster.is_some());
+        let known_nodes = map.members.keys().filter(has_port).count();
+        let health = status.as_ref().map(Health::of).unwrap_or_default();
         let settled = status.is_some_and(|status| status.settled);
-        Self { begun, settled, epoch: map.epoch, shards, owners }
+        Self { begun, settled, epoch: map.epoch, shards, owners, known_nodes, health }
     }
 
     fn owner(&self, process: ProcessId) -> Option<&Shard> {

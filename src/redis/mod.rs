@@ -31,6 +31,7 @@ mod server;
 mod session;
 mod shape;
 mod stall;
+mod stats;
 #[cfg(test)]
 mod tests;
 mod work;

@@ -37,6 +37,7 @@ use super::reply::{Protocol, Reply};
 use super::room::Holding;
 use super::server::Server;
 use super::shape::{Keyed, Shape};
+use super::stats::{Lookup, Lookups};
 use crate::Error;
 
 /// What an operation takes beyond its keys and values: in its lane, in its batch, and as an outcome.
@@ -83,6 +84,7 @@ pub(super) struct Pipeline {
     favoured: Option<ProcessId>,
     /// Whether the last of the commands that came together has been answered.
     has_ended_run: bool,
+    pub lookups: Lookups,
 }
 
 /// What a run of commands, whose input has all arrived, needs from its connection.
@@ -96,6 +98,8 @@ struct Command {
     protocol: Protocol,
     shape: Shape,
     outcomes: SmallVec<[Option<Outcome>; 1]>,
+    /// One for each outcome.
+    lookups: SmallVec<[Lookup; 8]>,
     unsettled: usize,
     /// Takes the place of the outcomes.
     reply: Option<Reply>,
@@ -146,6 +150,7 @@ impl Command {
             protocol,
             shape,
             outcomes: SmallVec::new(),
+            lookups: SmallVec::new(),
             unsettled: 0,
             reply: None,
             request_bytes,
@@ -200,6 +205,7 @@ impl Pipeline {
             unbundled: 0,
             favoured: None,
             has_ended_run: false,
+            lookups: Lookups::default(),
         }
     }
 
@@ -291,10 +297,11 @@ impl Pipeline {
         };
         let by_key = || op.keys().next().map_or(0, |key| self.map.process_of(key));
         let process = keyed.process.unwrap_or_else(by_key);
-        let way = self.way_for(process, op, turn);
+        let (way, lookup) = (self.way_for(process, op, turn), Lookup::of(op));
         let Keyed { mut ops, shape, .. } = keyed;
         let outcome = match way {
             Way::Answered(outcome) if self.commands.is_empty() => {
+                self.lookups.count(lookup, &outcome);
                 return shape.reply(&mut [outcome].into_iter()).encode(turn.output, protocol);
             }
             Way::Answered(ref outcome) => Some(outcome.clone()),
@@ -305,6 +312,7 @@ impl Pipeline {
         command.read_bytes = outcome.as_ref().map_or(0, Outcome::size);
         (command.unsettled, command.writes) = (outcome.is_none().into(), op.writes());
         command.outcomes.push(outcome);
+        command.lookups.push(lookup);
         let piece = Piece { command: self.oldest + self.commands.len() as u64, place: Some(0), op };
         match way {
             Way::Answered(_) => self.read_bytes += command.read_bytes,
@@ -323,6 +331,7 @@ impl Pipeline {
         let mut command = Command::new(protocol, shape, ops.iter().map(Op::size).sum());
         (command.outcomes, command.unsettled) = (smallvec![None; count], count);
         command.writes = ops.iter().any(Op::writes);
+        command.lookups = ops.iter().map(Lookup::of).collect();
         let piece = |(place, op)| Piece { command: number, place: Some(place), op };
 
         let is_together = map.has_together(ops.iter().flat_map(Op::keys))
@@ -380,7 +389,10 @@ impl Pipeline {
             self.request_bytes -= command.request_bytes;
             self.command_bytes -= command.bytes();
             self.read_bytes -= command.read_bytes;
-            let Command { reply, shape, outcomes, protocol, .. } = command;
+            let Command { reply, shape, outcomes, lookups, protocol, .. } = command;
+            for (lookup, outcome) in lookups.into_iter().zip(&outcomes) {
+                outcome.iter().for_each(|outcome| self.lookups.count(lookup, outcome));
+            }
             let reply = reply.unwrap_or_else(|| shape.reply(&mut outcomes.into_iter().flatten()));
             reply.encode(output, protocol);
         }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -29,6 +30,7 @@ use super::pubsub::Hub;
 use super::room::Room;
 use super::scripts::Scripts;
 use super::session::Session;
+use super::stats::Stats;
 use super::workshop::Workshops;
 use super::{Guard, connection};
 use crate::{Error, Ring};
@@ -78,6 +80,9 @@ pub(super) struct Server {
     pub clients: Mutex<BTreeMap<u64, Client>>,
     /// How many of those wait for keys.
     pub blocked: AtomicUsize,
+    pub stats: Stats,
+    /// Random, so that tools can tell a restart.
+    pub run: u64,
 }
 
 /// What CLIENT LIST shows of a connection.
@@ -109,6 +114,8 @@ impl Server {
             guard,
             lobby: Lobby::default(),
             blocked: AtomicUsize::new(0),
+            stats: Stats::default(),
+            run: ringkv_actors::random()?,
             started: Instant::now(),
             surveyor: (mode == Mode::Cluster).then(|| Surveyor::new(ring.clone())),
             cursors: Mutex::new(Cursors::new(ringkv_actors::random()?, &room.memory)),
@@ -187,7 +194,7 @@ impl Server {
         listener: TcpListener,
         mut closing: watch::Receiver<bool>,
     ) {
-        let (mut connections, mut last_id) = (JoinSet::new(), 0);
+        let mut connections = JoinSet::new();
         let is_guarded = self.guard.password.is_some() || self.guard.tls.is_some();
         loop {
             let (mut stream, peer) = tokio::select! {
@@ -199,12 +206,13 @@ impl Server {
             let Some(file) =
                 Lobby::admit_client().filter(|_| connections.len() < REDIS_MAX_CLIENTS)
             else {
+                self.stats.rejected_connections.fetch_add(1, Relaxed);
                 // The buffer of a new socket is empty, so this does not wait for the client.
                 let _ = stream.write_all(b"-ERR max number of clients reached\r\n").await;
                 continue;
             };
-            last_id += 1;
-            let session = Session::new(self.clone(), last_id, peer);
+            let id = self.stats.connections.fetch_add(1, Relaxed) + 1;
+            let session = Session::new(self.clone(), id, peer);
             let stay = is_guarded.then(|| self.lobby.enter(REDIS_LOGIN_PATIENCE));
             let closing = closing.clone();
             connections.spawn(async move {

@@ -39,6 +39,8 @@ pub(super) struct Session {
     pub asking: bool,
     /// No more commands are begun.
     pub quitting: bool,
+    /// The commands that its port has yet to count.
+    pub uncounted: u64,
 }
 
 // Boxing the large variant would cost every GET and SET an allocation.
@@ -81,6 +83,7 @@ impl Session {
             subscriptions: None,
             asking: false,
             quitting: false,
+            uncounted: 0,
         }
     }
 
@@ -131,6 +134,7 @@ impl Session {
         if !self.is_logged_in && !command.needs_no_login() {
             return Err(Reply::fixed_error("NOAUTH Authentication required."));
         }
+        self.uncounted += 1;
         if self.only_listens() {
             commands::pubsub::check_for_subscriber(command, arguments)?;
         }

@@ -81,6 +81,10 @@ impl Work {
         self.pipeline.keep_buffers(self.input.take_retired());
         self.pipeline.take_replies(&mut self.output);
         self.pipeline.send(&mut self.session.holding, self.output.len());
+        self.session
+            .server
+            .stats
+            .take_from(&mut self.session.uncounted, &mut self.pipeline.lookups);
 
         let may_run_alone = self.pipeline.is_empty() && self.output.len() < REDIS_BACKLOG_BYTES;
         match lack {

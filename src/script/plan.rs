@@ -31,7 +31,10 @@ pub fn check<'a>(
         lines.push(Line { number, text, step });
     }
 
-    let mut steps = lines.iter().filter_map(|line| line.step.as_ref());
+    let mut steps = lines.iter().filter_map(|line| line.step.as_ref()).peekable();
+    if steps.peek().is_none() {
+        return Err(Failure::usage(format!("the script {} has no steps", script.display())));
+    }
     let starts_nodes = steps.any(|step| matches!(step.action, Action::Start { .. }));
     let mut nodes = Nodes { starts_nodes, ..Nodes::default() };
     let (mut reader, mut block, mut begun_at) = (None, Block::default(), 0);

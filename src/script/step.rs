@@ -87,6 +87,9 @@ impl Step {
     /// Finds the mistakes that show in this line alone.
     pub fn check(&self, outer: &Options) -> Result<(), Failure> {
         match &self.action {
+            Action::Verb(verb) if verb.is_piped() => Err(Failure::usage(
+                "a snapshot goes through a pipe only on the command line; give a file's name",
+            )),
             Action::Verb(verb) => verb.check(&self.options.or(outer)),
             Action::Start { flags, .. } => local::parse_flags(flags).map(drop),
             _ => Ok(()),

@@ -26,6 +26,9 @@ pub struct Progress {
     pub total: Option<u64>,
 }
 
+/// What errors call a snapshot that has no file.
+const STREAM: &str = "the stream";
+
 fn file_error(action: &str, path: &Path, cause: impl std::fmt::Display) -> Error {
     Error::Io(format!("cannot {action} {}: {cause}", path.display()))
 }

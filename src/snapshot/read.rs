@@ -1,21 +1,22 @@
 //! Reading a snapshot, which checks every line.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Seek};
+use std::io::{self, BufRead, BufReader, Read, Seek, Write};
 use std::path::PathBuf;
 
 use ringkv_protocol::base::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES, REDIS_MAX_ARGUMENTS};
 use ringkv_protocol::format::{COLLECTION_RULES, Contents, Kind, StreamId};
 
 use super::elements::{Part, Text};
-use super::file_error;
 use super::format::{FORMAT, Header, Line, STRINGS_VERSION, Totals, VERSION, unspell};
+use super::{STREAM, file_error};
 use crate::{Bytes, Error};
 
 /// JSON spends up to six bytes on one, and twenty on each text of a stream's entry.
 const MAX_LINE_BYTES: usize =
     6 * (MAX_KEY_BYTES + COLLECTION_RULES.name_bytes + MAX_VALUE_BYTES) + 20 * REDIS_MAX_ARGUMENTS;
 const BATCH_BYTES: usize = 2 << 20;
+const READ_BYTES: usize = 64 << 10;
 const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
 
 pub(super) struct Saved {
@@ -30,9 +31,28 @@ pub(super) enum Value {
     Elements(Contents, bool),
 }
 
+/// A stream is copied to the file as it is read, for the second reading.
+struct Source {
+    file: File,
+    stream: Option<Box<dyn Read + Send>>,
+}
+
+impl Read for Source {
+    fn read(&mut self, room: &mut [u8]) -> io::Result<usize> {
+        let Some(stream) = &mut self.stream else { return self.file.read(room) };
+        let length = stream.read(room)?;
+        self.file.write_all(&room[..length]).map_err(no_copy).map(|()| length)
+    }
+}
+
+fn no_copy(cause: io::Error) -> io::Error {
+    let (folder, cause) = (std::env::temp_dir(), cause.kind());
+    io::Error::other(format!("no copy can be kept in {}: {cause}; set TMPDIR", folder.display()))
+}
+
 pub(super) struct Reader {
     path: PathBuf,
-    file: BufReader<File>,
+    file: BufReader<Source>,
     line: Vec<u8>,
     line_number: u64,
     totals: Totals,
@@ -49,20 +69,28 @@ impl Reader {
             return Err(file_error(
                 "read",
                 &path,
-                "it is read twice, so it must be a regular file",
+                "it is read twice, so it must be a regular file; give - to read a pipe on standard input",
             ));
         }
         let file = File::open(&path).map_err(|error| file_error("read", &path, error))?;
-        Self::start(path, BufReader::new(file))
+        Self::start(path, Source { file, stream: None })
+    }
+
+    pub fn of_stream(stream: Box<dyn Read + Send>) -> Result<Self, Error> {
+        let file =
+            tempfile::tempfile().map_err(|it| file_error("read", STREAM.as_ref(), no_copy(it)))?;
+        Self::start(STREAM.into(), Source { file, stream: Some(stream) })
     }
 
     /// Goes back to the first key of the same file, even if its name now means another.
-    pub fn rewind(mut self) -> Result<Self, Error> {
-        self.file.rewind().map_err(|error| file_error("read", &self.path, error))?;
-        Self::start(self.path, self.file)
+    pub fn rewind(self) -> Result<Self, Error> {
+        let mut file = self.file.into_inner().file;
+        file.rewind().map_err(|error| file_error("read", &self.path, error))?;
+        Self::start(self.path, Source { file, stream: None })
     }
 
-    fn start(path: PathBuf, file: BufReader<File>) -> Result<Self, Error> {
+    fn start(path: PathBuf, source: Source) -> Result<Self, Error> {
+        let file = BufReader::with_capacity(READ_BYTES, source);
         let (line, totals) = (Vec::new(), Totals::default());
         let mut reader = Self {
             path,

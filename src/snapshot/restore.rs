@@ -1,5 +1,6 @@
 //! Restoring a snapshot.
 
+use std::io::Read;
 use std::path::Path;
 
 use ringkv_protocol::controller::{COLLECTIONS, Call};
@@ -33,11 +34,31 @@ impl Ring {
         &self,
         file: impl AsRef<Path>,
         mode: RestoreMode,
+        progress: impl FnMut(Progress),
+    ) -> Result<u64, Error> {
+        let path = file.as_ref().to_owned();
+        self.restore_with(move || Reader::open(path), mode, progress).await
+    }
+
+    /// Like [`Ring::restore`], from a pipe or any other reader, which may block. To check all of it
+    /// first, it keeps a copy without a name in [`std::env::temp_dir`].
+    pub async fn restore_from(
+        &self,
+        reader: impl Read + Send + 'static,
+        mode: RestoreMode,
+        progress: impl FnMut(Progress),
+    ) -> Result<u64, Error> {
+        self.restore_with(move || Reader::of_stream(Box::new(reader)), mode, progress).await
+    }
+
+    async fn restore_with(
+        &self,
+        open: impl FnOnce() -> Result<Reader, Error> + Send + 'static,
+        mode: RestoreMode,
         mut progress: impl FnMut(Progress),
     ) -> Result<u64, Error> {
-        let (path, thread) = (file.as_ref().to_owned(), &FileThread::start()?);
-        let (mut reader, mut batch) =
-            next_batch(thread, thread.run(move || Reader::open(path)).await?).await?;
+        let thread = &FileThread::start()?;
+        let (mut reader, mut batch) = next_batch(thread, thread.run(open).await?).await?;
         let settings = self.endpoint().directory().ok_or(Error::Stopped)?.map.settings;
         while !batch.is_empty() {
             batch.iter().try_for_each(|saved| settings.check_key(&saved.key))?;

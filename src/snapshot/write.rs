@@ -1,7 +1,7 @@
 //! Writing a snapshot.
 
 use std::fs::File;
-use std::io::{self, BufWriter, Seek, Write};
+use std::io::{Seek, Write};
 use std::path::{Path, PathBuf};
 
 use ringkv_protocol::base::range::all_with_elements;
@@ -13,7 +13,7 @@ use tempfile::NamedTempFile;
 use super::elements::{Part, Text};
 use super::file_thread::FileThread;
 use super::format::{FORMAT, Header, Line, STRINGS_VERSION, Totals, VERSION, spell};
-use super::{Progress, file_error};
+use super::{Progress, STREAM, file_error};
 use crate::{Entry, Error, Kind, Range, Ring};
 
 const BATCH_BYTES: usize = 1 << 20;
@@ -61,14 +61,32 @@ impl Ring {
         }
     }
 
+    /// Like [`Ring::snapshot`], into a pipe or any other writer. After an error that holds a part,
+    /// which no restore accepts. The writer is used on a thread of its own, so it may block.
+    pub async fn snapshot_to(
+        &self,
+        writer: impl Write + Send + 'static,
+        mut progress: impl FnMut(Progress),
+    ) -> Result<u64, Error> {
+        let total = Some(self.relaxed().num_keys().await?);
+        // The first line cannot be written again, so it must allow for whatever follows.
+        let version = if self.has_collections() { VERSION } else { STRINGS_VERSION };
+        let writer = Writer::start(STREAM.into(), Sink::Stream(Box::new(writer)), version)?;
+        let progress = |keys| progress(Progress { checking: false, keys, total });
+        self.exact().stream_into(&FileThread::start()?, writer, progress).await
+    }
+
+    fn has_collections(&self) -> bool {
+        self.endpoint().directory().is_some_and(|it| it.map.version >= COLLECTIONS.since)
+    }
+
     async fn stream_into(
         &self,
         thread: &FileThread,
         mut writer: Writer,
         mut progress: impl FnMut(u64),
     ) -> Result<u64, Error> {
-        let has_collections =
-            self.endpoint().directory().is_some_and(|it| it.map.version >= COLLECTIONS.since);
+        let has_collections = self.has_collections() && writer.takes_collections();
         let mut entries =
             self.range(if has_collections { all_with_elements() } else { Range::all() });
         let (mut batch, mut bytes) = (Vec::new(), 0);
@@ -86,10 +104,17 @@ impl Ring {
     }
 }
 
-/// Dropped before `finish`, it leaves nothing behind.
+enum Sink {
+    /// Dropped before it has its name, it leaves nothing behind.
+    File(NamedTempFile),
+    Stream(Box<dyn Write + Send>),
+}
+
 struct Writer {
     path: PathBuf,
-    file: BufWriter<NamedTempFile>,
+    sink: Sink,
+    /// Lines that the sink has yet to get. A buffered writer would write them as it is dropped.
+    lines: Vec<u8>,
     totals: Totals,
     version: u64,
 }
@@ -98,19 +123,27 @@ impl Writer {
     fn create(path: PathBuf) -> Result<Self, Error> {
         // Renaming over a device or a folder would not write to it, but replace it.
         if path.metadata().is_ok_and(|found| !found.is_file()) {
-            return Err(file_error("write", &path, "it is not a regular file; give a file's name"));
+            return Err(file_error(
+                "write",
+                &path,
+                "it is not a regular file; give a file's name, or - for standard output",
+            ));
         }
         let path = path.canonicalize().unwrap_or(path);
         folder_of(&path).metadata().map_err(|error| file_error("write", &path, error))?;
         let file =
             tempfile::Builder::new().prefix(".ringkv-snapshot-").tempfile_in(folder_of(&path));
-        let file = BufWriter::with_capacity(
-            BATCH_BYTES,
-            file.map_err(|error| file_error("write", &path, error.kind()))?,
-        );
-        let mut writer = Self { path, file, totals: Totals::default(), version: STRINGS_VERSION };
-        writer.header()?;
-        Ok(writer)
+        let file = file.map_err(|error| file_error("write", &path, error.kind()))?;
+        Self::start(path, Sink::File(file), STRINGS_VERSION)
+    }
+
+    fn start(path: PathBuf, sink: Sink, version: u64) -> Result<Self, Error> {
+        let mut writer = Self { path, sink, lines: Vec::new(), totals: Totals::default(), version };
+        writer.header().map(|()| writer)
+    }
+
+    fn takes_collections(&self) -> bool {
+        matches!(self.sink, Sink::File(_)) || self.version == VERSION
     }
 
     fn header(&mut self) -> Result<(), Error> {
@@ -139,7 +172,7 @@ impl Writer {
             }
             self.line(&line)?;
         }
-        Ok(())
+        self.write_lines()
     }
 
     fn finish(mut self) -> Result<u64, Error> {
@@ -149,24 +182,36 @@ impl Writer {
             checksum: Some(self.totals.checksum()),
             ..Line::default()
         })?;
-        // Only now is its version known. The line is as long with either.
-        self.file.rewind().map_err(|error| file_error("write", &self.path, error))?;
+        self.write_lines()?;
         self.header()?;
-        let Self { path, file, .. } = self;
-        let publish = || -> io::Result<()> {
-            let file = file.into_inner()?;
-            file.as_file().sync_all()?;
-            file.persist(&path)?;
-            File::open(folder_of(&path))?.sync_all()
+        let Self { path, sink, lines: header, .. } = self;
+        let publish = || match sink {
+            Sink::Stream(mut stream) => stream.flush(),
+            Sink::File(mut file) => {
+                // Only now is its version known. The line is as long with either.
+                file.rewind()?;
+                file.write_all(&header)?;
+                file.as_file().sync_all()?;
+                file.persist(&path)?;
+                File::open(folder_of(&path))?.sync_all()
+            }
         };
         publish().map(|()| count).map_err(|error| file_error("write", &path, error))
     }
 
     fn line(&mut self, line: &impl Serialize) -> Result<(), Error> {
-        let written = serde_json::to_writer(&mut self.file, line).map_err(io::Error::from);
-        written
-            .and_then(|()| self.file.write_all(b"\n"))
-            .map_err(|error| file_error("write", &self.path, error))
+        let written = serde_json::to_writer(&mut self.lines, line);
+        self.lines.push(b'\n');
+        written.map_err(|error| file_error("write", &self.path, error))
+    }
+
+    fn write_lines(&mut self) -> Result<(), Error> {
+        let lines = std::mem::take(&mut self.lines);
+        let written = match &mut self.sink {
+            Sink::File(file) => file.write_all(&lines),
+            Sink::Stream(stream) => stream.write_all(&lines),
+        };
+        written.map_err(|error| file_error("write", &self.path, error))
     }
 }
 

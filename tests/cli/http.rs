@@ -10,7 +10,7 @@ use crate::common::{Cluster, Process, eventually};
 const WITH_HTTP: &str = "--m 4 --partition sum --http 127.0.0.1:0";
 
 /// The status and the body.
-fn ask(address: &str, request: &str) -> (u16, String) {
+pub fn ask(address: &str, request: &str) -> (u16, String) {
     let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
     write!(stream, "{request} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
     stream.read_to_string(&mut response).unwrap();
@@ -18,7 +18,7 @@ fn ask(address: &str, request: &str) -> (u16, String) {
     (head.split(' ').nth(1).unwrap().parse().unwrap(), body.to_owned())
 }
 
-fn metric(address: &str, name: &str) -> f64 {
+pub fn metric(address: &str, name: &str) -> f64 {
     let (_, text) = ask(address, "GET /metrics");
     let value = text.lines().find_map(|line| line.strip_prefix(&format!("ringkv_{name} ")));
     value.unwrap_or_else(|| panic!("no {name} in {text}")).parse().unwrap()

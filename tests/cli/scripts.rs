@@ -135,3 +135,12 @@ fn no_node_outlives_the_run_even_a_paused_one() {
         eventually("both are dead", || (!is_locked("a") && !is_locked("b")).then_some(()));
     }
 }
+
+#[test]
+fn a_script_without_steps_does_not_pass() {
+    let ring = Cluster::new();
+    for text in ["", "\u{feff}\r\n", "# a leave test\n\n"] {
+        std::fs::write(ring.path("lost.ring"), text).unwrap();
+        ring.run("run lost.ring").assert_error(2, "lost.ring has no steps");
+    }
+}

@@ -126,3 +126,19 @@ fn secrets_stay_out_of_logs_and_files_stay_private() {
         fs::read_dir(folder).unwrap().for_each(|entry| assert_private(&entry.unwrap().path()));
     }
 }
+
+#[test]
+fn only_the_default_cookie_file_is_made() {
+    let ring = Cluster::new();
+    for words in ["node --name a --listen 127.0.0.1:0", "num-keys", "up"] {
+        let mut by_flag = ring.command(&format!("{words} --cookie-file secrets/cokie"));
+        let mut by_variable = ring.command(words);
+        by_variable.env_remove("RINGKV_COOKIE").env("RINGKV_COOKIE_FILE", "secrets/cokie");
+        for command in [&mut by_flag, &mut by_variable] {
+            Process::spawn(command).finish().assert_error(1, "cookie file secrets/cokie");
+        }
+    }
+    assert!(!ring.path("secrets").exists());
+    Process::spawn(ring.command("num-keys").env_remove("RINGKV_COOKIE")).finish();
+    assert_private(&ring.path(".ringkv/cookie"));
+}

@@ -55,6 +55,11 @@ impl Process {
         text_of(self.stderr.path())
     }
 
+    #[track_caller]
+    pub fn wait_for_log(&self, words: &str) {
+        eventually(&format!("{words:?} is logged"), || self.stderr().contains(words).then_some(()));
+    }
+
     /// Waits for a whole line of standard output that has `marker`, and gives the word after it.
     #[track_caller]
     pub fn word_after(&mut self, marker: &str) -> String {

@@ -1,5 +1,5 @@
-//! The library, with its nodes inside the test program. Actors' names are global, so every node
-//! here has a name of its own.
+//! The library, with its nodes inside the test program. Tests find actors by their nodes' names,
+//! so each node has a name of its own.
 
 #[path = "../common/contents.rs"]
 mod contents;

@@ -1,4 +1,4 @@
-//! The Redis ports, with their nodes inside the test program. Every node has a name of its own.
+//! The Redis ports, with their nodes inside the test program.
 
 mod blocking;
 mod client;
@@ -7,6 +7,7 @@ mod collections;
 mod commands;
 mod differential;
 mod guards;
+mod info;
 mod limits;
 mod notifications;
 mod ordered;

@@ -23,7 +23,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 
 use self::session::Session;
-use self::sockets::{Sockets, too_slow};
+use self::sockets::Sockets;
 use self::stream::Stream;
 use crate::clock::{self, Alarm};
 use crate::mail::GatewayMessage;
@@ -83,11 +83,11 @@ fn garbled<E>(_: E) -> io::Error {
 impl GatewayState {
     fn open(
         &mut self,
-        greeted: Box<Greeted>,
+        greeted: Greeted,
         dialled: Option<String>,
         permit: Option<OwnedSemaphorePermit>,
     ) {
-        let Greeted { reader, writer, socket, mine, theirs, agreement } = *greeted;
+        let Greeted { reader, writer, socket, mine, theirs, agreement } = greeted;
         let token = mine.token;
         let Router { memory, congested, .. } = &*self.router;
         let (channel, charge) = (Channel::new(agreement), memory.charge(Use::Links, 0));
@@ -164,13 +164,14 @@ impl GatewayState {
         let dead =
             self.links.iter().filter(|(_, link)| link.dead_at() <= now).map(|(&token, _)| token);
         for token in dead.collect::<Vec<_>>() {
-            self.close(token, Some(too_slow()));
+            self.close(token, Some(DialFailure::too_slow()));
         }
         self.links.values().for_each(|link| link.wire.keep_alive(now));
         while self.tasks.try_join_next().is_some() {}
         let (due, next_dial) = self.dialler.take_due(now, |peer| self.routes.contains_key(&peer));
         for address in due {
-            self.tasks.spawn(self.sockets.clone().dial(address));
+            let expected = self.dialler.expected_at(&address);
+            self.tasks.spawn(self.sockets.clone().dial(address, expected));
         }
         let wake_at = earliest([next_dial, Some(now + KEEP_ALIVE_EVERY)]);
         self.alarm.ring_by(wake_at, &self.myself, GatewayMessage::Timer);
@@ -193,8 +194,11 @@ impl Gateway {
             credentials,
         });
         let mut tasks = JoinSet::new();
+        // A node keeps its certificates fresh itself, since it may have no gateway.
         if let Some(listener) = listener {
             tasks.spawn(sockets.clone().listen(listener));
+        } else if let Some(tls) = &sockets.credentials.tls {
+            tasks.spawn(tls.clone().keep_fresh());
         }
         Ok(GatewayState {
             myself,
@@ -219,11 +223,15 @@ impl Gateway {
             GatewayMessage::HangUp(peer) => {
                 state.routes.get(&peer).copied().into_iter().for_each(|it| state.close(it, None))
             }
-            GatewayMessage::Accepted(greeted, permit) => state.open(greeted, None, Some(permit)),
+            GatewayMessage::Accepted(greeted, permit) => state.open(*greeted, None, Some(permit)),
             GatewayMessage::Dialled(address, Ok(greeted)) => {
-                state.open(greeted, Some(address), None)
+                state.open(*greeted, Some(address), None)
             }
             GatewayMessage::Dialled(address, Err(failure)) => state.dial_failed(address, failure),
+            GatewayMessage::LookedUp(name, addresses) => {
+                state.dialler.looked_up(&name, clock::moment());
+                state.router.announce(LinkEvent::LookedUp { name, addresses });
+            }
             GatewayMessage::Heard(token, done) => {
                 state.establish(token);
                 let _ = done.send(());

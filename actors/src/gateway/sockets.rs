@@ -1,14 +1,18 @@
 //! Makes greeted sockets for the gateway, by accepting and by dialling.
 
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use ractor::ActorRef;
-use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, MAX_LINKS};
+use ringkv_protocol::PeerId;
+use ringkv_protocol::base::limits::{HANDSHAKE_PATIENCE, LOOKUP_PATIENCE, MAX_LINKS};
 use ringkv_protocol::format::greeting::{Introduction, Role};
 use ringkv_protocol::link::DialFailure;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpStream, lookup_host};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use crate::mail::GatewayMessage;
 use crate::net::{Credentials, Files, Greeted, Lobby, accept, failure, greet};
@@ -21,10 +25,6 @@ pub(super) struct Sockets {
     pub credentials: Credentials,
 }
 
-pub(super) fn too_slow() -> DialFailure {
-    DialFailure::Unreachable("it did not answer in time".into())
-}
-
 /// Files are kept back for the ring's nodes. A controller, or a node that has yet to join, takes
 /// those of clients.
 fn with_files(mut greeted: Box<Greeted>) -> Option<Box<Greeted>> {
@@ -32,6 +32,15 @@ fn with_files(mut greeted: Box<Greeted>) -> Option<Box<Greeted>> {
         greeted.reader = Files::for_controller()?.held_by(greeted.reader);
     }
     Some(greeted)
+}
+
+/// It has a deadline of its own, so that a slow resolver takes nothing from the handshake's.
+async fn look_up(address: &str) -> Result<BTreeSet<SocketAddr>, DialFailure> {
+    let unreachable = |why: &str| DialFailure::Unreachable(why.into());
+    let found = timeout(LOOKUP_PATIENCE, lookup_host(address)).await;
+    let found = found.map_err(|_| unreachable("its name was not looked up in time"))?;
+    let found: BTreeSet<_> = found.map_err(failure)?.collect();
+    if found.is_empty() { Err(unreachable("its name stands for no address")) } else { Ok(found) }
 }
 
 impl Sockets {
@@ -56,13 +65,39 @@ impl Sockets {
         }
     }
 
-    pub async fn dial(self: Arc<Self>, address: String) {
-        let greeting = async {
-            self.greet(TcpStream::connect(&address).await.map_err(failure)?, Role::Dials).await
+    /// Each address of a seed's name may be another node, so the controller is told of them all.
+    pub async fn dial(self: Arc<Self>, address: String, expected: Option<PeerId>) {
+        let is_seed_name = expected.is_none() && address.parse::<SocketAddr>().is_err();
+        let outcome = match look_up(&address).await {
+            Ok(found) if is_seed_name => {
+                GatewayMessage::LookedUp(address, found.iter().map(ToString::to_string).collect())
+            }
+            Ok(found) => GatewayMessage::Dialled(address, self.dial_each(found, expected).await),
+            Err(failure) => GatewayMessage::Dialled(address, Err(failure)),
         };
-        let greeted = tokio::time::timeout(HANDSHAKE_PATIENCE, greeting).await;
-        let greeted = greeted.unwrap_or_else(|_| Err(too_slow()));
-        let _ = self.gateway.cast(GatewayMessage::Dialled(address, greeted));
+        let _ = self.gateway.cast(outcome);
+    }
+
+    /// Stops at the peer that is expected. Failing that, any other will do.
+    async fn dial_each(
+        &self,
+        addresses: BTreeSet<SocketAddr>,
+        expected: Option<PeerId>,
+    ) -> Result<Box<Greeted>, DialFailure> {
+        let mut best = Err(DialFailure::Myself);
+        for address in addresses {
+            let greeting = async {
+                self.greet(TcpStream::connect(address).await.map_err(failure)?, Role::Dials).await
+            };
+            let greeted = timeout(HANDSHAKE_PATIENCE, greeting).await;
+            match greeted.unwrap_or_else(|_| Err(DialFailure::too_slow())) {
+                Ok(greeted) if Some(greeted.theirs.peer) == expected => return Ok(greeted),
+                Err(DialFailure::Myself) => {}
+                Err(_) if best.as_ref().err().is_none_or(DialFailure::is_refusal) => {}
+                other => best = other,
+            }
+        }
+        best
     }
 
     async fn greet(&self, stream: TcpStream, role: Role) -> Result<Box<Greeted>, DialFailure> {

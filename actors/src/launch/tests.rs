@@ -25,6 +25,8 @@ async fn start(name: &str) -> (RunningNode, String) {
         network: Some(network(Some(listener), Vec::new())),
         address: Some(address.clone()),
         redis_cluster: None,
+        bootstrap: None,
+        tls: None,
         id: None,
         capacity: None,
         stated: StatedSettings { m: Some(1), ..StatedSettings::default() },

@@ -30,6 +30,7 @@ impl Completion {
             | Call::Scan(..)
             | Call::Watch(..)
             | Call::Status
+            | Call::Bootstrap(_)
             | Call::Require(_) => false,
         };
     }

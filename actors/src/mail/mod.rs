@@ -35,6 +35,7 @@ pub(crate) enum GatewayMessage {
     HangUp(PeerId),
     Accepted(Box<Greeted>, OwnedSemaphorePermit),
     Dialled(String, Result<Box<Greeted>, DialFailure>),
+    LookedUp(String, Vec<String>),
     /// The link works. Its frames are delivered after the answer.
     Heard(u64, oneshot::Sender<()>),
     Ended(u64),

@@ -14,7 +14,7 @@ pub(crate) use self::files::Files;
 pub use self::greeting::Credentials;
 pub(crate) use self::greeting::{Greeted, Reader, Writer, failure, greet};
 pub use self::lobby::{Lobby, Stay, accept};
-pub use self::tls::{Certificates, TLS_FILES, TLS_NAME};
+pub use self::tls::{Certificates, TLS_FILES, TLS_NAME, authority_ends, is_trusted_in};
 
 pub struct Network {
     pub credentials: Credentials,

@@ -386,6 +386,14 @@ pub const LINK_QUEUE_BYTES: usize = 256 * MIB;
 pub const MAX_MESSAGE_BYTES: usize = 2 * MAX_REQUEST_BYTES + MIB;
 pub const MAX_LINKS: usize = 8192;
 pub const HANDSHAKE_PATIENCE: Duration = ms(3000);
+/// A resolver waits 5 s for each server that is silent.
+pub const LOOKUP_PATIENCE: Duration = ms(30_000);
+/// How often a seed's name is looked up again, while the ring has not been found through it.
+pub const LOOK_UP_EVERY: Duration = ms(1000);
+pub const READ_CERTIFICATES_EVERY: Duration = ms(1000);
+pub const MAX_CERTIFICATE_FILE_BYTES: u64 = 4 << 20;
+pub const CERTIFICATE_WARNING_AHEAD: Duration = Duration::from_hours(30 * 24);
+pub const CERTIFICATE_WARNING_EVERY: Duration = Duration::from_hours(24);
 pub const LINK_DEAD_AFTER: Duration = ms(5000);
 pub const MIN_REDIAL_PAUSE: Duration = ms(20);
 pub const MAX_REDIAL_PAUSE: Duration = ms(500);

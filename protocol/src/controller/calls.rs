@@ -100,7 +100,8 @@ impl<T> Controller<T> {
         deadline: Moment,
     ) {
         let Some(map) = self.directory.as_ref().map(|directory| &directory.map) else {
-            return cx.complete(token, Err(self.contacts.why_unreachable()));
+            return cx
+                .complete(token, Err(self.contacts.why_unreachable(self.directory.is_some())));
         };
         let (job, group) = match Job::new(call, map) {
             Ok(checked) => checked,
@@ -182,7 +183,7 @@ impl<T> Controller<T> {
         if now >= deadline {
             let error = match self.contacts.any_usable(now) {
                 true => Error::unavailable(pending.group, pending.last_rejection.as_ref()),
-                false => self.contacts.why_unreachable(),
+                false => self.contacts.why_unreachable(self.directory.is_some()),
             };
             return self.fail(cx, call, error);
         }

@@ -1,6 +1,6 @@
 //! Which nodes a controller can send to, and why not the others.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::base::limits::{MAX_RETRY_PAUSE, RING_REPLACED_AFTER, SILENT_AFTER};
 use crate::base::time::Moment;
@@ -10,8 +10,11 @@ use crate::{Error, PeerId};
 
 pub(super) struct Contacts {
     me: PeerId,
-    /// The addresses that the user gave, and who answers at each.
-    seeds: BTreeMap<String, Option<PeerId>>,
+    /// What the user gave, with the addresses that each stands for: itself, until it is looked up.
+    seeds: BTreeMap<String, Vec<String>>,
+    /// Who answers at each address that has been dialled.
+    answering: BTreeMap<String, PeerId>,
+    linked: BTreeSet<PeerId>,
     /// It stays set, because by the time a seed goes away the others are known.
     reached_a_seed: bool,
     failures: BTreeMap<String, DialFailure>,
@@ -24,11 +27,20 @@ pub(super) struct Contacts {
     strangers_since: Option<Moment>,
 }
 
+/// What is at an address.
+pub(super) enum Found<'a> {
+    Myself,
+    Peer(PeerId),
+    Nobody(&'a DialFailure),
+}
+
 impl Contacts {
     pub fn new(me: PeerId, seeds: Vec<String>) -> Self {
         Self {
             me,
-            seeds: seeds.into_iter().map(|seed| (seed, None)).collect(),
+            seeds: seeds.into_iter().map(|seed| (seed.clone(), vec![seed])).collect(),
+            answering: BTreeMap::new(),
+            linked: BTreeSet::new(),
             reached_a_seed: false,
             failures: BTreeMap::new(),
             heard: BTreeMap::new(),
@@ -38,12 +50,52 @@ impl Contacts {
         }
     }
 
-    pub fn seeds(&self) -> impl Iterator<Item = &String> {
-        self.seeds.keys()
+    fn seed_addresses(&self) -> impl Iterator<Item = &String> {
+        self.seeds.values().flatten()
+    }
+
+    /// Their names are looked up again and again, unless a ring is known and a seed answers.
+    pub fn seeds_to_dial(&self, knows_ring: bool) -> impl Iterator<Item = &String> {
+        let is_settled = knows_ring && self.a_seed_answers();
+        self.seed_addresses().chain(self.seeds.keys().filter(move |_| !is_settled))
+    }
+
+    pub fn has_names(&self) -> bool {
+        self.seeds.iter().any(|(seed, addresses)| !addresses.contains(seed))
+    }
+
+    fn a_seed_answers(&self) -> bool {
+        self.seed_addresses().any(|it| self.answering.contains_key(it))
     }
 
     pub fn is_seed(&self, peer: PeerId) -> bool {
-        self.seeds.values().any(|&seed| seed == Some(peer))
+        self.seed_addresses().any(|it| self.answering.get(it) == Some(&peer))
+    }
+
+    pub fn linked(&self) -> impl Iterator<Item = PeerId> {
+        self.linked.iter().copied()
+    }
+
+    /// A seed's address at which something lacks, and what. A name may list each node once for IPv4
+    /// and once for IPv6, so it is enough that nothing lacks in one of those.
+    pub fn first_lacking<T>(&self, lack: impl Fn(Found<'_>) -> Option<T>) -> Option<(&String, T)> {
+        let too_slow = DialFailure::too_slow();
+        let found = |address| match (self.answering.get(address), self.failures.get(address)) {
+            (Some(&peer), _) => Found::Peer(peer),
+            (None, Some(DialFailure::Myself)) => Found::Myself,
+            (None, failure) => Found::Nobody(failure.unwrap_or(&too_slow)),
+        };
+        self.seeds.iter().find_map(|(seed, addresses)| {
+            if self.has_failed(seed) {
+                return Some((seed, lack(found(seed))?));
+            }
+            let (six, four): (Vec<_>, Vec<_>) =
+                addresses.iter().partition(|it| it.starts_with('['));
+            let families = [four, six].into_iter().filter(|family| !family.is_empty());
+            let first =
+                |family: Vec<_>| family.into_iter().find_map(|it| Some((it, lack(found(it))?)));
+            families.map(first).collect::<Option<Vec<_>>>()?.into_iter().next()
+        })
     }
 
     pub fn reached_a_seed(&self) -> bool {
@@ -51,7 +103,9 @@ impl Contacts {
     }
 
     pub fn all_seeds_failed(&self) -> bool {
-        self.seeds().all(|seed| self.has_failed(seed))
+        self.seeds.iter().all(|(seed, addresses)| {
+            self.has_failed(seed) || addresses.iter().all(|it| self.has_failed(it))
+        })
     }
 
     pub fn has_failed(&self, address: &str) -> bool {
@@ -111,18 +165,24 @@ impl Contacts {
     }
 
     fn disown(&mut self, peer: PeerId) {
-        self.seeds.values_mut().filter(|seed| **seed == Some(peer)).for_each(|seed| *seed = None);
+        self.answering.retain(|_, it| *it != peer);
     }
 
     pub fn on_link(&mut self, event: &LinkEvent) {
         match event {
-            LinkEvent::Up { peer, dialled: Some(address) } => {
-                self.failures.remove(address);
-                self.reached_a_seed |= self.seeds.contains_key(address);
-                self.seeds.entry(address.clone()).and_modify(|seed| *seed = Some(*peer));
+            LinkEvent::Up { peer, dialled } => {
+                self.linked.insert(*peer);
+                if let Some(address) = dialled {
+                    self.failures.remove(address);
+                    self.answering.insert(address.clone(), *peer);
+                }
             }
-            LinkEvent::Up { .. } => {}
+            LinkEvent::LookedUp { name, addresses } => {
+                self.failures.remove(name);
+                self.seeds.entry(name.clone()).and_modify(|it| it.clone_from(addresses));
+            }
             LinkEvent::Lost(peer) => {
+                self.linked.remove(peer);
                 self.heard.remove(peer);
                 self.closing.remove(peer);
                 self.disown(*peer);
@@ -131,6 +191,7 @@ impl Contacts {
                 self.failures.insert(address.clone(), failure.clone());
             }
         }
+        self.reached_a_seed |= self.a_seed_answers();
     }
 
     pub fn take_releasable(&mut self, may_go: impl Fn(&Self, PeerId, u64) -> bool) -> Vec<PeerId> {
@@ -143,14 +204,25 @@ impl Contacts {
         released
     }
 
-    /// A refusal says more than a silence, so it is the one to report.
-    pub fn why_unreachable(&self) -> Error {
-        let failures = self.seeds().filter_map(|seed| Some((seed, self.failures.get(seed)?)));
-        match (failures.min_by_key(|(_, failure)| !failure.is_refusal()), self.seeds().next()) {
+    /// A refusal says most, and that a seed is this node itself says least.
+    pub fn why_unreachable(&self, knows_ring: bool) -> Error {
+        let known = self.seeds.iter().flat_map(|(seed, addresses)| {
+            addresses.iter().chain([seed]).filter_map(move |it| {
+                let is_silent = !knows_ring && self.answering.contains_key(it);
+                let is_silent = is_silent.then_some(&DialFailure::InNoRing);
+                Some((seed, is_silent.or(self.failures.get(it))?))
+            })
+        });
+        let rank = |failure: &DialFailure| {
+            (
+                !failure.is_refusal(),
+                *failure != DialFailure::InNoRing,
+                *failure == DialFailure::Myself,
+            )
+        };
+        match (known.min_by_key(|(_, failure)| rank(failure)), self.seeds.keys().next()) {
             (Some((seed, failure)), _) => failure.to_error(seed),
-            (None, Some(seed)) => {
-                DialFailure::Unreachable("it did not answer in time".into()).to_error(seed)
-            }
+            (None, Some(seed)) => DialFailure::too_slow().to_error(seed),
             (None, None) => Error::Unreachable("no node answers; check that the ring runs".into()),
         }
     }

@@ -77,6 +77,7 @@ impl Job {
             }
             Call::Admin(admin) => Ok((Self::Admin(admin), GroupId::Map)),
             Call::Connect
+            | Call::Bootstrap(_)
             | Call::Status
             | Call::Require(_)
             | Call::Scan(..)

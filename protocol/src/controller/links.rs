@@ -36,7 +36,8 @@ impl<T> Controller<T> {
         });
         // Seeds come last, and win: they are dialled whoever the map expects there.
         let wants_seeds = reach.flatten().is_none_or(|reach| reach.seeds);
-        let seeds = self.contacts.seeds().filter(|_| wants_seeds).map(|seed| (seed.clone(), None));
+        let seeds = self.contacts.seeds_to_dial(self.directory.is_some());
+        let seeds = seeds.filter(|_| wants_seeds).map(|seed| (seed.clone(), None));
         let addresses = members.chain(seeds).collect();
         self.contacts.forget_failures_but(&addresses);
         cx.effects.push(Effect::Reach(addresses));

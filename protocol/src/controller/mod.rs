@@ -1,5 +1,6 @@
 //! A controller: it finds each request's leader, tries again what is safe to, and keeps deadlines.
 
+mod bootstrap;
 mod bulletins;
 mod calls;
 mod contacts;
@@ -23,6 +24,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use self::bootstrap::Bootstrap;
 use self::bulletins::Bulletins;
 use self::calls::Pending;
 use self::contacts::Contacts;
@@ -51,6 +53,9 @@ use crate::{Error, GroupId, PeerId, ProcessId};
 pub enum Call {
     /// Waits for one of the seeds to answer.
     Connect,
+    /// The same for an empty node, which from now on also meets others. Once so many have met, one
+    /// of them gets [`Done::Chosen`].
+    Bootstrap(u32),
     /// Operations on one process, run in order with nothing in between. Without `owner`, the
     /// first key decides.
     Keyed {
@@ -115,6 +120,8 @@ pub enum Done {
     /// What each node made of a bulletin.
     Heard(BTreeMap<PeerId, Vec<Outcome>>),
     Items(Vec<Item>),
+    /// This node is to make the ring.
+    Chosen,
 }
 
 impl Done {
@@ -239,6 +246,8 @@ pub struct Controller<T> {
     call_bytes: usize,
     timers: BTreeSet<(Moment, u64)>,
     connecting: Vec<(T, Moment)>,
+    /// It ends for good when a ring is found.
+    bootstrap: Option<Bootstrap>,
     surveys: BTreeMap<u64, Survey<T>>,
     scans: Scans<T>,
     walks: BTreeMap<u64, Walk<T>>,
@@ -271,6 +280,7 @@ impl<T> Controller<T> {
             call_bytes: 0,
             timers: BTreeSet::new(),
             connecting: Vec::new(),
+            bootstrap: None,
             surveys: BTreeMap::new(),
             scans: Scans::default(),
             walks: BTreeMap::new(),
@@ -312,6 +322,7 @@ impl<T> Controller<T> {
         earliest([
             self.timers.first().map(|&(at, _)| at),
             self.connecting.iter().map(|&(_, deadline)| deadline).min(),
+            self.bootstrap.as_ref().and_then(Bootstrap::wake_at),
             self.surveys.values().map(Survey::wake_at).min(),
             self.scans.wake_at(),
             self.transactions.wake_at(),
@@ -356,6 +367,12 @@ impl<T> Controller<T> {
         }
         match call {
             Call::Connect => self.connecting.push((token, deadline)),
+            Call::Bootstrap(nodes) => {
+                if self.bootstrap.is_none() && self.directory.is_none() {
+                    self.bootstrap = Some(Bootstrap::new(self.me, self.new_id(), nodes as usize));
+                }
+                self.connecting.push((token, deadline));
+            }
             Call::Status => self.start_survey(cx, token, Wanted::Status, deadline),
             Call::Require(feature) => {
                 self.start_survey(cx, token, Wanted::Feature(feature), deadline)
@@ -403,6 +420,9 @@ impl<T> Controller<T> {
             Message::Heard { call, outcomes } => self.bulletins.on_heard(from, call, outcomes),
             // It is shown only those that say so.
             Message::Bulletin { .. } => self.bulletins.on_listening(from),
+            Message::Meeting(said) => {
+                self.bootstrap.iter_mut().for_each(|it| it.hear(cx, from, said))
+            }
             Message::Leads(groups) => self.on_leads(cx, from, groups),
             Message::News(news) if self.directory.is_some() || self.contacts.is_seed(from) => {
                 self.learn(cx, news);
@@ -449,6 +469,9 @@ impl<T> Controller<T> {
 
     fn on_link(&mut self, cx: &mut Context<'_, T>, event: LinkEvent) {
         self.contacts.on_link(&event);
+        if self.contacts.has_names() && !matches!(event, LinkEvent::DialFailed { .. }) {
+            self.reach(cx);
+        }
         match event {
             // The answer brings a heartbeat too, which is what makes the node usable.
             LinkEvent::Up { peer, .. }
@@ -459,6 +482,7 @@ impl<T> Controller<T> {
             LinkEvent::Lost(peer) => {
                 self.on_lost(cx, peer);
                 self.bulletins.on_lost(peer);
+                self.bootstrap.iter_mut().for_each(|it| it.on_lost(peer));
                 self.surveys.values_mut().for_each(|survey| survey.ask_again(peer));
             }
             _ => {}
@@ -475,22 +499,36 @@ impl<T> Controller<T> {
         let is_first = first.is_some();
         self.directory = self.directory.take().or(first.map(Directory::new));
         if self.directory.as_mut().is_some_and(|directory| directory.learn(news)) || is_first {
+            self.bootstrap = None;
             self.reach(cx);
             self.follow_keys();
         }
     }
 
     fn tend_connecting(&mut self, cx: &mut Context<'_, T>) {
+        self.bootstrap.iter_mut().for_each(|it| it.tend(cx, &self.contacts));
         if self.connecting.is_empty() {
             return;
         }
         let map = self.directory.as_ref().filter(|_| self.contacts.reached_a_seed());
-        let (settled, now) = (map.is_some() || self.contacts.all_seeds_failed(), cx.now);
+        let is_chosen = self.bootstrap.as_ref().map(Bootstrap::is_chosen);
+        let settled =
+            map.is_some() || is_chosen.unwrap_or_else(|| self.contacts.all_seeds_failed());
+        let now = cx.now;
         for (token, _) in
             self.connecting.extract_if(.., |(_, deadline)| settled || *deadline <= now)
         {
-            let reply = map.map(|directory| Done::Reply(Reply::Map(directory.map.clone())));
-            cx.complete(token, reply.ok_or_else(|| self.contacts.why_unreachable()));
+            let result = match (
+                map,
+                &self.bootstrap,
+                self.contacts.why_unreachable(self.directory.is_some()),
+            ) {
+                (Some(directory), ..) => Ok(Done::Reply(Reply::Map(directory.map.clone()))),
+                (_, Some(it), _) if it.is_chosen() => Ok(Done::Chosen),
+                (_, Some(it), Error::Unreachable(_)) => Err(it.excuse(&self.contacts, now)),
+                (.., why) => Err(why),
+            };
+            cx.complete(token, result);
         }
     }
 

@@ -62,7 +62,8 @@ impl<T> Controller<T> {
         deadline: Moment,
     ) {
         let Some(Directory { map, .. }) = &self.directory else {
-            return cx.complete(token, Err(self.contacts.why_unreachable()));
+            return cx
+                .complete(token, Err(self.contacts.why_unreachable(self.directory.is_some())));
         };
         if matches!(wanted, Wanted::Feature(feature) if feature.since <= map.version) {
             return cx.complete(token, Ok(Done::Reply(Reply::Map(map.clone()))));
@@ -105,7 +106,7 @@ impl<T> Controller<T> {
             let Survey { wanted, reports, details, .. } = &survey;
             let map = &directory.map;
             let result = match *wanted {
-                _ if reports.is_empty() => Err(contacts.why_unreachable()),
+                _ if reports.is_empty() => Err(contacts.why_unreachable(true)),
                 Wanted::Feature(feature) if feature.since <= map.version => {
                     Ok(Done::Reply(Reply::Map(map.clone())))
                 }

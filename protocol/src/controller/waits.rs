@@ -26,7 +26,8 @@ impl<T> Controller<T> {
         deadline: Moment,
     ) {
         let Some(map) = self.directory.as_ref().map(|directory| &directory.map) else {
-            return cx.complete(token, Err(self.contacts.why_unreachable()));
+            return cx
+                .complete(token, Err(self.contacts.why_unreachable(self.directory.is_some())));
         };
         // Those who would wake them need calls too.
         let has_room = if self.waits.len() < MAX_CALLS / 2 { Ok(()) } else { Err(Error::Busy) };

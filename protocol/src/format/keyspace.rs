@@ -38,6 +38,16 @@ pub struct Keyspace {
     pub(crate) ledger: Arc<Ledger>,
     #[serde(deserialize_with = "none_if_absent")]
     pub(crate) history: History,
+    #[serde(deserialize_with = "none_if_absent")]
+    pub(crate) expiring: Expiring,
+}
+
+/// Those of the counted keys that have a deadline.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Expiring {
+    pub keys: u64,
+    /// Their sum.
+    pub deadlines: u128,
 }
 
 impl Serialize for Keyspace {
@@ -53,9 +63,13 @@ impl Serialize for Keyspace {
             sessions,
             ledger,
             history,
+            expiring,
         } = self;
         let front = (count, version, flushed_at, sweep_from, tenure, rules);
-        if history.start > 0 || !history.watched.is_empty() {
+        if rules.version > Version::FIRST && expiring.keys > 0 {
+            let rest = (true, sessions, true, ledger, true, history, true, expiring);
+            (front, expired_through.0, rest).serialize(serializer)
+        } else if history.start > 0 || !history.watched.is_empty() {
             let rest = (true, sessions, true, ledger, true, history);
             (front, expired_through.0, rest).serialize(serializer)
         } else if **ledger != Ledger::default() {

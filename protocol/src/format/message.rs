@@ -9,9 +9,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Ailment, Answer, Ask, Bulletin, Count, Enclosure, HandedOver, Heartbeat, Inquiry, News, Notice,
-    Op, Outcome, Packet, Page, PageTicket, Parcel, ParcelId, Program, Reach, Report, Request,
-    Response, RingMap, Rumour, Seek, Shipment, Verdict, Version, ViewId, ViewRequest,
+    Ailment, Answer, Ask, Bulletin, Count, Enclosure, HandedOver, Heartbeat, Inquiry, Meeting,
+    News, Notice, Op, Outcome, Packet, Page, PageTicket, Parcel, ParcelId, Program, Reach, Report,
+    Request, Response, RingMap, Rumour, Seek, Shipment, Verdict, Version, ViewId, ViewRequest,
 };
 use crate::{GroupId, PeerId, ProcessId, ReplicaId};
 
@@ -114,6 +114,7 @@ pub enum Message {
     },
     /// The controller has no more use for its feed with this number.
     EndFeed(ProcessId, u64),
+    Meeting(Meeting),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -183,6 +183,10 @@ pub enum Op {
     ForgetScripts,
     /// Gives the setting for keyspace notifications, or with a value changes it.
     Notifications(Option<Bytes>),
+    /// Like [`Op::Count`], for the keys that have a deadline.
+    CountExpiring,
+    /// Of those, in milliseconds.
+    MeanTimeLeft,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,6 +8,7 @@ mod cause;
 mod collection;
 mod dead;
 mod draft;
+mod expiring;
 mod float;
 mod framing;
 mod history;
@@ -55,6 +56,7 @@ pub use self::string::parse_integer;
 pub(crate) use self::wait::Supply;
 pub(crate) use self::weight::Weight;
 use crate::base::interval::Interval;
+use crate::base::limits::LONG_SCAN_ROWS;
 use crate::base::range::Order;
 use crate::base::time::WallMillis;
 use crate::format::codec::encode;
@@ -143,6 +145,7 @@ impl Keyspace {
             entries.into_iter().zip(versions)
         {
             self.count += 1;
+            self.expiring.change(None, deadline);
             rows.extend(
                 deadline.map(|at| (rows::deadline_row(at, &key).to_vec().into(), Bytes::new())),
             );
@@ -264,7 +267,10 @@ impl Service for Keyspace {
     }
 
     fn is_long(table: &Table, commands: &[Command]) -> Result<bool, Fault> {
-        Self::may_scan_long(table, commands.iter().flat_map(Command::ops))
+        // A switch counts the keys that have a deadline.
+        let switches = || commands.iter().any(|it| matches!(it, Command::SwitchRules(_)));
+        Ok(table.size().rows > LONG_SCAN_ROWS && switches()
+            || Self::may_scan_long(table, commands.iter().flat_map(Command::ops))?)
     }
 
     fn rows_read_by(commands: &[Command]) -> impl Iterator<Item = RowKey> {

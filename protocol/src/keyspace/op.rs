@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::access::Access;
 use super::collection::{self, contents, hash, list, named, set, sorted_set, stream};
 use super::operation::{Effect, Operation, Shape, Stop};
-use super::{framing, key, listing, notifications, rehearsal, scripts, string};
+use super::{expiring, framing, key, listing, notifications, rehearsal, scripts, string};
 use crate::base::limits::{MAX_KEY_BYTES, MAX_REQUEST_BYTES, MAX_VALUE_BYTES};
 use crate::format::{Condition, Mode, Op, Outcome, Version};
 use crate::{Error, Fault, Settings};
@@ -107,6 +107,8 @@ impl Op {
             Self::List { prefix, from, most } => to.serve(listing::list(prefix, from, *most)),
             Self::Pick { seed } => to.serve(listing::pick(*seed)),
             Self::Count => to.serve(listing::count()),
+            Self::CountExpiring => to.serve(expiring::count()),
+            Self::MeanTimeLeft => to.serve(expiring::mean_time_left()),
             Self::Flush => to.serve(listing::flush()),
             Self::Sweep => to.serve(listing::sweep()),
             Self::Clear { from } => to.serve(listing::clear(from)),
@@ -179,6 +181,8 @@ impl Op {
             | Self::KeepScript { .. }
             | Self::Script(_)
             | Self::Notifications(_)
+            | Self::CountExpiring
+            | Self::MeanTimeLeft
             | Self::ForgetScripts => Version::SECOND,
             Self::Retrieve { .. }
             | Self::Store { .. }

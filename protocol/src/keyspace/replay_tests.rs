@@ -51,6 +51,12 @@ impl Replay {
             Output::Outcomes(outcomes) => outcomes.iter().for_each(|it| self.note(&encode(it))),
             other => self.note(format!("{other:?}").as_bytes()),
         }
+        if self.keyspace.count() < 20 {
+            assert_eq!(
+                self.keyspace.expiring(),
+                self.keyspace.count_expiring(&self.table).unwrap()
+            );
+        }
         let Keyspace { count, version, flushed_at, sweep_from, tenure, .. } = &self.keyspace;
         self.note(&encode(&(count, version, flushed_at, sweep_from, tenure)));
     }
@@ -237,4 +243,25 @@ fn rules_switch_at_their_entry_and_outlast_a_flush_and_a_checkpoint() {
     let (stamp, later) = (Stamp { index: 1, wall: 0 }, Version(Version::NEWEST.0 + 1));
     let fault = log.keyspace.apply(&mut log.table, stamp, Command::SwitchRules(later)).unwrap_err();
     assert!(fault.0.contains("upgrade ringkv"), "{fault}");
+}
+
+#[test]
+fn keys_with_deadlines_are_counted_from_the_switch_on_and_flushed_ones_are_not() {
+    let mut log = Replay::new(under(Rules::FIRST));
+    log.fill(3000, 1, Some(500));
+    log.run([Op::Flush]);
+    log.fill(7, 1, Some(300));
+    log.fill(2, 1, None);
+    assert!(log.keyspace.is_sweeping());
+    let restart = |log: &mut Replay| log.keyspace = decode(&encode(&log.keyspace)).unwrap();
+    restart(&mut log);
+    assert_eq!(log.keyspace.expiring().keys, 0, "the first release could not read the count");
+    log.apply(Command::SwitchRules(Version::SECOND));
+    restart(&mut log);
+    let mut report = |wall| {
+        let ask = Command::Ops(vec![Op::CountExpiring, Op::MeanTimeLeft]);
+        log.keyspace.apply(&mut log.table, Stamp { index: 1, wall }, ask).unwrap()
+    };
+    assert_eq!(report(1100), Output::Outcomes([5, 200].map(Outcome::Integer).into()));
+    assert_eq!(report(1300), Output::Outcomes([0, 0].map(Outcome::Integer).into()));
 }

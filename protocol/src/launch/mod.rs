@@ -36,6 +36,8 @@ pub enum Step {
         seeds: Vec<String>,
         map: Option<Arc<RingMap>>,
     },
+    /// Closes its links too. Another may then be started.
+    StopController,
     /// Its outcome is [`Outcome::Answered`].
     Call(Call, Duration),
     Pause(Duration),
@@ -65,6 +67,8 @@ pub struct Setup {
     pub version: Version,
     /// `None` for a node without a network.
     pub seeds: Option<Vec<String>>,
+    /// How many empty nodes must meet before one of them makes a ring.
+    pub bootstrap: Option<u32>,
     /// For errors.
     pub folder: String,
     /// Random, in case it founds one.
@@ -93,12 +97,16 @@ impl Launch {
         if let Some(seeds) = &mut setup.seeds {
             seeds.extend(identity.rejoin_through.iter().cloned());
         }
+        // A folder that has been in a ring never makes another.
+        setup.bootstrap.take_if(|_| identity.ring.or(identity.former_ring).is_some());
         let steps = VecDeque::new();
         let mut launch =
             Self { setup, identity, steps, awaited: Awaited::Seeds, last_excuse: None };
         match launch.identity.ring {
             Some(_) => launch.steps.push_back(Step::OpenStores),
-            None if launch.seeds().is_empty() => launch.found()?,
+            None if launch.seeds().is_empty() && launch.setup.bootstrap.is_none() => {
+                launch.found()?
+            }
             None => launch.join(),
         }
         Ok(launch)
@@ -109,6 +117,10 @@ impl Launch {
         match outcome {
             Outcome::Done => {}
             Outcome::Opened { map, replicas } => self.resume(map, replicas)?,
+            Outcome::Answered(Ok(Done::Chosen)) => {
+                self.steps.push_back(Step::StopController);
+                self.found()?
+            }
             Outcome::Answered(answer) => self.on_answer(answer)?,
         }
         self.steps.pop_front().ok_or(Error::Stopped)
@@ -137,7 +149,7 @@ impl Launch {
         self.steps.extend([
             Step::SaveIdentity(self.identity.clone()),
             Step::CreateStores { writes: founding_writes(&map).collect(), map: map.clone() },
-            Step::StartController { seeds: Vec::new(), map: Some(map.clone()) },
+            Step::StartController { seeds: self.seeds(), map: Some(map.clone()) },
         ]);
         self.run(map);
         Ok(())
@@ -148,8 +160,12 @@ impl Launch {
             // Saved first, so that a crash after admission comes back as the same member.
             Step::SaveIdentity(self.identity.clone()),
             Step::StartController { seeds: self.seeds(), map: None },
-            Step::Call(Call::Connect, DEFAULT_TIMEOUT),
+            self.look_for_ring(),
         ]);
+    }
+
+    fn look_for_ring(&self) -> Step {
+        Step::Call(self.setup.bootstrap.map_or(Call::Connect, Call::Bootstrap), DEFAULT_TIMEOUT)
     }
 
     fn resume(
@@ -209,7 +225,7 @@ impl Launch {
                 self.run(map);
             }
             (
-                _,
+                awaited,
                 Err(
                     excuse @ (Error::Unreachable(_)
                     | Error::Unavailable { .. }
@@ -221,10 +237,12 @@ impl Launch {
                     tracing::info!("waiting to join: {excuse}");
                 }
                 self.last_excuse = Some(excuse);
-                self.steps.extend([
-                    Step::Pause(MAX_RETRY_PAUSE),
-                    Step::Call(Call::Connect, DEFAULT_TIMEOUT),
-                ]);
+                // The ring that it found may have been wiped, and the others then need this node.
+                if matches!(awaited, Awaited::Admission) && self.setup.bootstrap.is_some() {
+                    let again = Step::StartController { seeds: self.seeds(), map: None };
+                    self.steps.extend([Step::StopController, again]);
+                }
+                self.steps.extend([Step::Pause(MAX_RETRY_PAUSE), self.look_for_ring()]);
             }
             (_, Err(refusal)) => return Err(refusal),
         }

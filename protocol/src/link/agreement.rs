@@ -90,6 +90,7 @@ impl Message {
             | Self::Staged(..)
             | Self::EndWait(..)
             | Self::EndFeed(..)
+            | Self::Meeting(_)
             | Self::Bulletin { .. }
             | Self::Heard { .. }
             | Self::Ask(Ask { task: Task::Drain { .. }, .. })

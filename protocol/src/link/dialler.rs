@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::PeerId;
-use crate::base::limits::{LINK_DEAD_AFTER, MAX_REDIAL_PAUSE, MIN_REDIAL_PAUSE};
+use crate::base::limits::{LINK_DEAD_AFTER, LOOK_UP_EVERY, MAX_REDIAL_PAUSE, MIN_REDIAL_PAUSE};
 use crate::base::time::Moment;
 use crate::link::DialFailure;
 
@@ -57,6 +57,19 @@ impl Dialler {
             }
         }
         (due, next)
+    }
+
+    /// `None` for a seed, where any peer will do.
+    pub fn expected_at(&self, address: &str) -> Option<PeerId> {
+        self.dials.get(address)?.expected
+    }
+
+    /// For a name that was looked up instead. It may have become a member's address meanwhile.
+    pub fn looked_up(&mut self, name: &str, now: Moment) {
+        if let Some(dial) = self.dials.get_mut(name) {
+            dial.not_before = if dial.expected.is_some() { now } else { now + LOOK_UP_EVERY };
+            dial.in_use = false;
+        }
     }
 
     /// For a link that had worked.

@@ -4,6 +4,9 @@ use std::fmt;
 
 use crate::{Error, PeerId};
 
+const HOW_TO_BEGIN: &str = "give a member's address, or to make a new ring, start each of its N \
+    nodes with --bootstrap N, or one of them without --join";
+
 /// What the transport tells a node and a controller.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LinkEvent {
@@ -18,6 +21,11 @@ pub enum LinkEvent {
         address: String,
         failure: DialFailure,
     },
+    /// What a seed's name stands for. It is not dialled itself.
+    LookedUp {
+        name: String,
+        addresses: Vec<String>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,11 +36,17 @@ pub enum DialFailure {
     OtherCookie,
     OtherRing,
     Myself,
+    /// It has a link, and has told of no ring.
+    InNoRing,
     /// One end does not take the other's certificate, or only one end speaks TLS.
     Tls(String),
 }
 
 impl DialFailure {
+    pub fn too_slow() -> Self {
+        Self::Unreachable("it did not answer in time".into())
+    }
+
     /// Whether waiting would not help.
     pub fn is_refusal(&self) -> bool {
         matches!(self, Self::OtherVersion(_) | Self::OtherCookie | Self::OtherRing | Self::Tls(_))
@@ -65,7 +79,8 @@ impl fmt::Display for DialFailure {
                 "this data folder belongs to another ring; leave --join out, or use another --data",
             ),
             Self::Tls(cause) => f.write_str(cause),
-            Self::Myself => f.write_str("that is this node itself; give another member's address"),
+            Self::Myself => write!(f, "that is this node itself; {HOW_TO_BEGIN}"),
+            Self::InNoRing => write!(f, "it is in no ring yet, or still starting; {HOW_TO_BEGIN}"),
         }
     }
 }

@@ -50,6 +50,7 @@ impl Message {
             | Self::Page(..)
             | Self::Leads(_)
             | Self::Heard { .. }
+            | Self::Meeting(_)
             | Self::Reach(_) => Recipient::Controller,
             Self::Peek { .. } | Self::Peeked { .. } => Recipient::Peeks,
             Self::Bulletin { .. } => Recipient::Listener,

@@ -6,6 +6,7 @@ mod workload;
 mod world;
 
 mod cases {
+    mod bootstrap;
     mod calm;
     mod collections;
     mod cuts;

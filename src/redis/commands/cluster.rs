@@ -7,7 +7,7 @@ use itertools::Itertools;
 use ringkv_protocol::PeerId;
 use ringkv_protocol::base::partition::{SLOT_BITS, slot};
 
-use crate::redis::layout::{Layout, Shard, Surveyor};
+use crate::redis::layout::{Health, Layout, Shard, Surveyor};
 use crate::redis::reply::{Answer, OK, Reply};
 use crate::redis::session::Session;
 
@@ -22,7 +22,7 @@ async fn layout(session: &Session) -> Answer<Arc<Layout>> {
 }
 
 /// Forty digits. Tools shorten an id to its start, so the identity comes first.
-pub(super) fn node_id(node: PeerId) -> String {
+fn node_id(node: PeerId) -> String {
     format!("{:016x}{:024}", node.0, 0)
 }
 
@@ -71,12 +71,15 @@ pub(super) async fn nodes(session: &mut Session) -> Answer {
 
 pub(super) async fn info(session: &mut Session) -> Answer {
     let layout = layout(session).await?;
-    let (slots, nodes, epoch) = (1 << SLOT_BITS, layout.shards.len(), layout.epoch);
+    let (all, Health { led, failed }, epoch) = (1 << SLOT_BITS, layout.health, layout.epoch);
+    let (electing, nodes) = (all - led - failed, layout.known_nodes);
+    let state = if failed == 0 && led > 0 { "ok" } else { "fail" };
     let size = layout.shards.iter().filter_map(|it| layout.processes_of(it.node).next()).count();
     Ok(Reply::Text(format!(
-        "cluster_state:ok\r\ncluster_slots_assigned:{slots}\r\ncluster_slots_ok:{slots}\r\n\
-         cluster_slots_pfail:0\r\ncluster_slots_fail:0\r\ncluster_known_nodes:{nodes}\r\n\
-         cluster_size:{size}\r\ncluster_current_epoch:{epoch}\r\ncluster_my_epoch:{epoch}\r\n"
+        "cluster_state:{state}\r\ncluster_slots_assigned:{all}\r\ncluster_slots_ok:{led}\r\n\
+         cluster_slots_pfail:{electing}\r\ncluster_slots_fail:{failed}\r\n\
+         cluster_known_nodes:{nodes}\r\ncluster_size:{size}\r\n\
+         cluster_current_epoch:{epoch}\r\ncluster_my_epoch:{epoch}\r\n"
     )))
 }
 

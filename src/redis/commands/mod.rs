@@ -5,6 +5,7 @@ mod client;
 mod cluster;
 mod expiry;
 mod hashes;
+mod info;
 mod introspection;
 mod keys;
 mod listings;

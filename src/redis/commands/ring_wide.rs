@@ -34,6 +34,14 @@ async fn covered(server: &Server) -> Answer<Vec<ProcessId>> {
     })
 }
 
+/// Those whose keys it counts.
+pub(super) async fn counted(server: &Server) -> Answer<Vec<ProcessId>> {
+    match &server.map().intervals {
+        Some(intervals) => Ok(intervals.live().map(|(process, _)| process).collect()),
+        None => covered(server).await,
+    }
+}
+
 pub(super) fn side_by_side<F: Future>(
     processes: Vec<ProcessId>,
     work: impl FnMut(ProcessId) -> F,

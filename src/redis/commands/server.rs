@@ -1,13 +1,11 @@
-//! What the server tells about itself.
+//! The server's time and settings.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use ringkv_protocol::base::limits::{MAX_VALUE_BYTES, REDIS_SURVEY_PATIENCE};
+use ringkv_protocol::base::limits::MAX_VALUE_BYTES;
 
-use super::cluster::node_id;
-use super::{introspection, is, quoted, ring_wide};
+use super::{introspection, is, quoted};
 use crate::redis::glob::Glob;
 use crate::redis::pubsub::Flags;
 use crate::redis::reply::{Answer, OK, Reply};
@@ -27,57 +25,6 @@ pub(super) fn time(_: &[Bytes]) -> Answer {
     let now = unix_time();
     let parts = [now.as_secs(), now.subsec_micros().into()];
     Ok(Reply::array(parts.map(|part| Reply::bulk(part.to_string()))))
-}
-
-pub(super) async fn info(session: &mut Session, arguments: &[Bytes]) -> Answer {
-    let server = &*session.server;
-    let wanted = |section: &str| {
-        let names = [section, "default", "all", "everything"];
-        arguments.len() == 1
-            || arguments[1..].iter().any(|it| names.iter().any(|name| is(it, name)))
-    };
-    let mut keyspace = Vec::new();
-    // Clients send INFO to see that the server is up, so it must not fail with a process.
-    if wanted("keyspace")
-        && let Ok(Ok(keys @ 1..)) =
-            tokio::time::timeout(REDIS_SURVEY_PATIENCE, ring_wide::count(server)).await
-    {
-        keyspace.push(format!("db0:keys={keys}"));
-    }
-    let about_server = vec![
-        format!("redis_version:{REDIS_VERSION}"),
-        format!("ringkv_version:{}", env!("CARGO_PKG_VERSION")),
-        format!("redis_mode:{}", server.mode_name()),
-        format!("process_id:{}", std::process::id()),
-        format!("run_id:{}", node_id(server.ring.endpoint().id())),
-        format!("tcp_port:{}", server.address.port()),
-        format!("uptime_in_seconds:{}", server.started.elapsed().as_secs()),
-    ];
-    let clients = vec![
-        format!("connected_clients:{}", server.clients.lock().len()),
-        format!("maxclients:{}", max_clients()),
-        format!("blocked_clients:{}", server.blocked.load(Relaxed)),
-    ];
-    let used = server.room.memory.total();
-    let memory = vec![
-        format!("used_memory:{used}"),
-        format!("used_memory_human:{:.2}M", used as f64 / f64::from(1 << 20)),
-        "maxmemory:0".into(),
-        "maxmemory_policy:noeviction".into(),
-    ];
-    let sections = [
-        ("Server", about_server),
-        ("Clients", clients),
-        ("Memory", memory),
-        ("Persistence", vec!["loading:0".into()]),
-        ("Replication", vec!["role:master".into(), "connected_slaves:0".into()]),
-        ("Cluster", vec![format!("cluster_enabled:{}", u8::from(server.surveyor.is_some()))]),
-        ("Keyspace", keyspace),
-    ];
-    let shown = sections.into_iter().filter(|(title, _)| wanted(title)).map(|(title, lines)| {
-        lines.iter().fold(format!("# {title}\r\n"), |text, line| text + line + "\r\n")
-    });
-    Ok(Reply::Text(shown.collect::<Vec<_>>().join("\r\n")))
 }
 
 /// The settings that tools ask for, with the values that describe ringkv best.

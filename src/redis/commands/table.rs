@@ -4,8 +4,8 @@ use super::Run::{Alone, Control, Free, Keyed, Local, Pure};
 use super::expiry::Unit::{Millis, Seconds, UnixMillis, UnixSeconds};
 use super::{Blocker, Command, KeyPositions, MoreKeys, Run, Shortcut};
 use super::{
-    client, cluster, expiry, hashes, introspection, keys, lists, pubsub, range, ring_wide, scripts,
-    server, sets, sort, sorted_sets, streams, strings, transaction,
+    client, cluster, expiry, hashes, info, introspection, keys, lists, pubsub, range, ring_wide,
+    scripts, server, sets, sort, sorted_sets, streams, strings, transaction,
 };
 
 pub(super) const NONE: KeyPositions = (0, 0, 0);
@@ -145,7 +145,7 @@ static COMMANDS: &[Command] = &[
     row("connection", "client|help", 2, "", NONE, Local(introspection::help)),
 
     row("server", "time", 1, "fast", NONE, Free(server::time)),
-    row("server", "info", -1, "", NONE, Alone(|s, a| Box::pin(server::info(s, a)))),
+    row("server", "info", -1, "", NONE, Alone(|s, a| Box::pin(info::info(s, a)))),
     row("server", "memory|usage", -3, "readonly", SECOND, Keyed(keys::memory_usage)),
     row("server", "memory|help", 2, "", NONE, Local(introspection::help)),
     row("server", "config|get", -3, "", NONE, Alone(|s, a| Box::pin(server::config_get(s, a)))),

@@ -166,7 +166,8 @@ impl<T> Controller<T> {
         deadline: Moment,
     ) {
         let Some(map) = self.directory.as_ref().map(|directory| &directory.map) else {
-            return cx.complete(token, Err(self.contacts.why_unreachable()));
+            return cx
+                .complete(token, Err(self.contacts.why_unreachable(self.directory.is_some())));
         };
         if map.version < FEATURE.since {
             return self.start_survey(cx, token, Wanted::Refusal(FEATURE), deadline);

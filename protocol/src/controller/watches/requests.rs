@@ -21,7 +21,8 @@ impl<T> Controller<T> {
         deadline: Moment,
     ) {
         let Some(map) = self.directory.as_ref().map(|directory| &directory.map) else {
-            return cx.complete(token, Err(self.contacts.why_unreachable()));
+            return cx
+                .complete(token, Err(self.contacts.why_unreachable(self.directory.is_some())));
         };
         let known = self.watches.places.get(&id).copied();
         let watch = match step {

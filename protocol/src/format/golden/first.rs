@@ -284,6 +284,7 @@ pub fn keyspace() -> Keyspace {
         sessions: Default::default(),
         ledger: Default::default(),
         history: History::default(),
+        expiring: Expiring::default(),
         count: 800,
         version: 801,
         flushed_at: 802,

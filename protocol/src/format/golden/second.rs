@@ -29,6 +29,10 @@ pub fn samples() -> Vec<Sample> {
         Sessions { by_id: [(206, session.clone())].into(), forgotten_through: 207, held };
     let keyed = Keyed { ops: vec![Op::Count], owner: 200, leader: PeerId(201), path: vec![202] };
     let mut samples = samples![
+        Meeting::Waiting { run: 200, names_you: true },
+        Meeting::Claim { number: 200, run: 201 },
+        Meeting::Granted { number: 200 },
+        Message::Meeting(Meeting::Granted { number: 200 }),
         version,
         rules,
         program(),
@@ -37,6 +41,10 @@ pub fn samples() -> Vec<Sample> {
         RingMap { joins_from: ABRIDGED, ..first::map() },
         Edit { epoch: Versioned { version, number: 200 }, ..first::edit() },
         Keyspace { rules, ..first::keyspace() },
+        Keyspace { rules, expiring: Expiring { keys: 200, deadlines: 201 }, ..first::keyspace() },
+        Expiring { keys: 200, deadlines: 201 },
+        Op::CountExpiring,
+        Op::MeanTimeLeft,
         Command::SwitchRules(version),
         Admin::JoinAs(first::applicant().into(), 200, version),
         Message::Knows(version),

@@ -118,6 +118,9 @@ impl<'a> Access<'a> {
     pub fn switch_rules(&mut self, version: Version) -> Result<(), Fault> {
         let unknown = || Fault(format!("its log switches to version {version}; upgrade ringkv"));
         let version = version.max(self.rules().version);
+        if self.rules().version == Version::FIRST && version > Version::FIRST {
+            self.keyspace.expiring = self.keyspace.count_expiring(self.table)?;
+        }
         self.keyspace.rules = Rules::of(version).ok_or_else(unknown)?;
         Ok(())
     }
@@ -327,6 +330,7 @@ impl<'a> Access<'a> {
     /// Takes out a key that is going to another process, and gives its version.
     pub fn release(&mut self, entry: &format::Entry) -> Result<u64, Fault> {
         self.keyspace.count -= 1;
+        self.keyspace.expiring.change(entry.expires_at, None);
         if let Some(deadline) = entry.expires_at {
             self.mark_deadline(deadline, &entry.key, false)?;
         }
@@ -494,6 +498,9 @@ impl<'a> Access<'a> {
         }
         self.keyspace.count += u64::from(new.is_some());
         self.keyspace.count -= u64::from(old.is_some());
+        let deadlines =
+            (old.as_ref().and_then(|it| it.deadline), new.as_ref().and_then(|it| it.deadline));
+        self.keyspace.expiring.change(deadlines.0, deadlines.1);
         let has_expired = old.as_ref().is_some_and(|record| self.has_expired(record));
         if has_expired {
             self.record_expiry(key);

@@ -62,7 +62,7 @@ const RARE: &[&str] = &[
 ];
 
 /// One seed, or `FROM..TO`.
-fn chosen_seeds() -> Option<Range<u64>> {
+pub(super) fn chosen_seeds() -> Option<Range<u64>> {
     let text = std::env::var("RINGKV_SEEDS").ok()?;
     let number = |text: &str| text.parse::<u64>().expect("RINGKV_SEEDS is N or FROM..TO");
     Some(match text.split_once("..") {

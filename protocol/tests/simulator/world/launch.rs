@@ -19,10 +19,16 @@ use super::{Event, HostId, Lane, Sabotage, Token, World, secs};
 impl World {
     /// A node with an empty folder founds a ring if it has no seeds, and joins theirs otherwise.
     pub fn start(&mut self, host: HostId, seeds: &[HostId]) {
+        self.start_with(host, self.addresses_of(seeds));
+    }
+
+    pub(super) fn addresses_of(&self, hosts: &[HostId]) -> Vec<String> {
+        hosts.iter().filter_map(|&host| self.hosts[host].address.clone()).collect()
+    }
+
+    pub fn start_with(&mut self, host: HostId, seeds: Vec<String>) {
         assert!(!self.hosts[host].is_running());
         self.note(host, || "starts".into());
-        let seeds: Vec<_> =
-            seeds.iter().filter_map(|&seed| self.hosts[seed].address.clone()).collect();
         // The rates stay within the 25% that leases allow for.
         let rate = if self.uneven { self.rng.u64(900..=1120) } else { 1000 };
         let mut clock = Clock::new(secs(self.rng.u64(1..1000)), self.now, rate);
@@ -46,6 +52,7 @@ impl World {
             },
             version: here.program.version,
             seeds: Some(seeds),
+            bootstrap: self.bootstrap,
             folder: here.name.clone(),
             new_ring: RingId(self.rng.u64(1..)),
         };
@@ -196,6 +203,7 @@ impl World {
                     }
                 }
                 Ok(Step::StartController { seeds, map }) => self.start_controller(host, seeds, map),
+                Ok(Step::StopController) => self.end_run(host, false, true),
                 Ok(Step::Call(call, timeout)) => break self.call_for_start(host, call, timeout),
                 Ok(Step::Pause(pause)) => break self.schedule(host, pause, Event::Paused),
                 Ok(Step::RunNode { contact, map }) => return self.run_node(host, contact, map),

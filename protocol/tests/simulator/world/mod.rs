@@ -107,6 +107,7 @@ pub struct World {
     pub rng: fastrand::Rng,
     pub stated: StatedSettings,
     pub evict_after: Duration,
+    pub bootstrap: Option<u32>,
     /// Whether clocks run at different rates, and actors are kept waiting now and then.
     pub uneven: bool,
     /// What new hosts run.
@@ -143,6 +144,7 @@ impl World {
             rng: fastrand::Rng::with_seed(seed),
             stated,
             evict_after: DEFAULT_EVICT_AFTER,
+            bootstrap: None,
             uneven: false,
             program: Program::this(),
             stop_delay: Duration::ZERO,

@@ -40,6 +40,8 @@ pub struct Network {
     pub cuts: BTreeSet<(HostId, HostId)>,
     /// Whether what meets a cut is held, as TCP would, or lost.
     pub cuts_hold: bool,
+    /// The hosts that each name stands for.
+    pub names: BTreeMap<String, Vec<HostId>>,
     rule: Option<Rule>,
     held: Vec<(Link, PeerId, Bytes)>,
 }
@@ -185,6 +187,12 @@ impl World {
     }
 
     pub(super) fn finish_dial(&mut self, host: HostId, address: String) {
+        if let Some(hosts) = self.network.names.get(&address) {
+            let (addresses, now) = (self.addresses_of(hosts), self.now);
+            self.hosts[host].running().dialler.looked_up(&address, now);
+            self.announce(host, LinkEvent::LookedUp { name: address, addresses });
+            return self.dial(host);
+        }
         let listener = self.hosts.iter().position(|it| it.address.as_ref() == Some(&address));
         let Some(other) = listener else { return self.fail_dial(host, address, None) };
         if !self.is_open(host, other) || !self.is_open(other, host) || self.hosts[other].is_paused()

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use ringkv_protocol::base::memory::Use;
 use ringkv_protocol::controller::{self, Done};
-use ringkv_protocol::format::Message;
+use ringkv_protocol::format::{Meeting, Message};
 use ringkv_protocol::group::replica;
 use ringkv_protocol::launch::Outcome;
 use ringkv_protocol::link::Recipient;
 use ringkv_protocol::{Error, PeerId, node};
 
 use super::disk::Job;
-use super::{CallId, Event, Host, HostId, Lane, Token, World};
+use super::{CallId, Event, Host, HostId, Lane, Sabotage, Token, World};
 
 impl World {
     pub(super) fn send(&mut self, host: HostId, to: PeerId, message: Message) {
@@ -24,7 +24,11 @@ impl World {
             }
         }
         let me = self.hosts[host].peer();
-        if to == me {
+        if let Message::Meeting(Meeting::Claim { number, .. }) = message
+            && self.sabotage == Some(Sabotage::GrantUnasked)
+        {
+            self.deliver(host, to, Message::Meeting(Meeting::Granted { number }));
+        } else if to == me {
             self.deliver(host, me, message);
         } else if let Some(unsent) = self.transmit(host, to, message) {
             self.bounce(host, me, to, unsent);

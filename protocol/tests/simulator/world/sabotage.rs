@@ -28,6 +28,8 @@ pub enum Sabotage {
     LeaveWatchesUnlocked,
     /// After an election, the next update that is on its way to a watch is left out.
     DropEventAtElection,
+    /// A claim to make the ring is granted on its way, and never arrives.
+    GrantUnasked,
 }
 
 impl World {

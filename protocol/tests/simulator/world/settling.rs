@@ -5,6 +5,7 @@ use std::time::Duration;
 use itertools::Itertools;
 use ringkv_protocol::base::limits::{CHECKPOINT_AFTER, QUIET_AFTER, RECORD_UNWATCHED_FOR};
 use ringkv_protocol::format::codec::decode;
+use ringkv_protocol::format::{Expiring, Version};
 use ringkv_protocol::format::{Keyspace, Plan};
 use ringkv_protocol::{GroupId, Placement, ProcessId, State};
 
@@ -12,6 +13,8 @@ use super::{World, describe, ms, secs};
 
 /// That of a call with the default timeout.
 const SESSIONS_LAPSE_WITHIN: Duration = secs(15);
+
+const DEADLINE_ROW: u8 = 1;
 
 impl World {
     /// Waits until every member runs, every move is done, and every target leader leads.
@@ -143,6 +146,14 @@ impl World {
                 let rows =
                     disk(plan.seats[0].node).data[&plan.seats[0].replica].rows.0.lock().unwrap();
                 has_collections |= super::collections::check_rows(group, &rows);
+                let deadlines = rows.keys().filter(|row| row[0] == DEADLINE_ROW);
+                let deadlines =
+                    deadlines.map(|row| u64::from_be_bytes(row[1..9].try_into().unwrap()));
+                let (keys, deadlines) =
+                    (deadlines.clone().count() as u64, deadlines.map(u128::from).sum());
+                if map.version > Version::FIRST {
+                    assert_eq!(keyspace.expiring(), Expiring { keys, deadlines }, "in {group}");
+                }
                 assert_eq!(keyspace.receipts(), 0, "{group} rests with receipts");
                 assert_eq!(keyspace.transactions(), (0, 0), "{group} rests with transactions");
                 assert_eq!(
