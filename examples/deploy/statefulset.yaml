@@ -37,11 +37,10 @@ spec:
     spec:
       # They would add variables whose names start with RINGKV_.
       enableServiceLinks: false
-      topologySpreadConstraints:
-        - maxSkew: 1
-          topologyKey: kubernetes.io/hostname
-          whenUnsatisfiable: DoNotSchedule
-          labelSelector: { matchLabels: { app: ringkv } }
+      affinity:
+        podAntiAffinity:
+          requiredDuringSchedulingIgnoredDuringExecution:
+            - { topologyKey: kubernetes.io/hostname, labelSelector: { matchLabels: { app: ringkv } } }
       containers:
         - name: ringkv
           image: ringkv
