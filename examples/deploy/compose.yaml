@@ -16,8 +16,8 @@ x-node: &node
   restart: on-failure
 
 services:
-  a: { <<: *node, hostname: a, volumes: ["a:/mnt/data", "./secrets:/mnt/secrets:ro"] }
-  b: { <<: *node, hostname: b, volumes: ["b:/mnt/data", "./secrets:/mnt/secrets:ro"] }
-  c: { <<: *node, hostname: c, volumes: ["c:/mnt/data", "./secrets:/mnt/secrets:ro"] }
+  a: { <<: *node, hostname: a, volumes: ["data-a:/mnt/data", "./secrets:/mnt/secrets:ro"] }
+  b: { <<: *node, hostname: b, volumes: ["data-b:/mnt/data", "./secrets:/mnt/secrets:ro"] }
+  c: { <<: *node, hostname: c, volumes: ["data-c:/mnt/data", "./secrets:/mnt/secrets:ro"] }
 
-volumes: { a: {}, b: {}, c: {} }
+volumes: { data-a: {}, data-b: {}, data-c: {} }

@@ -23,7 +23,8 @@ def wait(what: str, holds: Callable[[], bool]) -> None:
 def passes(engine: Engine, name: str, probe: str) -> bool:
     try:
         url = f"http://{engine.address(name)}:7480/{probe}"
-        return build_opener(ProxyHandler({})).open(url, timeout=5).status == 200
+        build_opener(ProxyHandler({})).open(url, timeout=5).close()
+        return True
     except OSError:
         return False
 
