@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use clap::Args;
+use itertools::Itertools;
 use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose};
 use ringkv_actors::{TLS_FILES, TLS_NAME, authority_ends, is_trusted_in};
@@ -75,7 +76,7 @@ impl CertsCommand {
 
     fn hosts(&self) -> Vec<String> {
         let usual = [TLS_NAME, "localhost", "127.0.0.1", "::1"].map(String::from);
-        [&usual[..], &self.host].concat()
+        usual.iter().chain(&self.host).unique().cloned().collect()
     }
 
     /// Gives the end of the certificate.

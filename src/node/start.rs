@@ -38,6 +38,7 @@ impl NodeBuilder {
                 "on macOS a loss of power can lose writes, so use it only for development"
             );
         }
+        let flaw = self.tls.as_ref().filter(|_| self.has_network()).and_then(|tls| tls.0.flaw());
         let (stated, guard) = (self.settings()?, self.redis_guard()?);
         let (network, address) = self.bind().await?.unzip();
         let files = Lobby::keep_files_for_node(network.is_some());
@@ -86,17 +87,24 @@ impl NodeBuilder {
                 max_clients()
             );
         }
+        // Not before, since a node that is refused ends with one line that says why.
+        if let Some(flaw) = flaw {
+            tracing::warn!("{flaw}");
+        }
         Ok(Node { name, address, running, redis, http, _files: files })
+    }
+
+    fn has_network(&self) -> bool {
+        self.listen.is_some() || !self.join.is_empty()
     }
 
     fn check_bootstrap(&self) -> Result<(), Error> {
         let most = 1 << self.stated.m.unwrap_or(MAX_M).min(MAX_M);
-        let has_network = self.listen.is_some() || !self.join.is_empty();
         match self.bootstrap {
             Some(nodes) if !(1..=most).contains(&nodes) => Err(Error::Invalid(format!(
                 "--bootstrap is {nodes}, and a ring has 1 to 2^m nodes; give at most {most}"
             ))),
-            Some(2..) if !has_network => Err(Error::Invalid(
+            Some(2..) if !self.has_network() => Err(Error::Invalid(
                 "--bootstrap waits for other nodes; give an address to listen on".into(),
             )),
             _ => Ok(()),

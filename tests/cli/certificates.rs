@@ -64,6 +64,17 @@ fn an_end_is_told_everywhere_and_new_files_need_no_restart() {
     assert_eq!((ask(&http, "GET /readyz").0, exported("cert.pem")), (200, ends[2]));
     assert_eq!(ring.run("num-keys --tls client").text(), "0");
 
+    for (name, end, words) in
+        [("other", ends[0], "not valid for name"), ("ringkv", ends[1], "expired: ")]
+    {
+        let logged = ring.process("a").stderr().len();
+        issue(&ring, &by, "node", name, end);
+        let is_refusal = |line: &str| line.contains("keeping the old") && line.contains(words);
+        eventually(words, || {
+            ring.process("a").stderr()[logged..].lines().any(is_refusal).then_some(())
+        });
+        assert_eq!(ring.run("num-keys --tls client").text(), "0");
+    }
     fs::write(ring.path("node/key.pem"), "half a file").unwrap();
     ring.process("a").wait_for_log("key.pem: it is no private key");
     assert_eq!(ring.run("num-keys --tls client").text(), "0");
@@ -80,7 +91,10 @@ fn a_client_needs_the_rings_name_and_a_certificate_that_holds() {
     ring.run("store k v --tls other").assert_error(1, "valid for the name ringkv");
     ring.run("store k v --tls old").assert_error(1, "which has expired");
     assert_eq!(ring.run("num-keys --tls node").text(), "0");
-    assert!(!ring.process("a").stderr().contains("expire"));
+    assert!(!ring.process("a").stderr().contains("WARN"));
+    ring.kill("a");
+    ring.start("a", "--tls other");
+    ring.process("a").wait_for_log("peers would refuse cert.pem");
 }
 
 #[test]
@@ -95,7 +109,7 @@ fn a_renewal_ends_with_its_authority() {
     );
     ring.start("a", "--m 0 --tls tls");
     ring.process("a").wait_for_log(&format!("ca.pem expires at {end}; move to a new authority"));
-    ring.process("a").wait_for_log(&format!("cert.pem expires at {end}"));
+    ring.process("a").wait_for_log(&format!("cert.pem expires at {end}; move to a new authority"));
 
     authority(&ring, in_days(-1));
     ring.run("certs tls").assert_error(1, "its authority expired at");

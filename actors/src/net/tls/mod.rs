@@ -16,7 +16,6 @@ use ringkv_protocol::base::limits::{
 use tokio::net::TcpStream;
 use tokio::task::spawn_blocking;
 use tokio_rustls::TlsStream;
-use tokio_rustls::rustls::pki_types::ServerName;
 
 pub(super) use self::peers::refusal;
 use self::set::{Files, Set};
@@ -33,16 +32,17 @@ pub struct Certificates(Arc<Shared>);
 struct Shared {
     folder: PathBuf,
     current: RwLock<Arc<Set>>,
-    reported: Mutex<Reported>,
+    watch: Mutex<Watch>,
 }
 
-/// What has been dealt with, so that it is logged once.
-struct Reported {
-    files: Result<Files, Error>,
+struct Watch {
+    in_use: Files,
+    /// Why other files are not, so that it is logged once. They are tried again, as they may become valid.
+    refused: Option<Result<Files, Error>>,
     warn_at: SystemTime,
 }
 
-pub(crate) fn date(time: SystemTime) -> impl std::fmt::Display {
+fn date(time: SystemTime) -> impl std::fmt::Display {
     humantime::format_rfc3339_seconds(time)
 }
 
@@ -53,7 +53,11 @@ impl Certificates {
             current: RwLock::new(Arc::new(Set::new(folder, &files)?)),
             // Not canonical, since a folder is often replaced by changing a link to it.
             folder: std::path::absolute(folder).unwrap_or_else(|_| folder.into()),
-            reported: Mutex::new(Reported { files: Ok(files), warn_at: SystemTime::UNIX_EPOCH }),
+            watch: Mutex::new(Watch {
+                in_use: files,
+                refused: None,
+                warn_at: SystemTime::UNIX_EPOCH,
+            }),
         })))
     }
 
@@ -78,50 +82,81 @@ impl Certificates {
         }
     }
 
+    /// Why a peer with the same authority would refuse the holder, if it would.
+    pub fn flaw(&self) -> Option<Error> {
+        self.current().check().err().map(|why| self.flawed(why))
+    }
+
+    fn flawed(&self, why: impl std::fmt::Display) -> Error {
+        let ([authority, own, _], folder) = (TLS_FILES, self.0.folder.display());
+        Error::Io(format!(
+            "peers would refuse {own} in {folder} ({why}); it must be valid now, under {authority}, \
+             for the name {TLS_NAME}, as server and as client"
+        ))
+    }
+
     /// Takes up changed files and warns of their end, until it is dropped. Several may run at once.
     pub async fn keep_fresh(self) {
         loop {
             let shared = self.clone();
-            let _ = spawn_blocking(move || shared.refresh(SystemTime::now())).await;
+            let refresh = move || {
+                let watch = &mut shared.0.watch.lock();
+                shared.reload(watch);
+                shared.warn_of_ends(watch, SystemTime::now());
+            };
+            let _ = spawn_blocking(refresh).await;
             tokio::time::sleep(READ_CERTIFICATES_EVERY).await;
         }
     }
 
-    fn refresh(&self, now: SystemTime) {
-        let (folder, mut reported) = (&self.0.folder, self.0.reported.lock());
-        let files = Files::read(folder);
-        if files != reported.files {
-            match files.clone().and_then(|files| Set::new(folder, &files)) {
-                Ok(set) => {
-                    (*self.0.current.write(), reported.warn_at) = (Arc::new(set), now);
-                    tracing::info!("reloaded the certificates in {}", folder.display());
-                }
-                Err(error) => tracing::warn!("keeping the old certificates: {error}"),
-            }
-            reported.files = files;
+    /// Files that work are never replaced by ones that do not, as when only some have been copied.
+    fn reload(&self, watch: &mut Watch) {
+        let (folder, files) = (&self.0.folder, Files::read(&self.0.folder));
+        if files.as_ref() == Ok(&watch.in_use) {
+            return watch.refused = None;
         }
-        if now < reported.warn_at {
+        let loaded = files.clone().and_then(|files| {
+            let set = Set::new(folder, &files)?;
+            match set.check() {
+                Err(why) if self.flaw().is_none() => Err(self.flawed(why)),
+                _ => Ok((files, set)),
+            }
+        });
+        match loaded {
+            Ok((in_use, set)) => {
+                *self.0.current.write() = Arc::new(set);
+                *watch = Watch { in_use, refused: None, warn_at: SystemTime::UNIX_EPOCH };
+                tracing::info!("reloaded the certificates in {}", folder.display());
+            }
+            Err(_) if watch.refused.as_ref() == Some(&files) => {}
+            Err(error) => {
+                tracing::warn!("keeping the old certificates: {error}");
+                watch.refused = Some(files);
+            }
+        }
+    }
+
+    fn warn_of_ends(&self, Watch { warn_at, .. }: &mut Watch, now: SystemTime) {
+        if now < *warn_at {
             return;
         }
-        reported.warn_at = now + CERTIFICATE_WARNING_EVERY;
+        *warn_at = now + CERTIFICATE_WARNING_EVERY;
+        let authority_ends = self.current().authority_ends;
         for (file, end) in self.ends().filter(|&(_, end)| end < now + CERTIFICATE_WARNING_AHEAD) {
-            let (path, is_authority) = (folder.join(file), file == TLS_FILES[0]);
-            let remedy = if is_authority {
-                "move to a new authority"
-            } else {
-                "renew it with `ringkv certs`"
-            };
+            let (path, may_renew) =
+                (self.0.folder.join(file), authority_ends.is_none_or(|it| end < it));
+            let remedy = if may_renew { "renew it" } else { "move to a new authority" };
             if end < now {
                 tracing::error!("{} expired at {}; {remedy}", path.display(), date(end));
             } else {
                 tracing::warn!("{} expires at {}; {remedy}", path.display(), date(end));
-                reported.warn_at = reported.warn_at.min(end);
+                *warn_at = end.min(*warn_at);
             }
         }
     }
 
     pub(super) async fn dial(&self, stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
-        let name = ServerName::try_from(TLS_NAME).map_err(io::Error::other)?;
+        let name = peers::rings_name().map_err(io::Error::other)?;
         Ok(self.current().dialler.connect(name, stream).await?.into())
     }
 

@@ -17,6 +17,10 @@ use tokio_rustls::rustls::{
 
 use super::{TLS_NAME, date};
 
+pub(super) fn rings_name() -> Result<ServerName<'static>, Error> {
+    ServerName::try_from(TLS_NAME).map_err(|_| Error::UnsupportedNameType)
+}
+
 /// Adds a check of the name, since an authority may also sign for others than the ring.
 #[derive(Debug)]
 pub(super) struct NamedPeers(pub Arc<dyn ClientCertVerifier>);
@@ -33,8 +37,7 @@ impl ClientCertVerifier for NamedPeers {
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
         let verified = self.0.verify_client_cert(own, between, now)?;
-        let name = ServerName::try_from(TLS_NAME).map_err(|_| Error::UnsupportedNameType)?;
-        verify_server_name(&ParsedCertificate::try_from(own)?, &name).map(|()| verified)
+        verify_server_name(&ParsedCertificate::try_from(own)?, &rings_name()?).map(|()| verified)
     }
 
     fn verify_tls12_signature(
@@ -66,10 +69,9 @@ pub(in crate::net) fn refusal(error: &io::Error) -> Option<DialFailure> {
     let at = |time: &UnixTime| date(SystemTime::UNIX_EPOCH + Duration::from_secs(time.as_secs()));
     Some(DialFailure::Tls(match error.get_ref()?.downcast_ref()? {
         Error::InvalidMessage(_) => "it does not speak TLS; leave --tls out".into(),
-        Error::InvalidCertificate(CertificateError::ExpiredContext { not_after, .. }) => format!(
-            "its certificate expired at {}; renew that with `ringkv certs`, and copy it there",
-            at(not_after)
-        ),
+        Error::InvalidCertificate(CertificateError::ExpiredContext { not_after, .. }) => {
+            format!("its certificate expired at {}; renew that, and copy it there", at(not_after))
+        }
         Error::InvalidCertificate(CertificateError::NotValidYetContext { not_before, .. }) => {
             format!("its certificate is not valid before {}; check the clocks", at(not_before))
         }
@@ -77,8 +79,8 @@ pub(in crate::net) fn refusal(error: &io::Error) -> Option<DialFailure> {
             format!("its certificate is not valid for the name {TLS_NAME}, as each must be")
         }
         Error::AlertReceived(AlertDescription::CertificateExpired) => {
-            "it refuses this certificate, which has expired or is not valid yet; renew it with \
-             `ringkv certs`, or check the clocks"
+            "it refuses this certificate, which has expired or is not valid yet; renew it, or \
+             check the clocks"
                 .into()
         }
         Error::AlertReceived(AlertDescription::BadCertificate) => {

@@ -9,17 +9,20 @@ use std::time::SystemTime;
 
 use ringkv_protocol::Error;
 use ringkv_protocol::base::limits::MAX_CERTIFICATE_FILE_BYTES;
+use tokio_rustls::rustls::client::WebPkiServerVerifier;
+use tokio_rustls::rustls::client::danger::ServerCertVerifier;
 use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
+use tokio_rustls::rustls::server::danger::ClientCertVerifier;
 use tokio_rustls::rustls::{self, ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use x509_cert::Certificate;
 use x509_cert::der::Decode;
 
 use super::TLS_FILES;
-use super::peers::NamedPeers;
+use super::peers::{NamedPeers, rings_name};
 
 /// In the order of [`TLS_FILES`].
 #[derive(Clone, PartialEq)]
@@ -32,6 +35,9 @@ pub(super) struct Set {
     /// `None` where the dates cannot be read, or the holder's authority is not in the file.
     pub authority_ends: Option<SystemTime>,
     pub own_ends: Option<SystemTime>,
+    chain: Vec<CertificateDer<'static>>,
+    of_clients: Arc<NamedPeers>,
+    of_servers: Arc<WebPkiServerVerifier>,
 }
 
 fn unusable(folder: &Path, name: &str, cause: impl Display) -> Error {
@@ -128,6 +134,16 @@ impl Set {
         })
     }
 
+    /// Whether a node with the same files would take this one for a peer now, at either end.
+    pub fn check(&self) -> Result<(), rustls::Error> {
+        let (own, between) =
+            self.chain.split_first().ok_or(rustls::Error::NoCertificatesPresented)?;
+        self.of_clients.verify_client_cert(own, between, UnixTime::now())?;
+        self.of_servers
+            .verify_server_cert(own, between, &rings_name()?, &[], UnixTime::now())
+            .map(drop)
+    }
+
     fn configure(
         authorities: Vec<CertificateDer<'static>>,
         chain: Vec<CertificateDer<'static>>,
@@ -143,15 +159,17 @@ impl Set {
         let server = ServerConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()?;
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
-        let verifier = Arc::new(NamedPeers(verifier.build()?));
-        let for_peers = server.clone().with_client_cert_verifier(verifier);
+        let of_clients = Arc::new(NamedPeers(verifier.build()?));
+        let of_servers =
+            WebPkiServerVerifier::builder_with_provider(roots, provider.clone()).build()?;
+        let for_peers = server.clone().with_client_cert_verifier(of_clients.clone());
         let for_peers = for_peers.with_single_cert(chain.clone(), key.clone_key())?;
         let for_clients =
             server.with_no_client_auth().with_single_cert(chain.clone(), key.clone_key())?;
         let mut dialler = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots)
-            .with_client_auth_cert(chain, key)?;
+            .with_webpki_verifier(of_servers.clone())
+            .with_client_auth_cert(chain.clone(), key)?;
         // All nodes go by one name, so a session of one would be offered to another.
         dialler.resumption = rustls::client::Resumption::disabled();
         Ok(Self {
@@ -160,6 +178,9 @@ impl Set {
             for_clients: Arc::new(for_clients).into(),
             authority_ends,
             own_ends,
+            chain,
+            of_clients,
+            of_servers,
         })
     }
 }
