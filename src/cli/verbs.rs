@@ -131,6 +131,9 @@ impl Verb {
             Self::Leave { name: None, .. } if options.via.is_none() => {
                 Err(Failure::usage("say which node leaves: give its NAME, or --via PROCESS"))
             }
+            Self::Restore { .. } if self.is_piped() && io::stdin().is_terminal() => Err(
+                Failure::usage("standard input is a terminal; redirect it, or give a file's name"),
+            ),
             Self::Snapshot { .. } if self.is_piped() && io::stdout().is_terminal() => Err(
                 Failure::usage("standard output is a terminal; redirect it, or give a file's name"),
             ),

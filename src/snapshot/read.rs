@@ -47,7 +47,10 @@ impl Read for Source {
 
 fn no_copy(cause: io::Error) -> io::Error {
     let (folder, cause) = (std::env::temp_dir(), cause.kind());
-    io::Error::other(format!("no copy can be kept in {}: {cause}; set TMPDIR", folder.display()))
+    let folder = folder.display();
+    io::Error::other(format!(
+        "checking it takes a copy in {folder} ({cause}); set TMPDIR to a folder with room"
+    ))
 }
 
 pub(super) struct Reader {
@@ -103,7 +106,12 @@ impl Reader {
             version: 0,
             finished: false,
         };
-        reader.next_line()?;
+        if !reader.next_line()? {
+            return Err(reader.refuse("it is empty, and so not a snapshot"));
+        }
+        if reader.line.starts_with(b"\x1f\x8b") {
+            return Err(reader.refuse("it is compressed; pipe it through zcat into `restore -`"));
+        }
         if reader.line.starts_with(b"\xff\xfe") || reader.line.starts_with(b"\xfe\xff") {
             return Err(
                 reader.refuse("the file has been turned into UTF-16; convert it back to UTF-8")

@@ -43,7 +43,8 @@ fn nothing_of_a_damaged_stream_is_restored() {
     for (input, words) in [
         (&whole[..=last_line], "cut off"),
         (&changed, "the stream:4: the line is damaged"),
-        (b"", "not the first line"),
+        (b"", "it is empty"),
+        (b"\x1f\x8b\x08", "zcat"),
     ] {
         let outcome = restore(&new, input);
         assert!(outcome.code != Some(0) && outcome.stderr.contains(words), "{outcome:?}");

@@ -66,7 +66,7 @@ async fn a_damaged_file_is_refused_with_its_line_and_a_travelled_one_is_read() {
     let utf16 = format!("\u{feff}{sound}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let damaged: [(Vec<u8>, &str); 12] = [
         (sound.replace('\n', "\r").into(), ":1: its lines end in CR alone"),
-        (Vec::new(), ":1: this is not the first line"),
+        (Vec::new(), ":1: it is empty"),
         (utf16, ":1: the file has been turned into UTF-16"),
         (sound.replace("\"version\":1", "\"version\":3").into(), ":1: the snapshot has version 3"),
         (sound.replace("red", "rEd").into(), ":2: the line is damaged: its crc"),
