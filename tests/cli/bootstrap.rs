@@ -16,7 +16,7 @@ fn three_alike_make_one_ring_and_a_wiped_one_joins_it() {
     };
     ring.launch("a", &flags(0));
     ring.launch("b", &flags(1));
-    let waits = format!("2 of 3 empty nodes have met for --bootstrap; it needs {}", addresses[2]);
+    let waits = format!("--bootstrap 3 has met 2, with this node; it needs {}", addresses[2]);
     ring.process("a").wait_for_log(&waits);
     ring.launch("c", &flags(2));
     ["a", "b", "c"].into_iter().for_each(|name| drop(ring.await_available(name)));
@@ -51,5 +51,32 @@ fn one_node_is_enough_and_an_impossible_number_is_refused() {
         Process::spawn(&mut ring.node_command("a", flags)).finish().assert_error(2, words);
     }
     ring.start("a", "--m 0 --bootstrap 1");
+    assert_eq!(ring.run("num-keys").text(), "0");
+}
+
+#[test]
+fn a_peer_with_another_cookie_ends_neither_those_that_wait_nor_a_member() {
+    let (mut ring, addresses) = (Cluster::new(), addresses(3));
+    let flags = |node: usize| {
+        format!("--m 2 --bootstrap 3 --listen {} --join {}", addresses[node], addresses.join(","))
+    };
+    std::fs::write(ring.path("wrong"), "another secret").unwrap();
+    let wrong = format!("{} --cookie-file wrong", flags(2));
+    for (name, flags) in [("a", &flags(0)), ("b", &flags(1)), ("c", &wrong)] {
+        ring.launch(name, flags);
+    }
+    ["a", "b", "c"].into_iter().for_each(|name| ring.process(name).wait_for_log("another cookie"));
+    ring.kill("c");
+    ring.launch("c", &flags(2));
+    ["a", "b", "c"].into_iter().for_each(|name| drop(ring.await_available(name)));
+    ring.settle();
+
+    ring.kill_all();
+    ring.launch("d", &wrong);
+    ring.process("d").wait_for_log("waiting to join");
+    ring.launch("a", &flags(0));
+    ring.process("a").wait_for_log("another cookie");
+    ring.start("b", &flags(1));
+    ring.await_available("a");
     assert_eq!(ring.run("num-keys").text(), "0");
 }

@@ -39,7 +39,7 @@ def form_a_ring(engine: Engine, containers: list[Container]) -> None:
     names = [container.hostname for container in containers]
     for container in containers[:2]:
         engine.start(container)
-    wait("two wait for the third", lambda: all("2 of 3" in engine.log(name) for name in names[:2]))
+    wait("two wait for the third", lambda: all("has met 2" in engine.log(name) for name in names[:2]))
     assert passes(engine, names[0], "healthz") and not passes(engine, names[0], "readyz")
     engine.start(containers[2])
     settle(engine, "at the first start")

@@ -35,11 +35,11 @@ fn with_files(mut greeted: Box<Greeted>) -> Option<Box<Greeted>> {
 }
 
 /// It has a deadline of its own, so that a slow resolver takes nothing from the handshake's.
-async fn look_up(address: &str) -> Result<BTreeSet<SocketAddr>, DialFailure> {
+async fn look_up(address: &str) -> Result<Vec<SocketAddr>, DialFailure> {
     let unreachable = |why: &str| DialFailure::Unreachable(why.into());
     let found = timeout(LOOKUP_PATIENCE, lookup_host(address)).await;
     let found = found.map_err(|_| unreachable("its name was not looked up in time"))?;
-    let found: BTreeSet<_> = found.map_err(failure)?.collect();
+    let found: Vec<_> = found.map_err(failure)?.collect();
     if found.is_empty() { Err(unreachable("its name stands for no address")) } else { Ok(found) }
 }
 
@@ -70,7 +70,9 @@ impl Sockets {
         let is_seed_name = expected.is_none() && address.parse::<SocketAddr>().is_err();
         let outcome = match look_up(&address).await {
             Ok(found) if is_seed_name => {
-                GatewayMessage::LookedUp(address, found.iter().map(ToString::to_string).collect())
+                // Sorted, since resolvers rotate them.
+                let found: BTreeSet<_> = found.iter().map(ToString::to_string).collect();
+                GatewayMessage::LookedUp(address, found.into_iter().collect())
             }
             Ok(found) => GatewayMessage::Dialled(address, self.dial_each(found, expected).await),
             Err(failure) => GatewayMessage::Dialled(address, Err(failure)),
@@ -78,10 +80,10 @@ impl Sockets {
         let _ = self.gateway.cast(outcome);
     }
 
-    /// Stops at the peer that is expected. Failing that, any other will do.
+    /// Goes in the resolver's order, and stops at the peer that is expected. Failing that, any other will do.
     async fn dial_each(
         &self,
-        addresses: BTreeSet<SocketAddr>,
+        addresses: Vec<SocketAddr>,
         expected: Option<PeerId>,
     ) -> Result<Box<Greeted>, DialFailure> {
         let mut best = Err(DialFailure::Myself);

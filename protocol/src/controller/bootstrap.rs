@@ -121,8 +121,8 @@ impl Bootstrap {
             Found::Nobody(failure) => Some(failure.to_string()),
             Found::Peer(peer) => match self.met.get(&peer) {
                 Some(Acquaintance { names_me: true, .. }) => None,
-                Some(_) => Some("its --join does not lead here, so the ring is its to make".into()),
-                None => Some("it is starting, or was not given --bootstrap".into()),
+                Some(_) => Some("its --join lacks this node; give all the same --join".into()),
+                None => Some("it is starting, lacks --bootstrap, or has been in a ring".into()),
             },
         };
         match contacts.first_lacking(lack) {
@@ -134,6 +134,6 @@ impl Bootstrap {
     pub fn excuse(&self, contacts: &Contacts, now: Moment) -> Error {
         let (met, nodes) = (self.met.len() + 1, self.nodes);
         let why = self.obstacle(contacts, now).unwrap_or_else(|| "they are choosing one".into());
-        Error::Unreachable(format!("{met} of {nodes} empty nodes have met for --bootstrap; {why}"))
+        Error::Unreachable(format!("--bootstrap {nodes} has met {met}, with this node; {why}"))
     }
 }

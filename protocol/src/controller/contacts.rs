@@ -54,10 +54,14 @@ impl Contacts {
         self.seeds.values().flatten()
     }
 
-    /// Their names are looked up again and again, unless a ring is known and a seed answers.
+    /// A name is looked up again and again, until a ring is known and all its addresses answer.
     pub fn seeds_to_dial(&self, knows_ring: bool) -> impl Iterator<Item = &String> {
         let is_settled = knows_ring && self.a_seed_answers();
-        self.seed_addresses().chain(self.seeds.keys().filter(move |_| !is_settled))
+        let silence = |found: Found<'_>| matches!(found, Found::Nobody(_)).then_some(());
+        let names = self.seeds.iter().filter(move |(seed, addresses)| {
+            !is_settled || self.lack_of(seed, addresses, silence).is_some()
+        });
+        self.seed_addresses().chain(names.map(|(seed, _)| seed))
     }
 
     pub fn has_names(&self) -> bool {
@@ -76,26 +80,33 @@ impl Contacts {
         self.linked.iter().copied()
     }
 
-    /// A seed's address at which something lacks, and what. A name may list each node once for IPv4
-    /// and once for IPv6, so it is enough that nothing lacks in one of those.
+    /// A seed's address at which something lacks, and what.
     pub fn first_lacking<T>(&self, lack: impl Fn(Found<'_>) -> Option<T>) -> Option<(&String, T)> {
+        self.seeds.iter().find_map(|(seed, addresses)| self.lack_of(seed, addresses, &lack))
+    }
+
+    /// Each address may be a node of its own, but for the two of `localhost`.
+    fn lack_of<'a, T>(
+        &self,
+        seed: &'a String,
+        addresses: &'a [String],
+        lack: impl Fn(Found<'_>) -> Option<T>,
+    ) -> Option<(&'a String, T)> {
         let too_slow = DialFailure::too_slow();
-        let found = |address| match (self.answering.get(address), self.failures.get(address)) {
-            (Some(&peer), _) => Found::Peer(peer),
-            (None, Some(DialFailure::Myself)) => Found::Myself,
-            (None, failure) => Found::Nobody(failure.unwrap_or(&too_slow)),
+        let lack_at = |address: &String| {
+            lack(match (self.answering.get(address), self.failures.get(address)) {
+                (Some(&peer), _) => Found::Peer(peer),
+                (None, Some(DialFailure::Myself)) => Found::Myself,
+                (None, failure) => Found::Nobody(failure.unwrap_or(&too_slow)),
+            })
         };
-        self.seeds.iter().find_map(|(seed, addresses)| {
-            if self.has_failed(seed) {
-                return Some((seed, lack(found(seed))?));
-            }
-            let (six, four): (Vec<_>, Vec<_>) =
-                addresses.iter().partition(|it| it.starts_with('['));
-            let families = [four, six].into_iter().filter(|family| !family.is_empty());
-            let first =
-                |family: Vec<_>| family.into_iter().find_map(|it| Some((it, lack(found(it))?)));
-            families.map(first).collect::<Option<Vec<_>>>()?.into_iter().next()
-        })
+        if self.failures.contains_key(seed) {
+            return Some((seed, lack_at(seed)?));
+        }
+        let is_localhost = |it: &String| it.starts_with("127.0.0.1:") || it.starts_with("[::1]:");
+        let has_localhost = addresses.iter().any(|it| is_localhost(it) && lack_at(it).is_none());
+        let mut needed = addresses.iter().filter(|it| !(has_localhost && is_localhost(it)));
+        needed.find_map(|it| Some((it, lack_at(it)?)))
     }
 
     pub fn reached_a_seed(&self) -> bool {
@@ -103,13 +114,23 @@ impl Contacts {
     }
 
     pub fn all_seeds_failed(&self) -> bool {
-        self.seeds.iter().all(|(seed, addresses)| {
-            self.has_failed(seed) || addresses.iter().all(|it| self.has_failed(it))
-        })
+        self.seeds.keys().all(|seed| self.has_failed(seed))
     }
 
+    pub fn all_seeds_refuse(&self) -> bool {
+        let may_accept = |found: Found<'_>| match found {
+            Found::Myself => None,
+            Found::Nobody(failure) if failure.is_refusal() => None,
+            Found::Nobody(_) | Found::Peer(_) => Some(()),
+        };
+        self.first_lacking(may_accept).is_none()
+    }
+
+    /// A seed's name is not dialled itself, so it fails with the last of its addresses.
     pub fn has_failed(&self, address: &str) -> bool {
-        self.failures.contains_key(address)
+        let has_failed = |it: &str| self.failures.contains_key(it);
+        has_failed(address)
+            || self.seeds.get(address).is_some_and(|all| all.iter().all(|it| has_failed(it)))
     }
 
     /// An address that is no longer dialled may have come to life unseen.
@@ -226,4 +247,27 @@ impl Contacts {
             (None, None) => Error::Unreachable("no node answers; check that the ring runs".into()),
         }
     }
+}
+
+#[test]
+fn a_name_fails_with_its_last_address_and_is_looked_up_while_one_is_silent() {
+    let (name, [one, two]) = (String::from("all:1"), ["10.0.0.1:1", "10.0.0.2:1"]);
+    let mut contacts = Contacts::new(PeerId(0), vec![name.clone()]);
+    let mut after = |event| {
+        contacts.on_link(&event);
+        (contacts.has_failed("all:1"), contacts.seeds_to_dial(true).any(|it| it == "all:1"))
+    };
+    let failed = |address: &str| LinkEvent::DialFailed {
+        address: address.into(),
+        failure: DialFailure::too_slow(),
+    };
+    let up =
+        |peer, address: &str| LinkEvent::Up { peer: PeerId(peer), dialled: Some(address.into()) };
+    let addresses = vec![one.into(), two.into()];
+    assert_eq!(after(LinkEvent::LookedUp { name, addresses }), (false, true));
+    assert_eq!(after(failed(one)), (false, true));
+    assert_eq!(after(failed(two)), (true, true));
+    assert_eq!(after(up(1, one)), (false, true));
+    assert_eq!(after(up(2, two)), (false, false));
+    assert_eq!(after(LinkEvent::Lost(PeerId(1))), (false, true));
 }

@@ -3,6 +3,7 @@
 mod bootstrap;
 mod bulletins;
 mod calls;
+mod connecting;
 mod contacts;
 mod doubt;
 mod failover;
@@ -502,33 +503,6 @@ impl<T> Controller<T> {
             self.bootstrap = None;
             self.reach(cx);
             self.follow_keys();
-        }
-    }
-
-    fn tend_connecting(&mut self, cx: &mut Context<'_, T>) {
-        self.bootstrap.iter_mut().for_each(|it| it.tend(cx, &self.contacts));
-        if self.connecting.is_empty() {
-            return;
-        }
-        let map = self.directory.as_ref().filter(|_| self.contacts.reached_a_seed());
-        let is_chosen = self.bootstrap.as_ref().map(Bootstrap::is_chosen);
-        let settled =
-            map.is_some() || is_chosen.unwrap_or_else(|| self.contacts.all_seeds_failed());
-        let now = cx.now;
-        for (token, _) in
-            self.connecting.extract_if(.., |(_, deadline)| settled || *deadline <= now)
-        {
-            let result = match (
-                map,
-                &self.bootstrap,
-                self.contacts.why_unreachable(self.directory.is_some()),
-            ) {
-                (Some(directory), ..) => Ok(Done::Reply(Reply::Map(directory.map.clone()))),
-                (_, Some(it), _) if it.is_chosen() => Ok(Done::Chosen),
-                (_, Some(it), Error::Unreachable(_)) => Err(it.excuse(&self.contacts, now)),
-                (.., why) => Err(why),
-            };
-            cx.complete(token, result);
         }
     }
 

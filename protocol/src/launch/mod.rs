@@ -98,7 +98,11 @@ impl Launch {
             seeds.extend(identity.rejoin_through.iter().cloned());
         }
         // A folder that has been in a ring never makes another.
-        setup.bootstrap.take_if(|_| identity.ring.or(identity.former_ring).is_some());
+        let is_used = identity.ring.or(identity.former_ring).is_some();
+        if setup.bootstrap.take_if(|_| is_used).is_some() && identity.ring.is_none() {
+            let folder = &setup.folder;
+            tracing::info!("{folder} has left a ring, so it only joins; empty it for a new ring");
+        }
         let steps = VecDeque::new();
         let mut launch =
             Self { setup, identity, steps, awaited: Awaited::Seeds, last_excuse: None };
@@ -165,7 +169,11 @@ impl Launch {
     }
 
     fn look_for_ring(&self) -> Step {
-        Step::Call(self.setup.bootstrap.map_or(Call::Connect, Call::Bootstrap), DEFAULT_TIMEOUT)
+        match self.setup.bootstrap {
+            // The meeting goes on between calls, so this is only how soon the log tells of it.
+            Some(nodes) => Step::Call(Call::Bootstrap(nodes), SILENT_AFTER),
+            None => Step::Call(Call::Connect, DEFAULT_TIMEOUT),
+        }
     }
 
     fn resume(

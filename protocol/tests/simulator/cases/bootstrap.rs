@@ -73,6 +73,31 @@ fn a_name_that_gains_its_addresses_one_by_one_is_followed() {
 }
 
 #[test]
+fn the_addresses_of_a_name_count_in_both_families() {
+    let mut world = empty_nodes(0, 4, 2);
+    for (host, address) in
+        ["[fd00::1]:1", "[fd00::2]:1", "10.0.0.3:1", "10.0.0.4:1"].iter().enumerate()
+    {
+        world.hosts[host].address = Some(address.to_string());
+    }
+    world.isolate(&[0, 1]);
+    (0..4).for_each(|host| start_by_name(&mut world, host));
+    world.run_for(secs(30));
+    assert!(rings(&world).is_empty());
+    world.heal();
+    wait_for_all(&mut world);
+}
+
+#[test]
+fn one_of_the_addresses_of_localhost_is_enough() {
+    let mut world = empty_nodes(0, 2, 1);
+    world.hosts[0].address = Some("127.0.0.1:7400".into());
+    world.hosts[1].address = Some("[::1]:7400".into());
+    start_by_name(&mut world, 0);
+    world.wait("it has made a ring", |it| it.hosts[0].is_ready());
+}
+
+#[test]
 fn without_the_flag_a_name_leads_past_the_node_itself_and_past_an_empty_one() {
     let mut world = World::ring(0, 2, 1);
     let (empty, joiner) = (world.add_node(), world.add_node());
