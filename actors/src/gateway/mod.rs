@@ -1,6 +1,7 @@
 //! A peer's way to the others. It opens and closes the links, and keeps them alive.
 //! A link's frames go over a `stream`, which for a peer of the first version is a `session`.
 
+mod connections;
 mod session;
 mod session_messages;
 mod sockets;

@@ -14,6 +14,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use super::connections::Connections;
 use crate::mail::GatewayMessage;
 use crate::net::{Credentials, Files, Greeted, Lobby, accept, failure, greet};
 use crate::router::Router;
@@ -80,17 +81,15 @@ impl Sockets {
         let _ = self.gateway.cast(outcome);
     }
 
-    /// Goes in the resolver's order, and stops at the peer that is expected. Failing that, any other will do.
+    /// Stops at the peer that is expected. Failing that, any other will do.
     async fn dial_each(
         &self,
         addresses: Vec<SocketAddr>,
         expected: Option<PeerId>,
     ) -> Result<Box<Greeted>, DialFailure> {
-        let mut best = Err(DialFailure::Myself);
-        for address in addresses {
-            let greeting = async {
-                self.greet(TcpStream::connect(address).await.map_err(failure)?, Role::Dials).await
-            };
+        let (mut best, mut connections) = (Err(DialFailure::Myself), Connections::to(addresses));
+        while let Some(stream) = connections.next().await {
+            let greeting = async { self.greet(stream?, Role::Dials).await };
             let greeted = timeout(HANDSHAKE_PATIENCE, greeting).await;
             match greeted.unwrap_or_else(|_| Err(DialFailure::too_slow())) {
                 Ok(greeted) if Some(greeted.theirs.peer) == expected => return Ok(greeted),

@@ -388,8 +388,10 @@ pub const MAX_LINKS: usize = 8192;
 pub const HANDSHAKE_PATIENCE: Duration = ms(3000);
 /// A resolver waits 5 s for each server that is silent.
 pub const LOOKUP_PATIENCE: Duration = ms(30_000);
-/// How often a seed's name is looked up again, while the ring has not been found through it.
+/// How often a seed's name is looked up again, until the ring is found and all its addresses answer.
 pub const LOOK_UP_EVERY: Duration = ms(1000);
+/// The head start of each address of a name. A status waits a second for a link.
+pub const NEXT_ADDRESS_AFTER: Duration = ms(250);
 pub const READ_CERTIFICATES_EVERY: Duration = ms(1000);
 pub const MAX_CERTIFICATE_FILE_BYTES: u64 = 4 << 20;
 pub const CERTIFICATE_WARNING_AHEAD: Duration = Duration::from_hours(30 * 24);

@@ -114,7 +114,9 @@ impl Contacts {
     }
 
     pub fn all_seeds_failed(&self) -> bool {
-        self.seeds.keys().all(|seed| self.has_failed(seed))
+        self.seeds.iter().all(|(seed, addresses)| {
+            self.has_failed(seed) || addresses.iter().all(|it| self.has_failed(it))
+        })
     }
 
     pub fn all_seeds_refuse(&self) -> bool {
@@ -126,11 +128,12 @@ impl Contacts {
         self.first_lacking(may_accept).is_none()
     }
 
-    /// A seed's name is not dialled itself, so it fails with the last of its addresses.
+    /// A seed's name is not dialled itself, so it fails with the last of its addresses. One that
+    /// leads to this node itself is out of date, and says nothing of a member.
     pub fn has_failed(&self, address: &str) -> bool {
-        let has_failed = |it: &str| self.failures.contains_key(it);
-        has_failed(address)
-            || self.seeds.get(address).is_some_and(|all| all.iter().all(|it| has_failed(it)))
+        let is_dead = |it| self.failures.get(it).is_some_and(|why| *why != DialFailure::Myself);
+        self.failures.contains_key(address)
+            || self.seeds.get(address).is_some_and(|all| all.iter().all(is_dead))
     }
 
     /// An address that is no longer dialled may have come to life unseen.
@@ -195,6 +198,12 @@ impl Contacts {
                 self.linked.insert(*peer);
                 if let Some(address) = dialled {
                     self.failures.remove(address);
+                    // A seed's name was dialled as a member's, so what it stood for may be out of date.
+                    if let Some(all) = self.seeds.get_mut(address)
+                        && !all.iter().any(|it| self.answering.contains_key(it))
+                    {
+                        *all = vec![address.clone()];
+                    }
                     self.answering.insert(address.clone(), *peer);
                 }
             }
@@ -270,4 +279,12 @@ fn a_name_fails_with_its_last_address_and_is_looked_up_while_one_is_silent() {
     assert_eq!(after(up(1, one)), (false, true));
     assert_eq!(after(up(2, two)), (false, false));
     assert_eq!(after(LinkEvent::Lost(PeerId(1))), (false, true));
+
+    after(LinkEvent::Lost(PeerId(2)));
+    after(failed(one));
+    let failure = DialFailure::Myself;
+    assert!(!after(LinkEvent::DialFailed { address: two.into(), failure }).0);
+    assert!(after(failed(two)).0);
+    assert!(!after(up(3, "all:1")).0);
+    assert!(contacts.seeds_to_dial(true).eq(["all:1"]));
 }

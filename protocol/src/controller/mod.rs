@@ -469,8 +469,9 @@ impl<T> Controller<T> {
     }
 
     fn on_link(&mut self, cx: &mut Context<'_, T>, event: LinkEvent) {
+        let has_names = self.contacts.has_names() || matches!(event, LinkEvent::LookedUp { .. });
         self.contacts.on_link(&event);
-        if self.contacts.has_names() && !matches!(event, LinkEvent::DialFailed { .. }) {
+        if has_names && !matches!(event, LinkEvent::DialFailed { .. }) {
             self.reach(cx);
         }
         match event {
