@@ -119,6 +119,14 @@ fn nodes_that_all_name_one_of_them_leave_the_ring_to_that_one() {
 }
 
 #[test]
+fn nodes_that_each_name_only_the_next_make_no_ring() {
+    let mut world = empty_nodes(0, 3, 3);
+    (0..3).for_each(|host| world.start(host, &[(host + 1) % 3]));
+    world.run_for(secs(30));
+    assert!(rings(&world).is_empty());
+}
+
+#[test]
 fn wiped_nodes_wait_for_a_member_that_is_down_or_cut_off() {
     let mut world = empty_nodes(0, 5, 2);
     (0..5).for_each(|host| start_by_name(&mut world, host));
